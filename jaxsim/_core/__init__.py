@@ -1,0 +1,1 @@
+"""Keys to bits to variates, the retry engine, and the one place for shapes and checks."""

@@ -1,0 +1,75 @@
+"""Derivatives of draws that come out of a loop, and refusing those that do not exist."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from .elementary import by_precision
+from .sharding import varying_like
+from .types import Array, PyTree
+
+
+def implicit(slopes: Callable[..., Sequence[Array]], x: Array, *parameters: Array) -> Array:
+    """x, with the derivatives slopes(x, *parameters) in the parameters.
+
+    For a law with CDF F and density f, the slope that keeps F(x) fixed is -(dF/dparameter) / f
+    (Figurnov, Mohamed and Mnih, 2018). Parameters beyond the slopes returned are constants.
+    """
+    return _implicit(slopes, lax.stop_gradient(x), *parameters)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit(slopes: Callable[..., Sequence[Array]], x: Array, *parameters: Array) -> Array:
+    return x
+
+
+@_implicit.defjvp
+def _implicit_jvp(slopes: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x = _implicit(slopes, *primals)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        terms = zip(slopes(x, *primals[1:]), tangents[1:], strict=False)
+        return x, sum((slope * step for slope, step in terms), jnp.zeros_like(x))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def no_gradient(what: str, tree: PyTree) -> PyTree:
+    """The tree itself. Asking for a derivative through it raises, and names `what`."""
+    return tree
+
+
+@functools.partial(no_gradient.defjvp, symbolic_zeros=True)
+def _refuse(what: str, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    for tangent in jax.tree.leaves(tangents):
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0:
+            raise TypeError(
+                f"{what} have no reparameterised gradient. Use a score-function estimator, or "
+                "pass them through jax.lax.stop_gradient."
+            )
+    return primals[0], tangents[0]
+
+
+def integral(function: Callable[[Array], Array], length: Array) -> Array:
+    """The integral over (0, length), elementwise, by a Gauss-Legendre rule.
+
+    The rule is accurate to rounding for a smooth integrand that falls no further than
+    exp(-depth) over the range.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(by_precision(length.dtype, 20, 48))
+    rule = np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(length.dtype)
+
+    def add(total: Array, point: Array) -> tuple[Array, None]:
+        return total + point[1] * function(point[0] * length), None
+
+    start = varying_like(jnp.zeros_like(length), length)
+    return length * lax.scan(add, start, rule)[0]
+
+
+def depth(dtype: Any) -> float:
+    """A tail below exp(-depth) of its peak adds nothing to an integral in this float type."""
+    return by_precision(dtype, 20.0, 40.0)

@@ -1,0 +1,198 @@
+"""The random stream: every bit is Threefry(key; element number, draw number).
+
+The 64-bit counter holds 24 bits of draw number and 40 bits of element number, so an element's
+bits depend on nothing but the key and its own position.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from . import variates
+from .threefry import threefry
+from .types import Array, ArrayLike, DType, Shape
+from .variates import Bits
+
+ELEMENT_BITS, DRAW_BITS = 40, 24
+_HIGH_BITS = ELEMENT_BITS - 32
+_ZERO = np.uint32(0)
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+def key_words(key: Array) -> tuple[Array, Array]:
+    """The two words that key the stream, from one typed key of any implementation."""
+    jax.random.bits(key)  # Dead code, by which jax.debug_key_reuse sees the key consumed.
+    # Other implementations are absorbed from their data and not asked for bits, because under
+    # vmap the rbg generators make all bits from the first key.
+    words = list(jax.random.key_data(key).ravel())
+    words += [jnp.zeros_like(words[0])] * (len(words) % 2)
+    k0, k1 = words[:2]
+    for x0, x1 in zip(words[2::2], words[3::2], strict=True):
+        k0, k1 = threefry(k0, k1, x0, x1)
+    return k0, k1
+
+
+def multiply_add(start: Bits, x: ArrayLike, factor: int, wide: bool) -> Bits:
+    """start + x * factor for a uint32 x: in 64 bits if `wide`, else in the low word alone."""
+    high, low = (np.uint32(word) for word in divmod(factor, 1 << 32))
+    total = start.low + x * low
+    if not wide:
+        return Bits(start.high, total)
+    carry = (total < start.low).astype(np.uint32)
+    return Bits(start.high + x * high + lax.mulhi(x, low) + carry, total)
+
+
+def _static() -> ArrayLike:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """The random numbers of an array of elements.
+
+    A stream is used once: take one variate from it, or divide it with `split` or `branch`.
+    Its arrays are scalars or have the rank of `shape`.
+    """
+
+    k0: Array
+    k1: Array
+    element: Bits
+    draw: ArrayLike
+    #: This stream owns the draw numbers draw, draw + stride, draw + 2 stride, ...
+    stride: int = _static()
+    #: Element numbers are below this.
+    size: int = _static()
+    shape: Shape = _static()
+    #: The float type of the arithmetic.
+    dtype: DType = _static()
+    #: Whether the elements are known to lie on one device, and so may be regrouped.
+    local: bool = _static()
+
+    def branch(self, i: ArrayLike, of: int) -> "Stream":
+        """The i-th of `of` independent streams; i may be traced, and differ between elements."""
+        assert self.stride * of <= 1 << DRAW_BITS, "the sampler has run out of draw numbers"
+        step = np.uint32(i) if isinstance(i, int) else i.astype(np.uint32)
+        draw = self.draw + step * np.uint32(self.stride)
+        return dataclasses.replace(self, draw=draw, stride=self.stride * of)
+
+    def split(self, count: int = 2) -> Sequence["Stream"]:
+        return [self.branch(i, count) for i in range(count)]
+
+    def expand(self, length: int) -> "Stream":
+        """A stream with a new last axis: element i becomes elements i length + j."""
+        shape, size = (*self.shape, length), self.size * length
+        new = jax.tree.map(lambda x: x[..., None] if np.ndim(x) else x, self)
+        last = lax.broadcasted_iota(np.uint32, shape, len(self.shape))
+        start = Bits(new.element.high * np.uint32(length), last)
+        element = multiply_add(start, new.element.low, length, size > 1 << 32)
+        return dataclasses.replace(new, element=element, shape=shape, size=size)
+
+    def sequence(self) -> "Stream":
+        """Rekey each element, to give it 2^32 streams of its own: see `at`."""
+        k0, k1 = self.words()
+        return dataclasses.replace(self, k0=k0, k1=k1, draw=_ZERO, stride=1, size=1 << 32)
+
+    def at(self, step: ArrayLike) -> "Stream":
+        """One stream of a `sequence`. Axes of `step` beyond the stream's own come first."""
+        step = jnp.asarray(step).astype(np.uint32)
+        shape = jnp.broadcast_shapes(step.shape, self.shape)
+        k0, k1, step = (
+            lax.broadcast_to_rank(x, len(shape)) if x.ndim else x for x in (self.k0, self.k1, step)
+        )
+        element = Bits(jnp.zeros((), np.uint32), step)
+        return dataclasses.replace(self, k0=k0, k1=k1, element=element, shape=shape)
+
+    def words(self) -> Bits:
+        """One whole hash for each element."""
+        high = self.element.high + (self.draw << np.uint32(_HIGH_BITS))
+        x0, x1 = threefry(self.k0, self.k1, high, self.element.low)
+        return Bits(jnp.broadcast_to(x0, self.shape), jnp.broadcast_to(x1, self.shape))
+
+    def keys(self) -> Array:
+        """A typed Threefry key for each element, for code that samples by itself."""
+        return jax.random.wrap_key_data(jnp.stack(self.words(), -1), impl="threefry2x32")
+
+    def paired(self) -> tuple["Stream", Array]:
+        """The stream that elements 2i and 2i + 1 share, and which of the two each one is."""
+        high, low = self.element
+        element = Bits(high >> 1, (low >> 1) | (high << 31))
+        return dataclasses.replace(self, element=element), low & 1
+
+    def half(self) -> Bits:
+        """64 bits for half the price of a hash.
+
+        Each element of a pair leads with one word of the pair's hash and continues with the
+        other word, scrambled. Either element alone has 64 uniform bits, and the two are
+        independent in their leading 32.
+        """
+        pair, side = self.paired()
+        x0, x1 = pair.words()
+        return Bits(jnp.where(side == 0, x0, x1), jnp.where(side == 0, x1, x0) * _GOLDEN)
+
+    def bits(self) -> Bits:
+        """The bits for one variate: half a hash in float32, a whole one in float64."""
+        return self.words() if self.dtype == np.float64 else self.half()
+
+    def two_bits(self) -> tuple[Bits, Bits]:
+        """The bits for two variates: one hash in float32, shared as in `half`; else two."""
+        if self.dtype == np.float64:
+            first, second = self.split()
+            return first.words(), second.words()
+        x0, x1 = self.words()
+        return Bits(x0, x1 * _GOLDEN), Bits(x1, x0 * _GOLDEN)
+
+    def uniform(self) -> Array:
+        return variates.uniform(self.bits(), self.dtype)
+
+    def uniforms(self) -> tuple[Array, Array]:
+        first, second = self.two_bits()
+        return variates.uniform(first, self.dtype), variates.uniform(second, self.dtype)
+
+    def tail(self) -> tuple[Array, Array]:
+        return variates.tail(self.bits(), self.dtype)
+
+    def exponential(self) -> Array:
+        return variates.exponential(self.bits(), self.dtype)
+
+    def normal(self) -> Array:
+        """Box and Muller's method: each pair of elements is R cos and R sin of one angle."""
+        pair, side = self.paired()
+        radius, angle = pair.two_bits()
+        size = jnp.sqrt(2 * variates.exponential(radius, self.dtype))
+        return size * variates.circular(angle, side, self.dtype)
+
+    def bernoulli(self, p: Array) -> Array:
+        return variates.below(self.half(), p)
+
+    def signed(self, x: Array) -> Array:
+        """x with a random sign."""
+        return jnp.where(self.half().high >> 31 == 1, x, -x)
+
+
+def new_stream(
+    key: tuple[Array, Array],
+    offsets: Sequence[tuple[ArrayLike, int]],
+    shape: Shape,
+    *,
+    size: int,
+    dtype: DType,
+    local: bool,
+) -> Stream:
+    """The stream whose element number is the sum of coordinate * stride over `offsets`."""
+    zero = jnp.zeros((), np.uint32)
+    element = functools.reduce(
+        lambda total, offset: multiply_add(total, *offset, size > 1 << 32), offsets, Bits(zero, zero)
+    )
+    return Stream(*key, element, _ZERO, 1, size, shape, dtype, local)
+
+
+def row_major(shape: Shape) -> Shape:
+    """The strides of an array of this shape."""
+    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))

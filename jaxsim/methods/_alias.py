@@ -1,0 +1,148 @@
+"""Walker's alias method, with integer thresholds."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arguments import as_dtype, is_traced, on_device
+from .._core.checks import namespace
+from .._core.law import law
+from .._core.stream import Stream
+from .._core.types import Array, ArrayLike, ShapeLike, Sharding
+from .._core.variates import Bits
+from . import _weights
+from ._weights import TOTAL, take
+
+#: Up to this many column bits, half a hash leaves enough bits for the threshold.
+HALF_HASH_BITS = 16
+
+
+def column_bits(count: int) -> int:
+    """A table for `count` outcomes has 2^column_bits columns, so picking one has no bias."""
+    return max((count - 1).bit_length(), 1)
+
+
+def _count_below(rows: ArrayLike, queries: ArrayLike) -> ArrayLike:
+    """How many entries of a sorted row are below each query, short of the row's length."""
+    width = rows.shape[-1]
+    if rows.ndim == 1:
+        return namespace(rows).searchsorted(rows[:-1], queries)
+    found = np.zeros(queries.shape, np.intp)
+    for step in 1 << np.arange(width.bit_length() - 1)[::-1]:
+        found += step * (np.take_along_axis(rows, found + (step - 1), -1) < queries)
+    return found
+
+
+def columns(mass: ArrayLike) -> Bits:
+    """The columns for masses along the last axis: one vector in JAX, or a batch in NumPy.
+
+    A column is 64 bits: the share it keeps, as a binary fraction, with the alias in the low
+    `column_bits` of the first word.
+
+    Lay the deficits of the light columns end to end, and likewise the excesses of the heavy
+    ones. A light column is filled by the heavy one whose excess covers the start of its deficit.
+    That overdraws a heavy column, which is then filled by the next heavy one. So two running
+    sums and two searches replace the usual loop (Hübschle-Schneider and Sanders, 2022).
+    """
+    xp, bits = namespace(mass), column_bits(mass.shape[-1])
+    mass = xp.pad(mass, [(0, 0)] * (mass.ndim - 1) + [(0, (1 << bits) - mass.shape[-1])])
+    capacity = TOTAL >> np.uint64(bits)
+    level = xp.minimum(mass, capacity)
+    heavy, deficit = mass > capacity, capacity - level
+    deficits, excesses = xp.cumsum(deficit, axis=-1), xp.cumsum(mass - level, axis=-1)
+    overdrawn = xp.take_along_axis(deficits, _count_below(deficits, excesses), -1) - excesses
+    keep = xp.where(heavy, capacity - overdrawn, mass)
+    alias = _count_below(excesses, xp.where(heavy, excesses, deficits - deficit) + 1)
+    full = keep == capacity
+    alias = xp.where(full, xp.arange(1 << bits, dtype=alias.dtype), alias).astype(np.uint32)
+    high, low = _weights.to_words(xp.where(full, np.uint64(0), keep) << 1)
+    return Bits((high << bits) | alias, low)
+
+
+def pick(table: Bits, random: Bits, bits: ArrayLike, first: ArrayLike = None) -> Array:
+    """An outcome, from the 2^bits columns of a flat table that start at `first`."""
+    column = random.high >> (32 - bits)
+    index = column if first is None else first + column
+    head, alias_mask = take(table.high, index), (np.uint32(1) << bits) - 1
+    share = Bits(head & ~alias_mask, take(table.low, index))
+    keep = _weights.less(Bits(random.high << bits, random.low), share)
+    return jnp.where(keep, column, head & alias_mask)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class AliasTable:
+    """A finite law that is sampled in constant time. Build one with `alias_table`.
+
+    >>> methods.alias_table([1, 0, 3]).probabilities.tolist()
+    [0.25, 0.0, 0.75]
+    """
+
+    _columns: Bits
+    _valid: Array
+    _values: Array | None
+    _count: int = dataclasses.field(metadata={"static": True})
+
+    def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
+        """Draw indices, or the values given for them."""
+        event = () if self._values is None else self._values.shape[1:]
+        law = _scalars if self._values is None or self._values.ndim == 1 else _vectors
+        return law(key, shape, np.float32, out_sharding, shared=[self], event=event, cast=False)
+
+    @property
+    def probabilities(self) -> Array:
+        """The law that `sample` draws from, computed from the stored table."""
+        return _probabilities(self, as_dtype(None))
+
+
+def draw_column(stream: Stream, table: AliasTable) -> Array:
+    bits = column_bits(table._count)
+    random = stream.half() if bits <= HALF_HASH_BITS else stream.words()
+    return pick(table._columns, random, np.uint32(bits))
+
+
+def _draw(stream: Stream, table: AliasTable) -> Array:
+    return _weights.label(draw_column(stream, table), table._valid, table._values)
+
+
+_scalars, _vectors = law("alias_table", paired=True)(_draw), law("alias_table")(_draw)
+
+
+@jax.jit(static_argnums=1)
+def _probabilities(table: AliasTable, dtype: Any) -> Array:
+    bits, (head, low) = column_bits(table._count), table._columns
+    with jax.enable_x64():
+        keep = _weights.from_words(Bits(head >> bits, low)) >> 1
+        mass = keep.at[head & ((1 << bits) - 1)].add((TOTAL >> np.uint64(bits)) - keep)
+        return _weights.to_probabilities(mass[: table._count], table._valid, dtype)
+
+
+def build(weights: ArrayLike) -> tuple[Bits, ArrayLike]:
+    """The columns for these weights, and whether the weights are valid."""
+    with jax.enable_x64():
+        mass, valid = _weights.masses_or_any(weights)
+        return columns(mass), valid
+
+
+def alias_table(weights: ArrayLike, values: ArrayLike = None) -> AliasTable:
+    """Tabulate P(i) = weights[i] / sum(weights) for draws in constant time.
+
+    Each probability is stored as a multiple of 2^-63, and is right to within 2^-59; that of the
+    largest weight to within len(weights) 2^-62. A zero weight is never drawn.
+
+    Args:
+        weights: up to 2^30 non-negative numbers, not all zero; concrete or traced. Bad traced
+            weights give a table whose draws are all -1, or NaN.
+        values: what to return in place of the indices, along its first axis.
+
+    >>> table = methods.alias_table([0.2, 0.0, 0.8], values=[10, 20, 30])
+    >>> sorted(set(table.sample(key, (100,)).tolist()))
+    [10, 30]
+    """
+    weights = _weights.read_weights("weights", weights)
+    values = _weights.read_values(values, weights.size)
+    table, valid = (jax.jit(build) if is_traced(weights) else build)(weights)
+    return on_device(AliasTable(table, valid, values, weights.size))

@@ -1,0 +1,236 @@
+"""Inversion of a finite law: guide tables, and binary, linear and reordered search."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.arguments import as_dtype, as_option, is_traced, on_device
+from .._core.checks import PROBABILITY, namespace
+from .._core.law import law
+from .._core.retry import iterate, retry
+from .._core.sharding import varying_like
+from .._core.stream import Stream
+from .._core.types import Array, ArrayLike, ShapeLike, Sharding
+from .._core.variates import Bits
+from . import _weights
+from ._weights import less, take
+
+#: Marks a bucket of the guide that more than one outcome falls in.
+_SHARED = np.uint32(1 << 31)
+
+
+def cumulative(weights: ArrayLike) -> tuple[Bits, ArrayLike]:
+    """The running masses along the last axis, which end at 2^63, and which rows are valid."""
+    with jax.enable_x64():
+        mass, valid = _weights.masses_or_any(weights)
+        return _weights.to_words(namespace(mass).cumsum(mass, axis=-1)), valid
+
+
+def _position(stream: Stream) -> Bits:
+    """A uniform whole number below 2^63."""
+    high, low = stream.words()
+    return Bits(high >> 1, low)
+
+
+def _halve(read: Callable[[Array], Bits], position: Bits, low: Array, high: Array) -> Any:
+    """Halve [low, high], which holds the first outcome whose running mass exceeds `position`."""
+    middle = (low + high) >> 1
+    above = less(position, read(middle))
+    return jnp.where(above, low, middle + 1), jnp.where(above, middle, high)
+
+
+def _binary_search(ends: Bits, position: Bits) -> Array:
+    """The first outcome whose running mass exceeds `position`; rows broadcast against it."""
+    count, rank = ends.high.shape[-1], position.high.ndim + 1
+
+    def read(words: Array, index: Array) -> Array:
+        if words.ndim == 1:
+            return take(words, index)
+        rows = lax.broadcast_to_rank(words, rank)
+        return jnp.take_along_axis(rows, index[..., None], -1, mode="promise_in_bounds")[..., 0]
+
+    def settle_bit(k: Array, found: Array) -> Array:
+        further = found + (np.uint32(1 << (count - 1).bit_length() - 1) >> k.astype(np.uint32))
+        probe = jnp.minimum(further, count) - 1
+        return jnp.where(less(position, Bits(*(read(w, probe) for w in ends))), found, further)
+
+    start = varying_like(jnp.zeros_like(position.high), position, ends)
+    return lax.fori_loop(0, (count - 1).bit_length(), settle_bit, start) if count > 1 else start
+
+
+def draw_index(stream: Stream, weights: Array) -> tuple[Array, Array]:
+    """An index for each element from its own weights, and whether those are valid."""
+    ends, valid = cumulative(lax.stop_gradient(weights))
+    return _binary_search(ends, _position(stream)), valid
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class InversionTable:
+    """A finite law that is sampled by inversion. Build one with `guide_table` or `search_table`.
+
+    >>> methods.guide_table([1, 0, 3]).quantile([0.1, 0.25, 0.3]).tolist()
+    [0, 0, 2]
+    """
+
+    _ends: Bits
+    _valid: Array
+    _values: Array | None
+    #: For each bucket, the first outcome in it.
+    _guide: Array | None
+    #: The outcomes in the order of `_ends`, if that is not their own.
+    _order: Array | None
+    _search: str = dataclasses.field(metadata={"static": True})
+
+    def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
+        """Draw indices, or the values given for them."""
+        event = () if self._values is None else self._values.shape[1:]
+        # Traced values may need a gradient, which JAX's own rules find through the lookup.
+        law = _draw_traced if is_traced(self._values) else _draw
+        return law(key, shape, np.float32, out_sharding, shared=[self], event=event, cast=False)
+
+    def quantile(self, u: ArrayLike) -> Array:
+        """The first outcome whose cumulative probability reaches u, in the order of the weights."""
+        return _quantile(self, PROBABILITY.read("quantile", "u", u, as_dtype(None)))
+
+    @property
+    def probabilities(self) -> Array:
+        """The law that `sample` draws from, computed from the stored table."""
+        return _probabilities(self, as_dtype(None))
+
+    def _read(self, index: Array) -> Bits:
+        return Bits(take(self._ends.high, index), take(self._ends.low, index))
+
+    def _masses(self) -> Array:
+        ends = _weights.from_words(self._ends)
+        mass = jnp.diff(ends, prepend=np.uint64(0))
+        return mass if self._order is None else jnp.zeros_like(mass).at[self._order].set(mass)
+
+
+@jax.jit(static_argnums=1)
+def _probabilities(table: InversionTable, dtype: Any) -> Array:
+    with jax.enable_x64():
+        return _weights.to_probabilities(table._masses(), table._valid, dtype)
+
+
+@jax.jit
+def _quantile(table: InversionTable, u: Array) -> Array:
+    with jax.enable_x64():
+        ends = _weights.to_words(jnp.cumsum(table._masses()))
+        # Where u equals a cumulative probability, the rounding of the masses must not decide.
+        slack = np.uint64(32 * ends.high.size)
+        target = (lax.stop_gradient(u) * 2.0**63).astype(np.uint64)
+        position = _weights.to_words(jnp.maximum(target, slack) - slack)
+    valid = table._valid & PROBABILITY.holds(u)
+    return _weights.label(_binary_search(ends, position), valid, table._values)
+
+
+def _guided_search(stream: Stream, table: InversionTable, guide: Array) -> Array:
+    """Read the answer from the guide, and search only the elements in shared buckets."""
+    shift = 31 - (guide.size - 1).bit_length() + 1
+
+    def unshared(stream: Stream) -> Array:
+        return take(guide, _position(stream).high >> shift)
+
+    def in_bucket(stream: Stream) -> Array:
+        position = _position(stream)
+        bounds = tuple(take(guide, (position.high >> shift) + k) & ~_SHARED for k in (0, 1))
+        halve = lambda _, bounds: _halve(table._read, position, *bounds)  # noqa: E731
+        return iterate(halve, bounds, lambda bounds: bounds[0] < bounds[1], 32)[0]
+
+    return retry(in_bucket, stream, squeeze=unshared, pending=lambda i: i >= _SHARED, limit=1)
+
+
+def _linear_search(stream: Stream, table: InversionTable) -> Array:
+    position = _position(stream)
+
+    def short(index: Array) -> Array:
+        return ~less(position, table._read(index))
+
+    start = jnp.zeros(stream.shape, np.uint32)
+    return iterate(lambda _, index: index + 1, start, short, table._ends.high.size, like=stream)
+
+
+@law("table", loops=True)
+def _draw(stream: Stream, table: InversionTable) -> Array:
+    if table._guide is not None:
+        index = _guided_search(stream, table, table._guide)
+    elif table._search == "binary":
+        index = _binary_search(table._ends, _position(stream))
+    else:
+        index = _linear_search(stream, table)
+    index = index if table._order is None else take(table._order, index)
+    return _weights.label(index, table._valid, table._values)
+
+
+_draw_traced = dataclasses.replace(_draw, closure=True)
+
+
+def _guide(ends: Bits) -> ArrayLike:
+    """Buckets of equal probability: 32 for each outcome while that fits a cache, at least 2."""
+    xp, count = namespace(ends.high), ends.high.size
+    least = (count - 1).bit_length()
+    bits = min(max(min(least + 5, 17), least + 1), 30)
+    shift = 31 - bits
+    inside = ((ends.high & ((1 << shift) - 1)) != 0) | (ends.low != 0)
+    bucket = (ends.high >> shift).astype(np.int32)
+
+    def tally(index: ArrayLike) -> ArrayLike:
+        size = (1 << bits) + 1
+        return np.bincount(index, minlength=size) if xp is np else jnp.bincount(index, length=size)
+
+    passed = xp.minimum(xp.cumsum(tally(bucket + inside.astype(np.int32))), count - 1)
+    shared = tally(xp.where(inside, bucket, 1 << bits)) > 0
+    return passed.astype(np.uint32) | xp.where(shared, _SHARED, np.uint32(0))
+
+
+def _build(weights: ArrayLike, search: str) -> tuple[Any, ...]:
+    xp, order = namespace(weights), None
+    if search == "reordered":
+        order = xp.argsort(-weights, stable=True).astype(np.uint32)
+        weights = weights[order]
+    ends, valid = cumulative(weights)
+    return ends, valid, _guide(ends) if search == "guide" else None, order
+
+
+def _table(weights: ArrayLike, values: ArrayLike, search: str) -> InversionTable:
+    weights = _weights.read_weights("weights", weights)
+    values = _weights.read_values(values, weights.size)
+    build = jax.jit(_build, static_argnums=1) if is_traced(weights) else _build
+    ends, valid, guide, order = build(weights, search)
+    return on_device(InversionTable(ends, valid, values, guide, order, search))
+
+
+def guide_table(weights: ArrayLike, values: ArrayLike = None) -> InversionTable:
+    """Tabulate P(i) = weights[i] / sum(weights) for inversion in constant expected time.
+
+    Unlike an alias table, the draw is non-decreasing in the uniform behind it, so one key
+    couples two laws (Chen and Asau, 1974). Arguments and resolution are those of `alias_table`.
+
+    >>> methods.guide_table([0.5, 0.25, 0.25]).sample(key, (2, 3)).shape
+    (2, 3)
+    """
+    return _table(weights, values, "guide")
+
+
+def search_table(
+    weights: ArrayLike, values: ArrayLike = None, *, search: str = "binary"
+) -> InversionTable:
+    """Tabulate P(i) = weights[i] / sum(weights) for inversion by searching the cumulative sum.
+
+    The other arguments and the resolution are those of `alias_table`.
+
+    Args:
+        search: "binary" takes log2 len(weights) comparisons; "linear" takes i + 1 for outcome
+            i; "reordered" is linear with the largest probability first. The first two give the
+            same draws as `guide_table`.
+
+    >>> methods.search_table([0, 1], values=[2.5, 7.5], search="linear").sample(key).item()
+    7.5
+    """
+    return _table(weights, values, as_option("search", search, ("binary", "linear", "reordered")))

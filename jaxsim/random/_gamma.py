@@ -1,0 +1,166 @@
+"""The gamma law, by the method of Marsaglia and Tsang (2000)."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core import variates
+from .._core.arguments import as_dtype, as_option
+from .._core.checks import POSITIVE_WHOLE, SHAPE
+from .._core.elementary import log, log1pmx
+from .._core.gradients import implicit
+from .._core.law import law
+from .._core.retry import MOST_STEPS, accept, if_any, iterate, retry
+from .._core.stream import Stream
+from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
+from ._gamma_slope import log_slope
+
+#: The values of `method` that jax.random knows. All give the exact default here.
+JAX_METHODS = (None, "exact", "approximate")
+
+
+def _trial(stream: Stream, d: Array, squeeze_only: bool = False) -> Array:
+    """Propose d (1 + t)^3 with t = Z / (3 sqrt(d)), for the shape d + 1/3."""
+    first, second = stream.two_bits()
+    z, u = variates.normal(first, stream.dtype), variates.uniform(second, stream.dtype)
+    t = z * (lax.rsqrt(d) / 3)
+    y = 1 + t
+    # The log of the acceptance probability is 3 d (log y - t + t^2/2 - t^3/3), which is at
+    # least -3 d t^4 / (4 min(y, 1)).
+    accepted = 12 * (1 - u) * jnp.minimum(y, 1) > (z * t) ** 2
+    if not squeeze_only:
+        accepted |= (y > 0) & (log(u) < d * (3 * log1pmx(t, y) + t * t * (1.5 - t)))
+    return accept(accepted, jnp.where(t > -0.25, d + d * (t * (3 + t * (3 + t))), d * y**3))
+
+
+class Gamma(NamedTuple):
+    """The variate base exp(exponent), kept apart so that tiny shapes cannot underflow.
+
+    The exponent is 0 for shapes from 1 up. It carries the whole derivative.
+    """
+
+    base: Array
+    exponent: Array
+
+    @property
+    def value(self) -> Array:
+        return self.base * jnp.exp(self.exponent)
+
+    @property
+    def log(self) -> Array:
+        return jnp.log(self.base) + self.exponent
+
+
+def draw_gamma(stream: Stream, a: Array) -> Gamma:
+    """Below shape 1, Gamma(a) is Gamma(a + 1) U^(1/a)."""
+    main, boost = stream.split()
+    fixed = lax.stop_gradient(a)
+    d = jnp.where(fixed < 1, fixed + 2 / 3, fixed - 1 / 3)
+    base = retry(_trial, main, d, squeeze=functools.partial(_trial, squeeze_only=True))
+    exponent = if_any(fixed < 1, lambda: -boost.exponential() / fixed, jnp.zeros((), a.dtype), boost)
+    return Gamma(base, implicit(log_slope, exponent, a, base))
+
+
+@law("gamma", loops=True, a=SHAPE)
+def _gamma(stream: Stream, a: Array) -> Array:
+    return draw_gamma(stream, a).value
+
+
+def gamma(
+    key: Array,
+    a: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = "exact",
+    out_sharding: Sharding = None,
+) -> Array:
+    """The law with density x^(a - 1) exp(-x) / Gamma(a) on x > 0. Divide by a rate to scale it.
+
+    Args:
+        a: positive. At a tiny shape many draws round to 0; `loggamma` keeps them.
+        method: accepted for `jax.random`'s sake; every method is exact.
+
+    >>> round(float(random.gamma(key, 2.5, (100_000,)).mean()), 1)
+    2.5
+    """
+    as_option("method", method, JAX_METHODS)
+    return _gamma(key, shape, as_dtype(dtype), out_sharding, a)
+
+
+@law("loggamma", loops=True, a=SHAPE)
+def _loggamma(stream: Stream, a: Array) -> Array:
+    return draw_gamma(stream, a).log
+
+
+def loggamma(
+    key: Array,
+    a: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = "exact",
+    out_sharding: Sharding = None,
+) -> Array:
+    """The logarithm of what `gamma` draws from the same key, without its underflow.
+
+    Args:
+        a: positive.
+        method: accepted for `jax.random`'s sake; every method is exact.
+
+    >>> bool(jnp.isfinite(random.loggamma(key, 1e-6, (100,))).all())
+    True
+    """
+    as_option("method", method, JAX_METHODS)
+    return _loggamma(key, shape, as_dtype(dtype), out_sharding, a)
+
+
+@law("erlang", loops=True, discrete=True, k=POSITIVE_WHOLE)
+def _erlang(stream: Stream, k: Array) -> Array:
+    return draw_gamma(stream, k.astype(stream.dtype)).value
+
+
+@law("erlang", loops=True, discrete=True, k=POSITIVE_WHOLE.up_to(MOST_STEPS, "product"))
+def _erlang_by_product(stream: Stream, k: Array) -> Array:
+    """-log of a product of k uniforms, whose binary exponent is kept apart from its digits."""
+    factors = stream.sequence()
+
+    def multiply(t: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        left, digits, exponent = state
+        digits, shift = jnp.frexp(digits * factors.at(t).uniform())
+        return left - 1, digits, exponent + shift
+
+    left = jnp.broadcast_to(k.astype(np.int32), stream.shape)
+    start = (left, jnp.ones(stream.shape, stream.dtype), jnp.zeros_like(left))
+    _, digits, exponent = iterate(multiply, start, lambda s: s[0] > 0, MOST_STEPS, like=stream)
+    return -(log(digits) + exponent.astype(stream.dtype) * math.log(2))
+
+
+_ERLANG_METHODS = {None: _erlang, "product": _erlang_by_product}
+
+
+def erlang(
+    key: Array,
+    k: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The sum of k standard exponentials: the gamma law with a whole shape.
+
+    Args:
+        k: a whole number, at least 1. It has no gradient; `gamma` has one.
+        method: "product" multiplies k uniforms, for k up to 2^24. The default costs the same
+            at any k.
+
+    >>> round(float(random.erlang(key, 3, (100_000,), method="product").mean()))
+    3
+    """
+    sampler = _ERLANG_METHODS[as_option("method", method, _ERLANG_METHODS)]
+    return sampler(key, shape, as_dtype(dtype), out_sharding, k)

@@ -1,0 +1,136 @@
+"""The Poisson law."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.arguments import as_array, as_dtype, as_option, is_traced, working_dtype
+from .._core.checks import NONNEGATIVE, require
+from .._core.count import Count
+from .._core.elementary import compensated_add
+from .._core.law import law
+from .._core.retry import MOST_STEPS, accept, iterate, retry
+from .._core.stream import Stream
+from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
+from . import _classical_counts as classical
+from ._counts import ROOT_TWO_PI, SMALL_MEAN, scaled_mass, small_or_large, transformed_trial
+
+
+def hat(lam: Array) -> tuple[Array, Array, float, Array]:
+    """Hörmann's PTRS hat, on the scale of `scaled_mass`."""
+    deviation = jnp.sqrt(lam)
+    b = 0.931 + 2.53 * deviation
+    return -0.059 + 0.02483 * b, b, 0.43, (1.1239 + 1.1328 / (b - 3.4)) * ROOT_TWO_PI * deviation
+
+
+def _trial(stream: Stream, lam: Array) -> Array:
+    return transformed_trial(stream, hat(lam), lam - jnp.floor(lam), lambda d: scaled_mass([(lam, d)]))
+
+
+def draw_poisson(stream: Stream, lam: Array) -> Count:
+    offset = small_or_large(stream, lam, lambda k: lax.mul(lam, np.array(1 / k, lam.dtype)), _trial)
+    return Count(jnp.where(lam < SMALL_MEAN, 0, jnp.floor(lam)), offset)
+
+
+def _by_inversion(stream: Stream, lam: Array) -> Count:
+    count = classical.search_from_zero(stream, lam, lambda k: lam / k)
+    return Count(count, jnp.zeros_like(count))
+
+
+def _outward_trial(stream: Stream, lam: Array) -> Array:
+    """Spend U on the mode, then on the counts 1, 2, ... above and below it in turn."""
+    mode = jnp.floor(lam)
+    peak = scaled_mass([(lam, mode - lam)]) / (ROOT_TWO_PI * jnp.sqrt(lam))
+    peak = jnp.broadcast_to(jnp.where(lam < 1, jnp.exp(-lam), peak), stream.shape)
+
+    def widen(t: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        left, error, _, above, below = state
+        k = t.astype(lam.dtype)
+        above, below = above * lam / (mode + k), below * jnp.maximum(mode - k + 1, 0) / lam
+        found = jnp.where(left <= above, k, -k)
+        return *compensated_add(left, error, -(above + below)), found, above, below
+
+    def searching(state: tuple[Array, ...]) -> Array:
+        return (state[0] > 0) & (state[3] > 2.0**-66)
+
+    zero = jnp.zeros_like(peak)
+    start = (stream.uniforms()[0] - peak, zero, zero, peak, peak)
+    left, _, offset, *_ = iterate(widen, start, searching, MOST_STEPS, start=1)
+    return accept(left <= 0, offset)  # Rounding can leave the sum short of U: draw again.
+
+
+def _by_mode_search(stream: Stream, lam: Array) -> Count:
+    return Count(jnp.floor(lam), retry(_outward_trial, stream, lam))
+
+
+def _by_arrivals(stream: Stream, lam: Array) -> Count:
+    """The largest n whose n exponential gaps, of rate lam, sum to at most 1."""
+    gaps = stream.sequence()
+
+    def arrive(t: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        time, error, arrivals = state
+        return *compensated_add(time, error, gaps.at(t).exponential()), arrivals + 1
+
+    zero = jnp.zeros(stream.shape, stream.dtype)
+    start = (zero, zero, zero - 1)
+    *_, count = iterate(arrive, start, lambda s: s[0] - lam <= -s[1], MOST_STEPS, like=stream)
+    return Count(count, zero)
+
+
+def _law(kernel: Any, domain: Any = NONNEGATIVE) -> Any:
+    return law("poisson", loops=True, discrete=True, lam=domain)(kernel)
+
+
+_METHODS = dict.fromkeys((None, "exact", "approximate"), _law(draw_poisson)) | {
+    name: _law(kernel, NONNEGATIVE.up_to(classical.MOST_SEARCHED, name))
+    for name, kernel in [
+        ("inversion", _by_inversion),
+        ("mode_search", _by_mode_search),
+        ("arrivals", _by_arrivals),
+    ]
+}
+
+
+@functools.lru_cache(maxsize=16)
+def _table(lam: float, _precision: DType) -> Any:
+    return classical.tabulate(lam, lam, lambda k: lam / k)
+
+
+def poisson(
+    key: Array,
+    lam: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = "exact",
+    out_sharding: Sharding = None,
+) -> Array:
+    """Counts with P(k) = exp(-lam) lam^k / k!. A count too large for `dtype` is -1.
+
+    Args:
+        lam: non-negative and finite.
+        method: the default inverts below lam = 10 and uses transformed rejection from there on;
+            "approximate" gives it too. "table" is the fastest: it tabulates a concrete scalar
+            lam once, leaving out under 1e-19 of the law. "inversion" searches from 0,
+            "mode_search" outward from the mode, and "arrivals" adds exponential gaps; these
+            three take lam up to 2^23.
+
+    >>> round(float(random.poisson(key, 1e8, (100_000,)).astype(float).std()), -3)
+    10000.0
+    """
+    as_option("method", method, (*_METHODS, "table"))
+    dtype = as_dtype(dtype, int, "integer or float")
+    lam = as_array("lam", lam)
+    if jnp.issubdtype(dtype, jnp.integer) and not is_traced(lam):
+        most = float(jnp.iinfo(dtype).max)
+        hopeless = most + 10 * math.sqrt(most) + 100
+        message = f"poisson: lam is {{}}, so no count would fit {dtype}. Pass a wider dtype."
+        require(lambda lam: (lam <= np.float64(hopeless)) | ~np.isfinite(lam), message, lam)
+    if method != "table":
+        return _METHODS[method](key, shape, dtype, out_sharding, lam)
+    lam = classical.concrete("lam", NONNEGATIVE.read("poisson", "lam", lam, working_dtype(dtype)))
+    return classical.from_table(key, shape, dtype, out_sharding, *_table(lam, as_dtype(None)))

@@ -1,0 +1,97 @@
+"""The normal law restricted to an interval, by rejection (after Robert, 1995)."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._core import variates
+from .._core.arguments import as_dtype, as_option
+from .._core.checks import NOT_NAN, Relation
+from .._core.elementary import clip_inside, log
+from .._core.gradients import depth, implicit, integral
+from .._core.law import law
+from .._core.retry import accept, retry
+from .._core.stream import Stream
+from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+def _trial(stream: Stream, a: Array, b: Array) -> Array:
+    """One trial on [a, b] with b >= |a|. At least 60% are accepted, on any interval."""
+    first, second = stream.two_bits()
+    z = variates.normal(first, stream.dtype)
+
+    # Otherwise propose a + y, for y exponential and cut off at the width. Its log density is a
+    # tangent to the normal's, at a + reach; everything is measured from a to keep its digits.
+    width = b - a
+    reach = jnp.minimum(1 / (a / 2 + jnp.hypot(a / 2, 1)), width / 2)
+    rate = jnp.maximum(a + reach, 1e-9 / jnp.maximum(width, 1e-25))
+    upper, v = variates.tail(first, stream.dtype)
+    mass = -jnp.expm1(-rate * width)
+    spent = jnp.where(upper, 1 - v, v) * mass
+    left = jnp.where(upper, v * mass + jnp.exp(-rate * width), 1 - spent)
+    y = -log(left, -spent) / rate
+    fits = variates.exponential(second, stream.dtype) > (y - reach) ** 2 / 2
+
+    central = (a < -0.5) & (width > 2.2)
+    return jnp.where(central, accept((a < z) & (z < b), z), accept(fits, a + y))
+
+
+def tail_integral(start: Array, width: ArrayLike) -> Array:
+    """The normal mass on [start, start + width] over the density at `start`, for start >= 0."""
+    limit = depth(start.dtype)
+    enough = limit / (start / 2 + jnp.hypot(start / 2, (limit / 2) ** 0.5))
+    return integral(lambda s: jnp.exp(-s * (start + s / 2)), jnp.minimum(width, enough))
+
+
+def _mass(a: Array, b: Array) -> Array:
+    """The normal mass on [a, b] over the largest density there."""
+    sides = ((jnp.maximum(p, 0), jnp.maximum(q, 0)) for p, q in ((a, b), (-b, -a)))
+    return sum(tail_integral(near, far - near) for near, far in sides)  # type: ignore[return-value]
+
+
+def _slopes(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    whole = _mass(a, b)
+
+    def in_lower_bound(x: Array, a: Array, b: Array) -> Array:
+        p, q = jnp.minimum(x, 0), jnp.minimum(a, 0)
+        return _mass(x, b) / whole * jnp.exp((p - q) * (p / 2 + q / 2))
+
+    return in_lower_bound(x, a, b), in_lower_bound(-x, -b, -a)
+
+
+_ORDERED = Relation(
+    ("lower", "upper"), lambda a, b: a < b, "lower must be below upper, got {} and {}. Swap them."
+)
+
+
+@law("truncated_normal", _ORDERED, loops=True, lower=dataclasses.replace(NOT_NAN, safe=-1), upper=NOT_NAN)
+def _truncated_normal(stream: Stream, lower: Array, upper: Array, *, out: DType) -> Array:
+    flip = -lower > upper
+    x = retry(_trial, stream, jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper))
+    x = jnp.clip(jnp.where(flip, -x, x), *lax.stop_gradient((lower, upper)))
+    return clip_inside(implicit(_slopes, x, lower, upper), lower, upper, out, open_low=True)
+
+
+def truncated_normal(
+    key: Array,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    mode: str = "low",
+    out_sharding: Sharding = None,
+) -> Array:
+    """The standard normal law given lower < x < upper, however narrow or far out that is.
+
+    Args:
+        lower, upper: with lower < upper; either may be infinite.
+        mode: accepted for `jax.random`'s sake; every mode is exact.
+
+    >>> round(float(random.truncated_normal(key, 5.5, 1e6, (100_000,)).mean()), 2)
+    5.67
+    """
+    as_option("mode", mode, ("low", "high"))
+    dtype = as_dtype(dtype)
+    return _truncated_normal(key, shape, dtype, out_sharding, lower, upper, out=dtype)
