@@ -85,6 +85,11 @@ def as_shape(shape: ShapeLike | None, **operands: Shape) -> Shape:
     return joint
 
 
+def widened(shape: ShapeLike, **operands: Shape) -> Shape:
+    """For samplers whose `shape` defaults to (): that shape broadcast with the operands'."""
+    return as_shape(None, shape=as_shape(shape), **operands)
+
+
 def check_size(shape: Shape) -> None:
     if math.prod(shape) > 1 << ELEMENT_BITS or any(length >= 1 << 32 for length in shape):
         raise ValueError(
@@ -112,7 +117,9 @@ def working_dtype(dtype: DType) -> np.dtype:
 
 def as_option(name: str, value: Any, options: Collection[Any]) -> Any:
     if not any(value == option for option in options):
-        raise ValueError(f"{name} must be one of {list(options)}, got {value!r}. Pass one of those.")
+        raise ValueError(
+            f"{name} must be one of {list(options)}, got {value!r}. Pass one of those."
+        )
     return value
 
 

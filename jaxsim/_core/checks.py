@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.experimental import checkify
 
-from .arguments import as_array, as_float, is_traced
+from .arguments import as_array, as_float, as_shape, is_traced
 from .types import Array, ArrayLike, DType
 
 _checkified = contextvars.ContextVar("checkified", default=True)
@@ -69,17 +69,33 @@ def _culprit(good: Array, x: Array) -> Array:
     return jnp.max(jnp.where(good, floor, x))
 
 
-def failure(dtype: DType) -> ArrayLike:
-    """What marks a failed draw: NaN, or -1 (all ones if unsigned). A bool has only False."""
-    if jnp.issubdtype(dtype, jnp.inexact):
-        return np.array(np.nan, dtype)
-    return np.array(0 if dtype == np.bool_ else -1).astype(dtype)
+def require_ordered(owner: str, low: ArrayLike, high: ArrayLike) -> None:
+    message = f"{owner}: low must be below high, got {{}} and {{}}. Pass an interval with a width."
+    require(lambda low, high: low < high, message, low, high)
+
+
+def read_box(owner: str, low: ArrayLike, high: ArrayLike, dtype: DType) -> tuple[Any, Any]:
+    """The corners of a box, broadcast together. A bad traced side is NaN."""
+    low, high = FINITE.read(owner, "low", low, dtype), FINITE.read(owner, "high", high, dtype)
+    shape, xp = as_shape(None, low=low.shape, high=high.shape), namespace(low, high)
+    low, high = xp.broadcast_to(low, shape), xp.broadcast_to(high, shape)
+    require_ordered(owner, low, high)
+    return xp.where((low < high) & xp.isfinite(low + high * 0), low, np.nan), high
 
 
 def spoil(valid: ArrayLike, x: Array) -> Array:
-    """x, marked as failed where it is not valid. `valid` matches the leading axes of x."""
+    """x, marked as failed where it is not valid. `valid` matches the leading axes of x.
+
+    The mark is NaN, or -1 (all ones if unsigned). A bool has only False.
+    """
+    # Arithmetic, because selecting on a scalar can stop LLVM from vectorising the loop.
     valid = jnp.asarray(valid)
-    return jnp.where(lax.expand_dims(valid, range(valid.ndim, x.ndim)), x, failure(x.dtype))
+    valid = lax.expand_dims(valid, range(valid.ndim, x.ndim)) if valid.ndim else valid
+    if x.dtype == np.bool_:
+        return x & valid
+    if jnp.issubdtype(x.dtype, jnp.inexact):
+        return x + jnp.where(valid, np.array(-0.0, x.dtype), np.array(np.nan, x.dtype))
+    return x | (valid.astype(x.dtype) - 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,15 +108,17 @@ class Domain:
     safe: float = 1
     #: The number of axes that the parameter has for one element: 1 for a vector.
     rank: int = 0
-    #: Whether whole numbers are kept as integers, where floats would round them.
-    whole: bool = False
+    #: What the kernel gets: "float"; "whole", which is an integer where a float would round;
+    #: or "any", which is neither converted nor checked.
+    kind: str = "float"
 
     def vector(self) -> "Domain":
         return dataclasses.replace(self, rank=1)
 
-    def up_to(self, most: int, method: str) -> "Domain":
-        """The part of this domain that a method with a limit can serve."""
-        text = f'{self.text}, and at most {most} for method="{method}" (the default has no limit)'
+    def up_to(self, most: int, method: str | None = None) -> "Domain":
+        """The part of this domain that a loop of bounded length can serve."""
+        text = f"{self.text}, and at most {most}"
+        text += f' for method="{method}" (the default has no limit)' if method else ""
         return dataclasses.replace(self, text=text, holds=lambda x: self.holds(x) & (x <= most))
 
     def read(self, owner: str, name: str, value: ArrayLike, dtype: DType) -> ArrayLike:
@@ -112,7 +130,9 @@ class Domain:
                 f"{array.shape}. Pass an array."
             )
         message = f"{owner}: {name} must be {self.text}, got {{}}. Pass a value in that range."
-        if self.whole:
+        if self.kind == "any":
+            return array
+        if self.kind == "whole":
             require(self.holds, message, array.astype(int) if array.dtype == bool else array)
             return _narrowed(name, array, dtype)
         converted = as_float(name, array, dtype)
@@ -154,6 +174,7 @@ def _is_whole(x: ArrayLike) -> ArrayLike:
     return x >= 0
 
 
+ANY = Domain("any number", lambda x: True, kind="any")
 FINITE = Domain("finite", lambda x: abs(x) < np.inf)
 NOT_NAN = Domain("a number or an infinity", lambda x: x == x)
 # XLA treats subnormal floats as zero, so they do not count as positive.
@@ -161,8 +182,10 @@ POSITIVE = Domain("positive and finite", lambda x: (x >= _tiny(x)) & (x < np.inf
 NONNEGATIVE = Domain("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
 PROBABILITY = Domain("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 POSITIVE_PROBABILITY = Domain("in (0, 1]", lambda x: (x >= _tiny(x)) & (x <= 1), 0.5)
-WHOLE = Domain("a whole number, at least 0", _is_whole, whole=True)
-POSITIVE_WHOLE = Domain("a whole number, at least 1", lambda x: _is_whole(x) & (x > 0), whole=True)
+WHOLE = Domain("a whole number, at least 0", _is_whole, kind="whole")
+POSITIVE_WHOLE = Domain(
+    "a whole number, at least 1", lambda x: _is_whole(x) & (x > 0), kind="whole"
+)
 #: The shape of a gamma law, whose log draws are as large as 45 / shape.
 SHAPE = Domain(
     "positive and finite (at least 1e-35 in float32, 1e-305 in float64)",

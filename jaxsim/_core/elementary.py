@@ -23,12 +23,16 @@ def by_precision(dtype: DType, single: Any, double: Any) -> Any:
 
 
 def polynomial(terms: Sequence[float], x: Array) -> Array:
-    """Horner's rule, lowest degree first."""
-    *lower, top = (np.array(term, x.dtype) for term in terms)
-    total: Any = top
-    for term in reversed(lower):
-        total = lax.add(lax.mul(total, x), term)
-    return total
+    """A polynomial, lowest degree first, by Estrin's scheme: samplers wait on latency."""
+    first, *parts = (np.array(term, x.dtype) for term in terms)
+    level: list[Any] = parts
+    power = x
+    while len(level) > 1:
+        pairs = zip(level[::2], level[1::2], strict=False)
+        odd = level[-1:] if len(level) % 2 else []
+        level = [lax.add(low, lax.mul(high, power)) for low, high in pairs] + odd
+        power = lax.mul(power, power)
+    return lax.add(first, lax.mul(level[0], x))  # The largest term comes last, for accuracy.
 
 
 def rational(terms: tuple[Sequence[float], Sequence[float]], x: Array) -> Array:

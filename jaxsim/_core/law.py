@@ -111,9 +111,10 @@ class _Call:
                 result = result.astype(self.dtype)
             elif self.cast:
                 result = jax.tree.map(lambda x: x.astype(self.dtype), result)
-            if not operands:
+            if valid is True:
                 return result
-            valid = jnp.broadcast_to(valid, (1,) * len(self.time) + stream.shape)
+            if valid.ndim:
+                valid = lax.broadcast_to_rank(valid, len(self.time + stream.shape))
             return jax.tree.map(functools.partial(spoil, valid), result)
 
     def _made_safe(self, operands: Sequence[Array]) -> tuple[ArrayLike, list[Array]]:
@@ -127,6 +128,8 @@ class _Call:
             named[name] = jnp.where(good, named[name], domains[name].safe)
 
         for name, domain in domains.items():
+            if domain.kind == "any":
+                continue
             good = jnp.all(domain.holds(named[name]), axis=tuple(range(-domain.rank, 0)))
             replace(good, name)
             valid &= good
@@ -154,8 +157,6 @@ def _sample(call: _Call, key: Array, values: Sequence[Array], shared: PyTree) ->
     width = max(math.prod(call.event), 1)
     working = working_dtype(call.dtype)
     traits = {"loops": law.loops, "closure": law.closure, "paired": law.paired}
-    job = Job(
-        call.kernel, shape, ranks, working, sharding, call.local, width, lead, **traits
-    )
+    job = Job(call.kernel, shape, ranks, working, sharding, call.local, width, lead, **traits)
     result = run(job, key_words(key), operands, shared)
     return jax.tree.map(lambda x: shardings.place(x, call.sharding), result)

@@ -4,6 +4,7 @@ Attempt t of an element always reads the same bits, so the two schedules here gi
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .fusion import unfused
 from .sharding import varying_like
 from .stream import Stream
 from .types import Array, ArrayLike, PyTree
@@ -22,6 +24,8 @@ LIMIT = 128
 #: The longest loop of a classical method whose cost grows with a parameter.
 MOST_STEPS = 1 << 24
 _WORD = 32
+#: The most elements that share one lane of retries.
+RUN = 8 * _WORD
 #: Below this many elements a round costs its overhead, whatever it computes.
 _FEW = 256
 
@@ -117,76 +121,84 @@ def retry(
         again = lambda t, _: attempt(trial, t, stream, parameters)  # noqa: E731
         return iterate(again, first, pending, limit, start=1, like=stream)
 
-    def flat(x: Array) -> Array:
-        trailing = x.shape[len(stream.shape) :]
-        return jnp.broadcast_to(x, stream.shape + trailing).reshape(-1, *trailing)
+    count = math.prod(stream.shape)
+    # Long runs even out the lanes' luck, but too few lanes leave a round nothing to vectorise.
+    words = min(max(count // (_WORD * 1024), 1), RUN // _WORD)
+    padding = -count % (_WORD * words)
 
-    inputs = jax.tree.map(lambda x: flat(x) if np.ndim(x) else x, (stream, parameters))
+    def flat(x: Array) -> Array:
+        return jnp.pad(jnp.broadcast_to(x, stream.shape).ravel(), (0, padding), "edge")
+
+    if stream.consecutive:  # Then an element's number need not be stored, or looked up.
+        corner = jax.tree.map(lambda x: x.ravel()[0], stream.element)
+        stream = dataclasses.replace(stream, element=corner)
+    inputs = _map_arrays(flat, (stream, parameters))
+
+    def on(function: Callable[..., PyTree], index: Array, t: Array, inputs: Any) -> PyTree:
+        some, args = inputs
+        element = some.element._replace(low=some.element.low + index * some.consecutive)
+        some = dataclasses.replace(some, element=element, shape=index.shape, consecutive=False)
+        return attempt(function, t, some, args)
 
     def at(index: Array, t: Array) -> PyTree:
-        some, args = jax.tree.map(lambda x: _take(x, index) if np.ndim(x) else x, inputs)
-        return attempt(trial, t, dataclasses.replace(some, shape=index.shape), args)
+        chosen = _map_arrays(lambda x: unfused(lambda: _take(x, index)), inputs)
+        return on(trial, index, t, chosen)
 
-    first = jax.tree.map(flat, attempt(squeeze or trial, zero, stream, parameters))
-    result = _retry_pending(at, first, pending, 0 if squeeze else 1, limit)
-    return jax.tree.map(lambda x: x.reshape(stream.shape + x.shape[1:]), result)
+    everything = functools.partial(lax.iota, np.uint32, count + padding)
+    result = unfused(lambda: on(squeeze or trial, everything(), zero, inputs))
+    if squeeze or limit > 1:
+        result = _retry_pending(at, result, pending, words, 0 if squeeze else 1, limit)
+    return jax.tree.map(lambda x: x[:count].reshape(stream.shape + x.shape[1:]), result)
+
+
+def _map_arrays(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: function(x) if np.ndim(x) else x, tree)
 
 
 def _take(x: Array, index: Array) -> Array:
     return x.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def _pack(flags: Array, words: int, lanes: int) -> Array:
-    """Pack flags into uint32 words, `words` for each lane in turn."""
-    flags = jnp.pad(flags, (0, lanes * words * _WORD - flags.size)).reshape(-1, _WORD)
-    powers = np.uint32(1) << lax.broadcasted_iota(np.uint32, flags.shape, 1)
-    return jnp.where(flags, powers, 0).sum(axis=1, dtype=np.uint32)
-
-
 def _retry_pending(
     trial: Callable[[Array, Array], PyTree],
     first: PyTree,
     pending: Callable[[Any], Array],
+    words: int,
     start: int,
     limit: int,
 ) -> PyTree:
     """Redo only the pending elements of `first`, with trial(elements, attempts).
 
-    Each lane owns a run of elements and works through its pending ones, one trial a round. A
-    round's results are stored in the next round: a value that leaves the loop body is computed
-    in one fusion, whereas XLA would repeat the hash for each of its uses inside the body.
+    Each lane owns a run of `words` words of pending flags, and works through its own pending
+    elements, one trial a round. A round's results are stored in the next round: a value that
+    leaves the loop body is computed once, whereas XLA would repeat it for each use inside.
     """
-    flags = pending(first)
-    count = flags.size
-    if start >= limit:
-        return first
-    # Long runs even out the lanes' luck, but too few lanes leave a round nothing to vectorise.
-    words = min(max(count // (_WORD * 1024), 1), 8)
-    lanes = -(-count // (_WORD * words))
-    packed = _pack(flags, words, lanes)
-    base = lax.iota(np.uint32, lanes) * words
-
-    def element(word: Array, todo: Array) -> Array:
-        position = (base + word - 1) * _WORD + (_WORD - 1 - lax.clz(todo))
-        return jnp.where(todo == 0, count, position)
-
-    def store(x: Array, index: Array, new: Array) -> Array:
-        return x.at[index].set(new, mode="drop", wrap_negative_indices=False)
+    flags = pending(first).reshape(-1, _WORD)
+    powers = np.uint32(1) << lax.broadcasted_iota(np.uint32, flags.shape, 1)
+    packed = jnp.where(flags, powers, 0).sum(axis=1, dtype=np.uint32)
+    lanes, nowhere = packed.size // words, flags.size
 
     def one_round(state: Sequence[Any]) -> Sequence[Any]:
-        result, latest, word, todo, attempt = state
-        index = element(word, todo)
-        result = jax.tree.map(lambda x, new: store(x, index, new), result, latest)
-        again = (todo != 0) & pending(latest) & (attempt + 1 < limit)
-        todo = jnp.where(again, todo, todo & (np.uint32(0x7FFFFFFF) >> lax.clz(todo)))
-        load = todo == 0
-        todo = jnp.where(load & (word < words), _take(packed, base + word), todo)
-        word = word + load.astype(np.uint32)
-        attempt = jnp.where(again, attempt + 1, start)
-        return result, trial(element(word, todo), attempt), word, todo, attempt
+        result, latest, index, word, todo, attempt = state
+
+        def store(x: Array, new: Array) -> Array:
+            return x.at[index].set(new, mode="drop", wrap_negative_indices=False)
+
+        def advance() -> tuple[Array, ...]:
+            base = lax.iota(np.uint32, lanes) * words
+            again = (todo != 0) & pending(latest) & (attempt + 1 < limit)
+            rest = jnp.where(again, todo, todo & (np.uint32(0x7FFFFFFF) >> lax.clz(todo)))
+            fresh = jnp.where(word < words, _take(packed, base + word), 0)
+            following = jnp.where(again, attempt + 1, start)
+            return word + (rest == 0), jnp.where(rest == 0, fresh, rest), following
+
+        moved = unfused(advance)
+        position = (lax.iota(np.uint32, lanes) * words + moved[0]) * _WORD - 1 - lax.clz(moved[1])
+        chosen = jnp.where(moved[1] == 0, nowhere, position)
+        return jax.tree.map(store, result, latest), trial(chosen, moved[2]), chosen, *moved
 
     zeros = jnp.zeros(lanes, np.uint32)
     unused = jax.tree.map(lambda x: jnp.zeros((lanes, *x.shape[1:]), x.dtype), first)
-    state = varying_like((first, unused, zeros, zeros, zeros))
+    state = varying_like((first, unused, zeros + nowhere, zeros, zeros, zeros))
     # Every round spends an attempt or loads a word, which bounds the loop.
-    return lax.while_loop(lambda state: _anywhere(state[2] <= words), one_round, state)[0]
+    return lax.while_loop(lambda state: _anywhere(state[3] <= words), one_round, state)[0]

@@ -19,6 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import NamedSharding
 
 from . import sharding as shardings
+from .fusion import unfused
+from .retry import RUN
 from .stream import Stream, new_stream, row_major
 from .types import Array, DType, PyTree, Shape
 
@@ -82,7 +84,9 @@ def _differentiate(job: Job, primals: Any, tangents: Any) -> tuple[PyTree, PyTre
     def with_slopes(stream: Stream, operands: Sequence[Array], shared: PyTree) -> PyTree:
         def vary(*moved: Array) -> PyTree:
             replaced = dict(zip(moving, moved, strict=True))
-            return job.kernel(stream, [replaced.get(i, x) for i, x in enumerate(operands, 2)], shared)
+            return job.kernel(
+                stream, [replaced.get(i, x) for i, x in enumerate(operands, 2)], shared
+            )
 
         point = [operands[i - 2] for i in moving]
         value, linear = jax.linearize(vary, *point)
@@ -151,10 +155,19 @@ def _on_block(
     operands[:2] = shardings.varying_like(operands[:2], operands, shared, origin)
     corner = [(x, s) for x, s in zip(origin, job.strides, strict=True) if x is not None and s]
     size = math.prod(job.shape[job.folded :])
+    consecutive = not job.folded and shape[1:] == job.shape[1:]
 
     def compute(offsets: Sequence[tuple[Array, int]], shape: Shape, operands: Any) -> PyTree:
         k0, k1, *rest = operands
-        stream = new_stream((k0, k1), offsets, shape, size=size, dtype=job.dtype, local=job.local)
+        stream = new_stream(
+            (k0, k1),
+            offsets,
+            shape,
+            size=size,
+            dtype=job.dtype,
+            local=job.local,
+            consecutive=consecutive,
+        )
         return job.kernel(stream, rest, shared)
 
     def whole() -> PyTree:
@@ -189,8 +202,11 @@ def _on_block(
         half_strides = [max(s // 2, 1) for s in job.strides]
         rows = _offsets(first, (*shape[:-1], shape[-1] // 2), half_strides)
         offsets = [*halved, *((x, 2 * s) for x, s in rows), (side, 1)]
-        result = _unfused(lambda: compute(offsets, pairs, operands))
-        return jax.tree.map(lambda x: x.reshape(shape), result)
+        return compute(offsets, pairs, operands)
+
+    def from_pairs() -> PyTree:
+        # Fused with the reshape, the loop over pairs would become one over elements.
+        return jax.tree.map(lambda x: x.reshape(shape), unfused(in_pairs))
 
     count = math.prod(shape)
     if job.local and job.loops and count > max(CHUNK["cpu"] // job.width, 1):
@@ -199,7 +215,7 @@ def _on_block(
     uniform = all(x.ndim == 0 for x in operands)
     pairable = job.paired and uniform and _PAIRS_FROM <= count and size <= 1 << 32
     if job.local and pairable and not job.folded and shape[-1] % 2 == 0:
-        return lax.platform_dependent(cpu=in_pairs, default=whole)
+        return lax.platform_dependent(cpu=from_pairs, default=whole)
     return whole()
 
 
@@ -228,7 +244,7 @@ def _in_chunks(chunk: Callable[[Array, int], PyTree], shape: Shape, most: int) -
             f"{count}. Shard the output, or split the key and make several calls."
         )
     chunks = -(-count // most)
-    length = -(-count // chunks)
+    length = min(-(-count // (chunks * RUN)) * RUN, most)
     compute = jax.jit(lambda start: chunk(start, length))
 
     def fill(i: Array, result: PyTree) -> PyTree:
@@ -241,18 +257,8 @@ def _in_chunks(chunk: Callable[[Array, int], PyTree], shape: Shape, most: int) -
         return lax.pcast(array, tuple(like.manual_axis_type.varying), to="varying")
 
     traced = compute.trace(jnp.zeros((), np.uint32))
-    blanks = jax.tree.unflatten(jax.tree.structure(traced.out_info), map(blank, traced.jaxpr.out_avals))
+    blanks = jax.tree.unflatten(
+        jax.tree.structure(traced.out_info), map(blank, traced.jaxpr.out_avals)
+    )
     result = lax.fori_loop(0, chunks, fill, blanks)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), result)
-
-
-def _unfused(function: Callable[[], PyTree]) -> PyTree:
-    """function(), computed in its own shape.
-
-    Fused with the reshape that follows, a loop over pairs would become a loop over elements
-    that hashes every counter twice. XLA's CPU backend drops optimisation barriers before it
-    fuses, but it never fuses out of a conditional.
-    """
-    function = jax.jit(function)
-    always = lax.optimization_barrier(np.True_)
-    return lax.cond(always, function, lambda: jax.tree.map(jnp.zeros_like, function()))

@@ -38,6 +38,11 @@ def key_words(key: Array) -> tuple[Array, Array]:
     return k0, k1
 
 
+def threefry_key(key: Array) -> Array:
+    """The stream's key as a typed key, to derive keys from for the user's samplers."""
+    return jax.random.wrap_key_data(jnp.stack(key_words(key)), impl="threefry2x32")
+
+
 def multiply_add(start: Bits, x: ArrayLike, factor: int, wide: bool) -> Bits:
     """start + x * factor for a uint32 x: in 64 bits if `wide`, else in the low word alone."""
     high, low = (np.uint32(word) for word in divmod(factor, 1 << 32))
@@ -74,6 +79,8 @@ class Stream:
     dtype: DType = _static()
     #: Whether the elements are known to lie on one device, and so may be regrouped.
     local: bool = _static()
+    #: Whether the element numbers count up by one in row-major order, within the low word.
+    consecutive: bool = _static()
 
     def branch(self, i: ArrayLike, of: int) -> "Stream":
         """The i-th of `of` independent streams; i may be traced, and differ between elements."""
@@ -92,7 +99,10 @@ class Stream:
         last = lax.broadcasted_iota(np.uint32, shape, len(self.shape))
         start = Bits(new.element.high * np.uint32(length), last)
         element = multiply_add(start, new.element.low, length, size > 1 << 32)
-        return dataclasses.replace(new, element=element, shape=shape, size=size)
+        consecutive = self.consecutive and size <= 1 << 32
+        return dataclasses.replace(
+            new, element=element, shape=shape, size=size, consecutive=consecutive
+        )
 
     def sequence(self) -> "Stream":
         """Rekey each element, to give it 2^32 streams of its own: see `at`."""
@@ -107,7 +117,9 @@ class Stream:
             lax.broadcast_to_rank(x, len(shape)) if x.ndim else x for x in (self.k0, self.k1, step)
         )
         element = Bits(jnp.zeros((), np.uint32), step)
-        return dataclasses.replace(self, k0=k0, k1=k1, element=element, shape=shape)
+        return dataclasses.replace(
+            self, k0=k0, k1=k1, element=element, shape=shape, consecutive=False
+        )
 
     def words(self) -> Bits:
         """One whole hash for each element."""
@@ -123,7 +135,7 @@ class Stream:
         """The stream that elements 2i and 2i + 1 share, and which of the two each one is."""
         high, low = self.element
         element = Bits(high >> 1, (low >> 1) | (high << 31))
-        return dataclasses.replace(self, element=element), low & 1
+        return dataclasses.replace(self, element=element, consecutive=False), low & 1
 
     def half(self) -> Bits:
         """64 bits for half the price of a hash.
@@ -184,13 +196,18 @@ def new_stream(
     size: int,
     dtype: DType,
     local: bool,
+    consecutive: bool,
 ) -> Stream:
     """The stream whose element number is the sum of coordinate * stride over `offsets`."""
     zero = jnp.zeros((), np.uint32)
     element = functools.reduce(
-        lambda total, offset: multiply_add(total, *offset, size > 1 << 32), offsets, Bits(zero, zero)
+        lambda total, offset: multiply_add(total, *offset, size > 1 << 32),
+        offsets,
+        Bits(zero, zero),
     )
-    return Stream(*key, element, _ZERO, 1, size, shape, dtype, local)
+    return Stream(
+        *key, element, _ZERO, 1, size, shape, dtype, local, consecutive and size <= 1 << 32
+    )
 
 
 def row_major(shape: Shape) -> Shape:

@@ -1,3 +1,27 @@
-"""x"""
+"""Universal methods: a sampler from any quantile function, CDF, density or weights."""
+
 from ._alias import AliasTable, alias_table
+from ._bound import log_bound
+from ._inversion import inverse_transform, invert_cdf
+from ._pmf import search_pmf
+from ._quantile_table import QuantileTable, invert_pdf
+from ._rejection import Rejection, rejection, rejection_box, rejection_region
 from ._search import InversionTable, guide_table, search_table
+
+__all__ = [
+    "AliasTable",
+    "InversionTable",
+    "QuantileTable",
+    "Rejection",
+    "alias_table",
+    "guide_table",
+    "inverse_transform",
+    "invert_cdf",
+    "invert_pdf",
+    "log_bound",
+    "rejection",
+    "rejection_box",
+    "rejection_region",
+    "search_pmf",
+    "search_table",
+]

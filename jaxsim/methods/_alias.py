@@ -39,8 +39,8 @@ def _count_below(rows: ArrayLike, queries: ArrayLike) -> ArrayLike:
 def columns(mass: ArrayLike) -> Bits:
     """The columns for masses along the last axis: one vector in JAX, or a batch in NumPy.
 
-    A column is 64 bits: the share it keeps, as a binary fraction, with the alias in the low
-    `column_bits` of the first word.
+    A column is two words, which hold the mass that it keeps. The first is shifted up to make
+    room for the alias in its low `column_bits`.
 
     Lay the deficits of the light columns end to end, and likewise the excesses of the heavy
     ones. A light column is filled by the heavy one whose excess covers the start of its deficit.
@@ -58,7 +58,7 @@ def columns(mass: ArrayLike) -> Bits:
     alias = _count_below(excesses, xp.where(heavy, excesses, deficits - deficit) + 1)
     full = keep == capacity
     alias = xp.where(full, xp.arange(1 << bits, dtype=alias.dtype), alias).astype(np.uint32)
-    high, low = _weights.to_words(xp.where(full, np.uint64(0), keep) << 1)
+    high, low = _weights.to_words(xp.where(full, np.uint64(0), keep))
     return Bits((high << bits) | alias, low)
 
 
@@ -66,10 +66,11 @@ def pick(table: Bits, random: Bits, bits: ArrayLike, first: ArrayLike = None) ->
     """An outcome, from the 2^bits columns of a flat table that start at `first`."""
     column = random.high >> (32 - bits)
     index = column if first is None else first + column
-    head, alias_mask = take(table.high, index), (np.uint32(1) << bits) - 1
-    share = Bits(head & ~alias_mask, take(table.low, index))
-    keep = _weights.less(Bits(random.high << bits, random.low), share)
-    return jnp.where(keep, column, head & alias_mask)
+    # Subtract the rest of the random bits from the mass kept, and look at the sign. Using each
+    # lookup once only lets XLA fuse the whole draw.
+    rest = (random.high << bits >> 1 >> bits) + (random.low >= take(table.low, index))
+    margin = take(table.high, index) - (rest << bits)
+    return jnp.where(margin >> 31 == 0, column, margin & ((np.uint32(1) << bits) - 1))
 
 
 @jax.tree_util.register_dataclass
@@ -115,7 +116,7 @@ _scalars, _vectors = law("alias_table", paired=True)(_draw), law("alias_table")(
 def _probabilities(table: AliasTable, dtype: Any) -> Array:
     bits, (head, low) = column_bits(table._count), table._columns
     with jax.enable_x64():
-        keep = _weights.from_words(Bits(head >> bits, low)) >> 1
+        keep = _weights.from_words(Bits(head >> bits, low))
         mass = keep.at[head & ((1 << bits) - 1)].add((TOTAL >> np.uint64(bits)) - keep)
         return _weights.to_probabilities(mass[: table._count], table._valid, dtype)
 

@@ -75,8 +75,10 @@ def read_values(values: ArrayLike, count: int) -> ArrayLike:
 
 def label(index: Array, valid: ArrayLike, values: Array | None) -> Array:
     """The outcomes with these indices, marked as failed where they are not valid."""
-    valid = jnp.broadcast_to(valid, index.shape)
-    return spoil(valid, index.astype(as_dtype(int, kinds="integer")) if values is None else take(values, index))
+    return spoil(
+        valid,
+        index.astype(as_dtype(int, kinds="integer")) if values is None else take(values, index),
+    )
 
 
 def take(table: Array, index: Array) -> Array:

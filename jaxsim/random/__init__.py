@@ -8,7 +8,17 @@ The laws are those of `jax.random`, but the values for a given key are not, `bit
 """
 
 import jax.random as _jax_random
-from jax.random import PRNGKey, clone, fold_in, key, key_data, key_dtype, key_impl, split, wrap_key_data
+from jax.random import (
+    PRNGKey,
+    clone,
+    fold_in,
+    key,
+    key_data,
+    key_dtype,
+    key_impl,
+    split,
+    wrap_key_data,
+)
 
 from .._core.types import Array as _Array
 from ._ball import ball, generalized_normal
@@ -34,4 +44,66 @@ from ._wald import wald
 #: The annotation for a key. Older versions of JAX call it `jax.Array`.
 Key = getattr(_jax_random, "Key", _Array)
 
-__all__ = ['Key', 'PRNGKey', 'ball', 'bernoulli', 'beta', 'binomial', 'bits', 'bivariate_normal', 'categorical', 'cauchy', 'chisquare', 'choice', 'clone', 'dirichlet', 'double_sided_maxwell', 'erlang', 'exponential', 'f', 'fold_in', 'gamma', 'generalized_normal', 'geometric', 'gumbel', 'half_normal', 'hyperexponential', 'hypergeometric', 'key', 'key_data', 'key_dtype', 'key_impl', 'laplace', 'loggamma', 'logistic', 'lognormal', 'logseries', 'maxwell', 'multinomial', 'multivariate_hypergeometric', 'multivariate_normal', 'negative_binomial', 'noncentral_chisquare', 'noncentral_f', 'normal', 'orthogonal', 'pareto', 'permutation', 'poisson', 'power', 'rademacher', 'randint', 'rayleigh', 'split', 't', 'triangular', 'truncated_normal', 'uniform', 'vonmises', 'wald', 'weibull_min', 'wrap_key_data', 'zipf']
+__all__ = [
+    "Key",
+    "PRNGKey",
+    "ball",
+    "bernoulli",
+    "beta",
+    "binomial",
+    "bits",
+    "bivariate_normal",
+    "categorical",
+    "cauchy",
+    "chisquare",
+    "choice",
+    "clone",
+    "dirichlet",
+    "double_sided_maxwell",
+    "erlang",
+    "exponential",
+    "f",
+    "fold_in",
+    "gamma",
+    "generalized_normal",
+    "geometric",
+    "gumbel",
+    "half_normal",
+    "hyperexponential",
+    "hypergeometric",
+    "key",
+    "key_data",
+    "key_dtype",
+    "key_impl",
+    "laplace",
+    "loggamma",
+    "logistic",
+    "lognormal",
+    "logseries",
+    "maxwell",
+    "multinomial",
+    "multivariate_hypergeometric",
+    "multivariate_normal",
+    "negative_binomial",
+    "noncentral_chisquare",
+    "noncentral_f",
+    "normal",
+    "orthogonal",
+    "pareto",
+    "permutation",
+    "poisson",
+    "power",
+    "rademacher",
+    "randint",
+    "rayleigh",
+    "split",
+    "t",
+    "triangular",
+    "truncated_normal",
+    "uniform",
+    "vonmises",
+    "wald",
+    "weibull_min",
+    "wrap_key_data",
+    "zipf",
+]

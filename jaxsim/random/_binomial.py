@@ -12,6 +12,7 @@ from .._core.arguments import as_dtype, as_option, working_dtype
 from .._core.checks import PROBABILITY, WHOLE
 from .._core.count import Count
 from .._core.elementary import by_precision, stirling_error
+from .._core.fusion import shared
 from .._core.law import law
 from .._core.retry import MOST_STEPS, iterate
 from .._core.stream import Stream
@@ -37,8 +38,8 @@ def _split_mean(n: Count, p: Array) -> tuple[Count, Array]:
 
 def hat(mean: Array, n: Array) -> tuple[Array, Array, float, Array]:
     """Hörmann's BTRS hat, on the scale of `scaled_mass`, which spares the mass at the mode."""
-    p = mean / n
-    deviation = jnp.sqrt(mean * (1 - p))
+    p = shared(mean / n)
+    deviation = shared(jnp.sqrt(mean * (1 - p)))
     b = 1.15 + 2.53 * deviation
     return -0.0873 + 0.0248 * b + 0.01 * p, b, 0.5, (2.83 + 5.1 / b) * deviation
 
@@ -58,8 +59,8 @@ def _rare_by_default(stream: Stream, n: Count, p: Array) -> Count:
     mean = trials * p
     floor, fraction = _split_mean(n, p)
 
-    def ratio(k: int) -> Array:
-        return (trials - (k - 1)) * odds * (1 / k)
+    def ratio(k: ArrayLike) -> Array:
+        return (trials - (k - 1)) * odds / k
 
     offset = small_or_large(stream, mean, ratio, _trial, trials, fraction)
     small = mean < SMALL_MEAN

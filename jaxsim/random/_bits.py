@@ -1,14 +1,12 @@
 """Raw bits, signs, indicators and uniform integers."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._core.arguments import as_array, as_dtype, as_option, is_traced
-from .._core.checks import PROBABILITY, WHOLE, require, spoil
+from .._core.checks import ANY, PROBABILITY, require, spoil
 from .._core.law import law
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
@@ -89,28 +87,33 @@ def bernoulli(
     [False, True]
     """
     as_option("mode", mode, ("low", "high"))
-    return _bernoulli(key, shape, as_dtype(dtype, bool, "bool or integer or float"), out_sharding, p)
+    return _bernoulli(
+        key, shape, as_dtype(dtype, bool, "bool or integer or float"), out_sharding, p
+    )
 
 
-_PATTERN = dataclasses.replace(WHOLE, holds=lambda x: x == x)
+def integer_below(stream: Stream, span: Array) -> Array:
+    """floor(U span) for an unsigned span, with U twice as wide. A span of 0 is the whole range."""
+    span = jnp.broadcast_to(span, stream.shape)
+    wide = span.dtype == np.uint64
+    high, low = (_word(part, span.dtype) for part in stream.split()) if wide else stream.words()
+    middle = high * span
+    carry = middle + lax.mulhi(low, span) < middle
+    return jnp.where(span == 0, high, lax.mulhi(high, span) + carry)
 
 
-@law("randint", minval=_PATTERN, maxval=_PATTERN, bounds=_PATTERN)
+@law("randint", minval=ANY, maxval=ANY, valid=ANY)
 def _randint(stream: Stream, first: Array, last: Array, valid: Array, *, out: DType) -> Array:
-    """first + floor(U span), with U twice as wide as the result."""
     word = np.dtype(f"u{max(np.dtype(out).itemsize, 4)}")
     first = first.astype(word)
-    span = jnp.broadcast_to(last.astype(word) - first + 1, stream.shape)
-    high, low = stream.words() if word == np.uint32 else (_word(s, word) for s in stream.split())
-    middle = high * span
-    offset = lax.mulhi(high, span) + (middle + lax.mulhi(low, span) < middle)
-    result = (first + jnp.where(span == 0, high, offset)).astype(out)
-    return spoil(jnp.broadcast_to(valid > 0, stream.shape), result)
+    return spoil(valid, (first + integer_below(stream, last.astype(word) - first + 1)).astype(out))
 
 
 def _bound(name: str, value: ArrayLike, less: int, dtype: DType) -> tuple[ArrayLike, ArrayLike]:
     """value - less in `dtype`, and whether it fits."""
-    if isinstance(value, int) and less and value == jnp.iinfo(dtype).max + 1:  # Valid, though no array may hold it.
+    if (
+        isinstance(value, int) and less and value == jnp.iinfo(dtype).max + 1
+    ):  # Valid, though no array may hold it.
         value, less = value - 1, 0
     array, info = as_array(name, value), jnp.iinfo(dtype)
     array = array if is_traced(array) else np.asarray(array)
@@ -157,6 +160,4 @@ def randint(
     require(lambda first, last: first <= last, message, first, last)
     with jax.numpy_rank_promotion("allow"):
         valid = first_fits & last_fits & (first <= last)
-    signed = np.dtype(f"i{max(dtype.itemsize, 4)}")
-    operands = (x.astype(signed) for x in (first, last, valid))
-    return _randint(key, shape, dtype, out_sharding, *operands, out=dtype)
+    return _randint(key, shape, dtype, out_sharding, first, last, valid, out=dtype)

@@ -46,7 +46,9 @@ def _without_replacement(stream: Stream, logits: Array, *, draws: Shape) -> Arra
     return jnp.moveaxis(index, -1, 0).reshape(draws + stream.shape)
 
 
-def _distinct(key: Array, logits: ArrayLike, shape: Shape, dtype: DType, sharding: Sharding) -> Array:
+def _distinct(
+    key: Array, logits: ArrayLike, shape: Shape, dtype: DType, sharding: Sharding
+) -> Array:
     """Draws along the leading axes of `shape` that are distinct for each row of logits."""
     split = len(shape) - (logits.ndim - 1)
     draws, count = shape[:split], math.prod(shape[:split])
@@ -57,7 +59,9 @@ def _distinct(key: Array, logits: ArrayLike, shape: Shape, dtype: DType, shardin
     if count > logits.shape[-1]:
         raise ValueError(message)
     require(lambda logits: (logits != -np.inf).sum(axis=-1) >= count, message, logits)
-    return _without_replacement(key, shape[split:], dtype, sharding, logits, time=draws, draws=draws)
+    return _without_replacement(
+        key, shape[split:], dtype, sharding, logits, time=draws, draws=draws
+    )
 
 
 def categorical(
@@ -201,7 +205,9 @@ def _choose(
     if p is None or not draws:
         if replace or not draws:
             return randint(key, shape, 0, max(count, 1), out_sharding=sharding)
-        return shardings.place(_shuffled(key, count)[:draws].reshape(shape), shardings.as_sharding(sharding, shape))
+        return shardings.place(
+            _shuffled(key, count)[:draws].reshape(shape), shardings.as_sharding(sharding, shape)
+        )
     if np.shape(p) != (count,):
         raise ValueError(
             f"p must have one weight for each of the {count} items, got shape {np.shape(p)}. "

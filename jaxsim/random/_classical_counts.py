@@ -58,7 +58,9 @@ def search_from_zero(stream: Stream, like: Array, ratio: Callable[[Array], Array
         behind = end.scale - s.scale
         unit = jnp.where(behind < 3, _RESCALE**-behind, 0)
         beyond = (end.total - s.total * unit) + (end.error - s.error * unit)
-        return jnp.where(upper, beyond > v * end.total, s.total * unit < v * end.total) & (s.k < end.k)
+        return jnp.where(upper, beyond > v * end.total, s.total * unit < v * end.total) & (
+            s.k < end.k
+        )
 
     return run(stream.shape, short).k
 

@@ -5,6 +5,7 @@ Both work with a count's deviation from its mean, which a float holds where the 
 """
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -14,33 +15,44 @@ import numpy as np
 from jax import lax
 
 from .._core import variates
-from .._core.elementary import log1pmx, stirling_error
+from .._core.elementary import by_precision, log1pmx, stirling_error
+from .._core.fusion import shared
 from .._core.retry import accept, if_any, retry
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike
 
 #: Means below this are small.
 SMALL_MEAN = 10
-#: At a small mean, a count above this has probability below 1e-19.
-_LARGEST_SMALL = 50
+_BLOCK = 6
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
-def short_inversion(stream: Stream, ratio: Callable[[int], Array]) -> Array:
-    """Invert a law with a small mean, given by ratio(k) = P(k) / P(k - 1).
+def short_inversion(stream: Stream, ratio: Callable[[ArrayLike], Array]) -> Array:
+    """Invert a law with a small mean, given by ratio(k) = P(k) / P(k - 1), without a loop.
 
-    The masses are summed from the far end, so the tail keeps its relative precision.
+    The masses are summed from the far end, so the tail keeps its relative precision. The end is
+    at 42 in float32 and 54 in float64, which leaves out under 1e-14 and 1e-22 of the law. The
+    search finds a block of counts and then the count, to keep the chains of arithmetic short.
     """
-    masses = [ratio(1)]
-    for k in range(2, _LARGEST_SMALL + 1):
-        masses.append(lax.mul(masses[-1], ratio(k)))
-    tails = [masses.pop()]
-    while masses:
-        tails.append(lax.add(tails[-1], masses.pop()))
-    level = stream.uniform() * (1 + tails[-1])
-    passed = (lax.lt(level, lax.broadcast_to_rank(t, level.ndim) if t.ndim else t) for t in tails)
-    count = functools.reduce(lax.add, (lax.convert_element_type(x, np.int32) for x in passed))
-    return count.astype(stream.dtype)
+    before: list[ArrayLike] = [1.0]
+    sums = []
+    for first in range(1, by_precision(stream.dtype, 42, 54), _BLOCK):
+        ratios = [ratio(k) for k in range(first, first + _BLOCK)]
+        sums.append(before[-1] * functools.reduce(lambda later, r: r + r * later, ratios[::-1]))
+        before.append(before[-1] * functools.reduce(operator.mul, ratios))
+    tails = [*itertools.accumulate(sums[::-1])][::-1]
+    level = stream.uniform() * (1 + tails[0])
+
+    block: Sequence[ArrayLike] = (0.0, 1.0, tails[1])
+    for j, later in enumerate([*tails[2:], 0.0], 1):
+        this, reached = (float(j * _BLOCK), before[j], later), level < tails[j]
+        block = [jnp.where(reached, new, old) for new, old in zip(this, block, strict=True)]
+    count, mass, tail = (x.astype(stream.dtype) for x in block)
+    ratios = [ratio(count + k) for k in range(1, _BLOCK + 1)]
+    for term in [*itertools.accumulate(ratios, operator.mul, initial=mass)][:0:-1]:
+        tail += term
+        count += level < tail
+    return count
 
 
 def scaled_mass(cells: Sequence[tuple[Array, Array]]) -> Array:
@@ -52,8 +64,8 @@ def scaled_mass(cells: Sequence[tuple[Array, Array]]) -> Array:
     """
     exponents, ratios, possible = [], [], []
     for mean, deviation in cells:
-        x = mean + (deviation + 1)
-        reciprocal = 1 / x
+        x = shared(mean + (deviation + 1))
+        reciprocal = shared(1 / x)
         ratios.append(mean * reciprocal)
         deviance = x * log1pmx(-(deviation + 1) * reciprocal, ratios[-1])
         exponents.append(deviance - stirling_error(reciprocal))
@@ -79,7 +91,7 @@ def transformed_trial(
     a, b, shift, height = hat
     first, second = stream.two_bits()
     upper, s = variates.tail(first, stream.dtype)
-    reciprocal = 1 / s
+    reciprocal = shared(1 / s)
     size = (2 * a * reciprocal + b) * (0.5 - s)
     offset = jnp.floor(jnp.where(upper, size, -size) + (fraction + shift))
     level = variates.uniform(second, stream.dtype) * height
@@ -89,7 +101,7 @@ def transformed_trial(
 def small_or_large(
     stream: Stream,
     mean: Array,
-    ratio: Callable[[int], Array],
+    ratio: Callable[[ArrayLike], Array],
     trial: Callable[..., Array],
     *parameters: Array,
 ) -> Array:
@@ -104,4 +116,6 @@ def small_or_large(
     small, large = stream.split()
     unset = jnp.full((), np.nan, stream.dtype)
     count = if_any(mean < SMALL_MEAN, lambda: short_inversion(small, ratio), unset, stream)
-    return if_any(is_large(mean), lambda: retry(large_only, large, mean, *parameters), count, stream)
+    return if_any(
+        is_large(mean), lambda: retry(large_only, large, mean, *parameters), count, stream
+    )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import as_dtype, as_float, as_option, as_shape
+from .._core.arguments import as_dtype, as_float, as_option, widened
 from .._core.checks import NONNEGATIVE, POSITIVE, Relation
 from .._core.elementary import exp_of_ratio, log
 from .._core.gradients import no_gradient
@@ -65,7 +65,9 @@ def exponential(
     >>> round(float(random.exponential(key, (100_000,)).mean()), 1)
     1.0
     """
-    return _METHODS[as_option("method", method, _METHODS)](key, shape, as_dtype(dtype), out_sharding)
+    return _METHODS[as_option("method", method, _METHODS)](
+        key, shape, as_dtype(dtype), out_sharding
+    )
 
 
 @law("weibull_min", paired=True, scale=NONNEGATIVE, concentration=POSITIVE)
@@ -91,9 +93,7 @@ def weibull_min(
     >>> random.weibull_min(key, 2.0, 1.5, (3,)).shape
     (3,)
     """
-    shape = as_shape(
-        None, shape=as_shape(shape), scale=np.shape(scale), concentration=np.shape(concentration)
-    )
+    shape = widened(shape, scale=np.shape(scale), concentration=np.shape(concentration))
     return _weibull_min(key, shape, as_dtype(dtype), out_sharding, scale, concentration)
 
 

@@ -61,7 +61,9 @@ def draw_gamma(stream: Stream, a: Array) -> Gamma:
     fixed = lax.stop_gradient(a)
     d = jnp.where(fixed < 1, fixed + 2 / 3, fixed - 1 / 3)
     base = retry(_trial, main, d, squeeze=functools.partial(_trial, squeeze_only=True))
-    exponent = if_any(fixed < 1, lambda: -boost.exponential() / fixed, jnp.zeros((), a.dtype), boost)
+    exponent = if_any(
+        fixed < 1, lambda: -boost.exponential() / fixed, jnp.zeros((), a.dtype), boost
+    )
     return Gamma(base, implicit(log_slope, exponent, a, base))
 
 

@@ -55,7 +55,13 @@ def _mass(mean: Array, good: Array, drawn: Array, neither: Array, deviation: Arr
 
 
 def _trial(
-    stream: Stream, mean: Array, good: Array, drawn: Array, neither: Array, fraction: Array, peak: Array
+    stream: Stream,
+    mean: Array,
+    good: Array,
+    drawn: Array,
+    neither: Array,
+    fraction: Array,
+    peak: Array,
 ) -> Array:
     u, v = stream.uniforms()
     total = good + drawn + neither
@@ -70,11 +76,13 @@ def draw_hypergeometric(stream: Stream, ngood: Array, nbad: Array, nsample: Arra
     total = ngood + nbad
     fewer, smaller = jnp.minimum(ngood, nbad), jnp.minimum(nsample, total - nsample)
     floor, fraction = _split_mean(fewer, smaller, total, stream.dtype)
-    good, drawn, neither = (x.astype(stream.dtype) for x in (fewer, smaller, total - fewer - smaller))
+    good, drawn, neither = (
+        x.astype(stream.dtype) for x in (fewer, smaller, total - fewer - smaller)
+    )
     mean = floor.astype(stream.dtype) + fraction
     peak = jnp.maximum(*(_mass(mean, good, drawn, neither, k - fraction) for k in (0, 1)))
 
-    def ratio(k: int) -> Array:
+    def ratio(k: ArrayLike) -> Array:
         return (good - (k - 1)) * (drawn - (k - 1)) / (k * (neither + k))
 
     offset = small_or_large(stream, mean, ratio, _trial, good, drawn, neither, fraction, peak)

@@ -75,7 +75,9 @@ def multinomial(
     dtype = as_dtype(dtype, float, "float or integer")
     unroll = unroll if isinstance(unroll, bool) else as_size("unroll", unroll)
     event = np.shape(p)[-1:]
-    return _multinomial(key, shape, dtype, out_sharding, n, p, event=event, out=dtype, unroll=unroll)
+    return _multinomial(
+        key, shape, dtype, out_sharding, n, p, event=event, out=dtype, unroll=unroll
+    )
 
 
 def _enough_items(colors: ArrayLike, nsample: ArrayLike) -> ArrayLike:
@@ -100,12 +102,16 @@ _ENOUGH = Relation(
     colors=POPULATION.vector(),
     nsample=dataclasses.replace(POPULATION, safe=0),
 )
-def _multivariate_hypergeometric(stream: Stream, colors: Array, nsample: Array, *, out: DType) -> Array:
+def _multivariate_hypergeometric(
+    stream: Stream, colors: Array, nsample: Array, *, out: DType
+) -> Array:
     def draw(stream: Stream, left: Array, own: Array, later: Array) -> tuple[Array, Array]:
         count = draw_hypergeometric(stream, own, later, left)
         return left - count, Count.of(count, stream.dtype).astype(out)
 
-    return _in_turn(stream, draw, jnp.broadcast_to(as_unsigned(nsample), stream.shape), as_unsigned(colors))
+    return _in_turn(
+        stream, draw, jnp.broadcast_to(as_unsigned(nsample), stream.shape), as_unsigned(colors)
+    )
 
 
 def multivariate_hypergeometric(

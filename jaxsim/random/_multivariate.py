@@ -127,10 +127,16 @@ def multivariate_normal(
         )
     FINITE.read("multivariate_normal", "cov", cov, cov.dtype)
     message = "multivariate_normal: cov must be symmetric and positive "
-    message += 'definite. Pass method="eigh" if it is singular.' if method == "cholesky" else "semidefinite. Check its eigenvalues."
+    message += (
+        'definite. Pass method="eigh" if it is singular.'
+        if method == "cholesky"
+        else "semidefinite. Check its eigenvalues."
+    )
     require(lambda cov: _is_covariance(cov, method), message, cov)
     event = mean.shape[-1:]
-    return _multivariate_normal(key, shape, dtype, out_sharding, mean, cov, event=event, method=method)
+    return _multivariate_normal(
+        key, shape, dtype, out_sharding, mean, cov, event=event, method=method
+    )
 
 
 @law("orthogonal")

@@ -90,7 +90,9 @@ def normal(
     """
     as_option("mode", mode, (None, "low", "high", "highest"))
     dtype = as_dtype(dtype, float, "float or complex")
-    return _sample(method, "complex" if dtype.kind == "c" else "real", key, shape, dtype, out_sharding)
+    return _sample(
+        method, "complex" if dtype.kind == "c" else "real", key, shape, dtype, out_sharding
+    )
 
 
 def half_normal(

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._core.arguments import as_array, as_dtype, as_option, is_traced, working_dtype
 from .._core.checks import NONNEGATIVE, require
 from .._core.count import Count
 from .._core.elementary import compensated_add
+from .._core.fusion import shared
 from .._core.law import law
 from .._core.retry import MOST_STEPS, accept, iterate, retry
 from .._core.stream import Stream
@@ -22,17 +22,19 @@ from ._counts import ROOT_TWO_PI, SMALL_MEAN, scaled_mass, small_or_large, trans
 
 def hat(lam: Array) -> tuple[Array, Array, float, Array]:
     """Hörmann's PTRS hat, on the scale of `scaled_mass`."""
-    deviation = jnp.sqrt(lam)
+    deviation = shared(jnp.sqrt(lam))
     b = 0.931 + 2.53 * deviation
     return -0.059 + 0.02483 * b, b, 0.43, (1.1239 + 1.1328 / (b - 3.4)) * ROOT_TWO_PI * deviation
 
 
 def _trial(stream: Stream, lam: Array) -> Array:
-    return transformed_trial(stream, hat(lam), lam - jnp.floor(lam), lambda d: scaled_mass([(lam, d)]))
+    return transformed_trial(
+        stream, hat(lam), lam - jnp.floor(lam), lambda d: scaled_mass([(lam, d)])
+    )
 
 
 def draw_poisson(stream: Stream, lam: Array) -> Count:
-    offset = small_or_large(stream, lam, lambda k: lax.mul(lam, np.array(1 / k, lam.dtype)), _trial)
+    offset = small_or_large(stream, lam, lambda k: lam / k, _trial)
     return Count(jnp.where(lam < SMALL_MEAN, 0, jnp.floor(lam)), offset)
 
 

@@ -65,7 +65,13 @@ _ORDERED = Relation(
 )
 
 
-@law("truncated_normal", _ORDERED, loops=True, lower=dataclasses.replace(NOT_NAN, safe=-1), upper=NOT_NAN)
+@law(
+    "truncated_normal",
+    _ORDERED,
+    loops=True,
+    lower=dataclasses.replace(NOT_NAN, safe=-1),
+    upper=NOT_NAN,
+)
 def _truncated_normal(stream: Stream, lower: Array, upper: Array, *, out: DType) -> Array:
     flip = -lower > upper
     x = retry(_trial, stream, jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper))

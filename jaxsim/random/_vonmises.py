@@ -23,7 +23,9 @@ def _trial(stream: Stream, kappa: Array) -> Array:
     """The tangent of half the angle."""
     first, second = stream.two_bits()
     root = jnp.hypot(kappa, 0.5)
-    tangent = standard_cauchy(*variates.tail(first, stream.dtype)) / (2 * jnp.sqrt(kappa / 2 + root / 2))
+    tangent = standard_cauchy(*variates.tail(first, stream.dtype)) / (
+        2 * jnp.sqrt(kappa / 2 + root / 2)
+    )
     w = 1 / (1 + kappa / (0.5 + root)) + kappa * tangent * tangent * 2 / (1 + tangent * tangent)
     return accept(log(variates.uniform(second, stream.dtype) / w) <= 1 - w, tangent)
 

@@ -26,7 +26,9 @@ def _floor(stream: Stream, x: Array, decay: Array, scale: Array) -> Count:
     """
     digits = np.finfo(stream.dtype).nmant
     _, exponent = jnp.frexp(jnp.clip(scale * 2.0 ** -(digits // 2 + 1), 1, 2.0**digits))
-    block = (1 << (exponent - 1).astype(by_precision(stream.dtype, np.int32, np.int64))).astype(x.dtype)
+    block = (1 << (exponent - 1).astype(by_precision(stream.dtype, np.int32, np.int64))).astype(
+        x.dtype
+    )
     high, low = stream.words()
     if stream.dtype == np.float64:
         u = (high.astype(x.dtype) + (low >> 12).astype(x.dtype) * 2.0**-20) * 2.0**-32

@@ -1,0 +1,113 @@
+"""Mixtures and sums of samplers."""
+
+import functools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.arguments import as_function, as_key, as_shape, is_traced, widened
+from .._core.checks import WHOLE, spoil
+from .._core.composite import compiled, draw_from, summable
+from .._core.fusion import unfused
+from .._core.paths import Sum
+from .._core.retry import MOST_STEPS, select
+from .._core.sharding import varying_like
+from .._core.stream import threefry_key
+from .._core.types import Array, ArrayLike, Sampler, Shape, ShapeLike, Sharding
+from ..methods import AliasTable, alias_table
+
+
+def _mix(key: Array, table: AliasTable, samplers: Sequence[Sampler], *, shape: Shape) -> Array:
+    key = threefry_key(key)
+    index = draw_from(table.sample, key, 0, shape)
+
+    def blend(i: int, so_far: Array) -> Array:
+        draws = draw_from(samplers[i], key, i + 1, shape)
+        if draws.shape != so_far.shape:
+            raise ValueError(
+                f"samplers must all draw one shape, got {so_far.shape} and {draws.shape}. Mix "
+                "laws on the same space."
+            )
+        return select(index == i, draws, so_far)
+
+    mixed = draw_from(samplers[0], key, 1, shape)
+    for i in range(1, len(samplers)):
+        # One after the other, so that only two components are ever in memory.
+        mixed = unfused(functools.partial(blend, i, mixed))
+    return spoil(index >= 0, mixed)
+
+
+def mixture(
+    key: Array,
+    weights: ArrayLike,
+    samplers: Sequence[Sampler],
+    shape: ShapeLike = (),
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Pick samplers[i] with probability in proportion to weights[i], and draw from it.
+
+    Every component is drawn for every element, so the cost is the sum of theirs. Gradients reach
+    the components' parameters; asking for one in the weights raises.
+
+    >>> x = compose.mixture(key, [1, 3], [random.normal, random.exponential], (100_000,))
+    >>> round(float(x.mean()), 2)
+    0.75
+    """
+    if callable(samplers) or np.shape(weights) != (len(samplers),):
+        raise ValueError(
+            f"mixture needs a list of samplers and one weight for each, got weights of shape "
+            f"{np.shape(weights)} and samplers {samplers!r}. Pass two sequences of one length."
+        )
+    parts, shape = [as_function("each sampler", s) for s in samplers], as_shape(shape)
+    return compiled(
+        _mix, out_sharding, shape, as_key(key), alias_table(weights), parts, shape=shape
+    )
+
+
+_TERMS = WHOLE.up_to(MOST_STEPS)
+
+
+def _convolve(key: Array, sampler: Sampler, n: Array, *, shape: Shape, most: int | None) -> Array:
+    key, valid = threefry_key(key), _TERMS.holds(n)
+    n = jnp.broadcast_to(jnp.where(valid, n, 0).astype(np.int32), shape)
+    first = draw_from(sampler, key, 0, shape)
+
+    def add(i: ArrayLike, total: Sum, term: Array | None = None) -> Sum:
+        term = draw_from(sampler, key, i, shape) if term is None else term
+        return select(i < n, total.plus(summable(term)), total)
+
+    start = varying_like(add(0, Sum.zero(summable(first)), first))
+    total = lax.fori_loop(1, n.max(initial=0) if most is None else most, add, start).value
+    total = total.astype(first.dtype) if jnp.issubdtype(first.dtype, jnp.inexact) else total
+    return spoil(jnp.broadcast_to(valid, shape), total)
+
+
+def convolution(
+    key: Array,
+    sampler: Sampler,
+    n: ArrayLike,
+    shape: ShapeLike = (),
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The sum of n independent draws, in memory that does not grow with n.
+
+    Float sums are compensated, and an integer sum that overflows is -1.
+
+    Args:
+        n: whole numbers up to 2^24 that broadcast against `shape`. Reverse-mode gradients need
+            them concrete.
+
+    >>> round(float(compose.convolution(key, random.uniform, 12, (100_000,)).std()), 1)
+    1.0
+    """
+    n = _TERMS.read("convolution", "n", n, np.float32)
+    shape, most = (
+        widened(shape, n=n.shape),
+        None if is_traced(n) else int(np.max(np.asarray(n), initial=0)),
+    )
+    arguments = as_key(key), as_function("sampler", sampler), n
+    return compiled(_convolve, out_sharding, shape, *arguments, shape=shape, most=most)

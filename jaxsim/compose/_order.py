@@ -1,0 +1,171 @@
+"""Order statistics of any law with a quantile function, at a cost that does not depend on n."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arguments import as_array, as_dtype, as_float, as_function, as_key, is_traced, widened
+from .._core.checks import POSITIVE_WHOLE, namespace, require, spoil
+from .._core.composite import compiled
+from .._core.gradients import no_gradient
+from .._core.law import law
+from .._core.stream import Stream
+from .._core.types import Array, ArrayLike, Elementwise, Shape, ShapeLike, Sharding
+from ..methods._inversion import invert
+from ..random._beta import draw_shares
+
+
+@law("order_statistic", loops=True, k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
+def _kth(stream: Stream, k: Array, above: Array) -> tuple[Array, Array]:
+    return draw_shares(stream, k, above)
+
+
+@law("order_statistic", k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
+def _extreme(stream: Stream, k: Array, above: Array, *, largest: bool) -> tuple[Array, Array]:
+    """U^(1/n) and its complement, from the logarithm, where nothing rounds to 1."""
+    upper, v = stream.tail()
+    power = jnp.where(upper == largest, jnp.log1p(-v), jnp.log(v)) / (k if largest else above)
+    return (jnp.exp(power), -jnp.expm1(power))[:: 1 if largest else -1]
+
+
+def _near_one(k: ArrayLike, above: ArrayLike) -> ArrayLike:
+    """Whether the level is typically within 64 floats of 1."""
+    return above < 64 * float(np.finfo(k.dtype).epsneg) * k
+
+
+def _is_flat_at_one(quantile: Elementwise, shape: Shape, dtype: np.dtype) -> Array:
+    """Whether the floats next to 1 resolve the quantile, as they do for most bounded laws."""
+    gap = float(np.finfo(dtype).epsneg)
+    last, before = (
+        jnp.asarray(quantile(jnp.full((1,) * len(shape), 1 - i * gap, dtype))) for i in (1, 2)
+    )
+    return jnp.abs(last - before) <= 32 * gap * jnp.abs(last)
+
+
+def _draw(
+    key: Array,
+    quantile: Elementwise,
+    isf: Elementwise | None,
+    k: Array,
+    above: Array,
+    *,
+    shape: Shape,
+    largest: bool | None,
+    checked: bool,
+) -> Array:
+    k, above = no_gradient("The rank and size of an order statistic", (k, above))
+    sampler, options = (_kth, {}) if largest is None else (_extreme, {"largest": largest})
+    u, rest = sampler(key, shape, k.dtype, None, k, above, **options)
+    valid = ~jnp.isnan(u)
+    if not checked:
+        valid &= ~_near_one(k, above) | _is_flat_at_one(quantile, shape, k.dtype)
+    return spoil(valid, invert(quantile, isf, u, rest))
+
+
+def _order_statistic(
+    key: Array,
+    quantile: Elementwise,
+    k: ArrayLike,
+    n: ArrayLike,
+    shape: ShapeLike,
+    isf: Elementwise | None,
+    out_sharding: Sharding,
+    largest: bool | None = None,
+) -> Array:
+    def read(name: str, value: ArrayLike) -> ArrayLike:
+        value = as_array(name, value)
+        message = f"{name} must be {POSITIVE_WHOLE.text}, got {{}}. Pass a value from 1 up."
+        require(POSITIVE_WHOLE.holds, message, value)
+        return value if is_traced(value) else np.asarray(value)
+
+    n, k, dtype = read("n", n), read("k", k), as_dtype(None)
+    shape = widened(shape, k=k.shape, n=n.shape)
+    if namespace(k, n) is jnp:
+        k, n = (x if is_traced(x) or x.max(initial=0) < 2**31 else x.astype(dtype) for x in (k, n))
+    require(lambda k, n: k <= n, "k must be from 1 to n, got k = {} and n = {}. Lower k.", k, n)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        whole = POSITIVE_WHOLE.holds(k) & POSITIVE_WHOLE.holds(n) & (k <= n)
+        above = namespace(k, n).where(whole, n - k + 1, 0)  # Before rounding to float32.
+    k, above = as_float("k", k, dtype), as_float("n", above, dtype)
+    quantile, isf = as_function("quantile", quantile), isf and as_function("isf", isf)
+    checked = (
+        isf is not None or largest is False or not (is_traced(above) or _near_one(k, above).any())
+    )
+    if not checked and not is_traced(above):
+        with jax.ensure_compile_time_eval():
+            flat = _is_flat_at_one(quantile, shape, dtype)
+        message = (
+            f"n is so large that the level of this order statistic rounds to 1 in {dtype}. Pass "
+            "isf=, the inverse survival function v -> quantile(1 - v)."
+        )
+        require(lambda flat: flat, message, flat)
+    arguments = as_key(key), quantile, isf, k, above
+    return compiled(
+        _draw, out_sharding, shape, *arguments, shape=shape, largest=largest, checked=checked
+    )
+
+
+def order_statistic(
+    key: Array,
+    quantile: Elementwise,
+    k: ArrayLike,
+    n: ArrayLike,
+    shape: ShapeLike = (),
+    *,
+    isf: Elementwise | None = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The k-th smallest of n independent draws: quantile(B) for B ~ Beta(k, n + 1 - k).
+
+    Args:
+        k, n: whole numbers with 1 <= k <= n, which broadcast against `shape`.
+        isf: the inverse survival function, v -> quantile(1 - v). It is required where B is too
+            near 1 for a float to tell, as it is for the largest of a million in float32.
+
+    >>> median = compose.order_statistic(key, lambda u: u, 500_000, 1_000_000)
+    >>> round(float(median), 2)
+    0.5
+    """
+    return _order_statistic(key, quantile, k, n, shape, isf, out_sharding)
+
+
+def minimum(
+    key: Array,
+    quantile: Elementwise,
+    n: ArrayLike,
+    shape: ShapeLike = (),
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The smallest of n independent draws, from one uniform.
+
+    Args:
+        n: whole numbers, at least 1, that broadcast against `shape`.
+
+    >>> bool(compose.minimum(key, lambda u: u, 10**12) < 1e-10)
+    True
+    """
+    return _order_statistic(key, quantile, 1, n, shape, None, out_sharding, largest=False)
+
+
+def maximum(
+    key: Array,
+    quantile: Elementwise,
+    n: ArrayLike,
+    shape: ShapeLike = (),
+    *,
+    isf: Elementwise | None = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The largest of n independent draws, from one uniform.
+
+    Args:
+        n: whole numbers, at least 1, that broadcast against `shape`.
+        isf: as for `order_statistic`; required in float32 from n of about 260,000.
+
+    >>> from jax.scipy.special import ndtri
+    >>> x = compose.maximum(key, ndtri, 10**12, (10_001,), isf=lambda v: -ndtri(v))
+    >>> round(float(jnp.median(x)), 1)
+    7.1
+    """
+    return _order_statistic(key, quantile, n, n, shape, isf, out_sharding, largest=True)

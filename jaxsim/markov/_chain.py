@@ -1,0 +1,218 @@
+"""A finite Markov chain: its simulation and its analysis."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arguments import as_array, as_float, as_size, is_traced, widened
+from .._core.checks import NONNEGATIVE, namespace, require, spoil
+from .._core.paths import as_steps
+from .._core.types import Array, ArrayLike, ShapeLike, Sharding
+from ..methods import alias_table
+from . import _graph, _gth, _powers, _reduction, _stepping
+from ._matrix import Matrix, for_jax
+from ._stepping import Transitions, is_state
+
+_MOST_LAW_ENTRIES = 1 << 28
+
+
+def sums_to_one(total: ArrayLike) -> ArrayLike:
+    return abs(total - 1) <= 1e-5
+
+
+def read_states(name: str, states: ArrayLike, size: int) -> ArrayLike:
+    states = as_array(name, states)
+    states = states.astype(np.int32) if states.dtype.itemsize < 4 else states
+    message = f"{name} must hold states, from 0 to {size - 1}, got {{}}. Pass indices, not values."
+    require(lambda x: is_state(x, size), message, states)
+    return states
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chain:
+    """A Markov chain on the states 0, 1, ..., n_states - 1. Build one with `chain`.
+
+    Arguments always name states by index; `values` only relabels what `simulate` returns. A
+    concrete chain is analysed on the host in float64, inside jit too. `log_prob`, `n_step`,
+    `distribution` and `stationary` also take a traced matrix, and are differentiable in it.
+
+    >>> weather = markov.chain([[0.9, 0.1], [0.5, 0.5]])
+    >>> weather.simulate(key, 10, (3,), start=0).shape
+    (11, 3)
+    >>> np.round(weather.stationary(), 3)
+    Array([0.833, 0.167], dtype=float32)
+    """
+
+    _matrix: Matrix
+    _transitions: Transitions
+    #: The label of each state, or None.
+    values: Array | None
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return self._matrix.size
+
+    @property
+    def matrix(self) -> Any:
+        """The transition matrix: an array, or a SciPy array if sparse with over 2,048 states."""
+        matrix = self._matrix.dense("matrix")
+        return matrix if self._matrix.is_large else for_jax(matrix)
+
+    def _law(self, initial: ArrayLike) -> ArrayLike:
+        """A checked law on the states; NaN if it is traced and bad."""
+        law = as_array("initial", initial)
+        law = as_float("initial", law) if is_traced(law) else np.asarray(law, float)
+        if law.shape != (self.n_states,):
+            raise ValueError(
+                f"initial must be a law on the {self.n_states} states, got shape {law.shape}. "
+                "Pass one probability for each state."
+            )
+        require(NONNEGATIVE.holds, "initial must be non-negative, got {}. Pass probabilities.", law)
+        require(sums_to_one, "initial must sum to 1, got {}. Divide it by its sum.", law.sum())
+        return namespace(law).where(
+            NONNEGATIVE.holds(law).all() & sums_to_one(law.sum()), law, np.nan
+        )
+
+    def simulate(
+        self,
+        key: Array,
+        steps: int,
+        shape: ShapeLike = (),
+        *,
+        start: ArrayLike = None,
+        initial: ArrayLike = None,
+        thin: int = 1,
+        indices: bool = False,
+        out_sharding: Sharding = None,
+    ) -> Array:
+        """Paths of shape (steps // thin + 1, *shape), with O(1) work a step.
+
+        A transition of probability zero never happens; the others are resolved to 2^-59.
+
+        Args:
+            steps: below 2^31 - 1. A longer run begins with the shorter one.
+            start: the first states, which broadcast against `shape`.
+            initial: a law to draw the first states from. With neither, they are uniform.
+            thin: keep every thin-th state. The others are never stored.
+            indices: return indices even if the chain has `values`.
+        """
+        if start is not None and initial is not None:
+            raise ValueError("simulate got both start and initial. Pass one of them.")
+        points, thin = as_steps(steps, thin)
+        first = read_states("start", 0 if start is None else start, self.n_states)
+        table = None
+        if initial is not None:
+            law = self._law(initial)
+            table = alias_table(jax.lax.stop_gradient(law) if is_traced(law) else law)
+        values = None if indices else self.values
+        return _stepping.simulate(
+            key,
+            widened(shape, start=first.shape),
+            np.float32,
+            out_sharding,
+            first.astype(np.int32) if isinstance(first, np.ndarray) else first,
+            shared=[self._transitions, table, values],
+            time=(points,),
+            event=() if values is None else values.shape[1:],
+            cast=False,
+            size=self.n_states,
+            given=start is not None,
+            points=points,
+            thin=thin,
+        )
+
+    def n_step(self, n: int) -> Any:
+        """The matrix of n steps, by repeated squaring; of the same kind as `matrix`."""
+        from scipy import sparse
+
+        matrix, large = self._matrix.dense("n_step"), self._matrix.is_large
+        identity = sparse.eye_array(self.n_states, format="csr") if large else np.eye(self.n_states)
+        power = _powers.times_power(identity, matrix, as_size("n", n))
+        return power if large else for_jax(power)
+
+    def distribution(self, initial: ArrayLike, n: int) -> Array:
+        """The law of the state after n steps from the law `initial`."""
+        return for_jax(_powers.evolve(self._law(initial), self._matrix, as_size("n", n)))
+
+    def log_prob(self, path: ArrayLike, initial: ArrayLike = None) -> Array:
+        """The log probability of time-first paths of indices; -inf if one is impossible.
+
+        It is conditional on the first state, unless that has the law `initial`.
+        """
+        path = jnp.asarray(read_states("path", path, self.n_states))
+        if not path.ndim or not len(path):
+            raise ValueError(
+                f"path must have a time axis, got shape {path.shape}. Pass a sequence."
+            )
+        valid = is_state(path, self.n_states).all(axis=0) & self._transitions.valid
+        path = jnp.clip(path, 0, self.n_states - 1).astype(np.int32)
+        total = jnp.log(self._matrix.at(path[:-1], path[1:])).sum(axis=0)
+        if initial is not None:
+            total += jnp.log(for_jax(self._law(initial))[path[0]])
+        return spoil(valid, total)
+
+    def stationary(self) -> Array:
+        """The stationary law. Raises if there are several; NaN if they are traced."""
+        message = (
+            "The chain has several recurrent classes, and a stationary law for each. Use "
+            "stationary_distributions()."
+        )
+        if self._matrix.is_traced:
+            law, unique = _gth.traced_stationary(self._matrix.dense("stationary"))
+            require(lambda unique: unique, message, unique)
+            return spoil(unique & self._transitions.valid, law)
+        if len(self.classes().recurrent) > 1:
+            raise ValueError(message)
+        return self.stationary_distributions()[0]
+
+    def stationary_distributions(self) -> Array:
+        """One stationary law for each recurrent class, as rows, in the order of `classes`."""
+        matrix = self._matrix.csr("stationary_distributions")
+        recurrent = _graph.classes(matrix).recurrent
+        if len(recurrent) * self.n_states > _MOST_LAW_ENTRIES:
+            raise ValueError(
+                f"{len(recurrent)} laws on {self.n_states} states are more than 2^28 numbers. "
+                "Build a chain for each of the classes() you need."
+            )
+        laws = np.zeros((len(recurrent), self.n_states))
+        for law, states in zip(laws, recurrent, strict=True):
+            law[states] = _reduction.stationary(matrix[states][:, states]) if states.size > 1 else 1
+        return for_jax(laws)
+
+    def classes(self) -> _graph.Classes:
+        """The recurrent and the transient communicating classes."""
+        return _graph.classes(self._matrix.csr("classes"))
+
+    def period(self) -> int:
+        """The period; if the chain is reducible, the lcm of those of its recurrent classes."""
+        return _graph.period(self._matrix.csr("period"))
+
+    def _hitting(self, method: str, targets: ArrayLike) -> tuple[Any, ...]:
+        """The matrix, and masks of the targets and of the states that may and that must hit one."""
+        matrix, hit = self._matrix.csr(method), np.zeros(self.n_states, bool)
+        if is_traced(targets):
+            raise TypeError(f"targets must be concrete, got {targets}. Pass a list of states.")
+        targets = np.asarray(sorted(targets) if isinstance(targets, set) else targets)
+        is_mask = targets.dtype == bool and targets.shape == hit.shape
+        hit[targets if is_mask else read_states("targets", targets, hit.size).astype(int)] = True
+        may = _graph.can_reach(matrix, hit)
+        return matrix, hit, may, ~_graph.can_reach(matrix, ~may, avoiding=hit)
+
+    def hitting_times(self, targets: ArrayLike) -> Array:
+        """From each state, the expected steps to a target: 0 on one, inf if it may never come."""
+        matrix, hit, _, must = self._hitting("hitting_times", targets)
+        times = np.where(hit, 0, np.inf)
+        times[must & ~hit] = _reduction.accumulated(matrix, must & ~hit, np.ones(hit.size))
+        return for_jax(times)
+
+    def hitting_probabilities(self, targets: ArrayLike) -> Array:
+        """From each state, the probability of ever being at a target."""
+        matrix, _, may, must = self._hitting("hitting_probabilities", targets)
+        chances = must.astype(float)
+        chances[may & ~must] = _reduction.accumulated(matrix, may & ~must, matrix @ chances)
+        return for_jax(np.minimum(chances, 1))

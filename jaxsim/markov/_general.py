@@ -1,0 +1,73 @@
+"""A Markov chain on any state space, given by the user's step function."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.arguments import as_function, as_shape
+from .._core.composite import per_element
+from .._core.law import law
+from .._core.paths import as_steps, unfold
+from .._core.stream import Stream
+from .._core.types import Array, PyTree, ShapeLike, Sharding
+
+
+@law("simulate", closure=True)
+def _simulate(
+    stream: Stream,
+    step: Callable[[Array, PyTree], PyTree],
+    start: PyTree,
+    *,
+    points: int,
+    thin: int,
+) -> PyTree:
+    steps, move = stream.sequence(), jax.jit(per_element(step, len(stream.shape)))
+    state = jax.tree.map(lambda x: lax.broadcast(x, stream.shape), start)
+    after = jax.eval_shape(move, steps.at(0).keys(), state)
+    shapes = [jax.tree.map(lambda x: x.shape[len(stream.shape) :], x) for x in (state, after)]
+    if jax.tree.structure(state) != jax.tree.structure(after) or shapes[0] != shapes[1]:
+        raise ValueError(
+            f"step must return a state like the one it is given, but turned shapes {shapes[0]} "
+            f"into {shapes[1]}. Pass as start the state of one path."
+        )
+    state = jax.tree.map(lambda x, y: x.astype(jnp.result_type(x, y)), state, after)
+
+    def advance(t: Array, state: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda new, old: new.astype(old.dtype), move(steps.at(t).keys(), state), state
+        )
+
+    return unfold(advance, state, points, thin=thin, like=stream)
+
+
+def simulate(
+    key: Array,
+    step: Callable[[Array, PyTree], PyTree],
+    start: PyTree,
+    steps: int,
+    shape: ShapeLike = (),
+    *,
+    thin: int = 1,
+    out_sharding: Sharding = None,
+) -> PyTree:
+    """Paths of state = step(key, state), with leaves of shape (steps // thin + 1, *shape, ...).
+
+    Gradients flow through whatever `step` lets them.
+
+    Args:
+        step: moves one path, with a fresh key each time.
+        start: the state of one path, any pytree of arrays. For a start for each path, map this
+            function over keys and starts with `jax.vmap`.
+        thin: keep every thin-th state. The others are never stored.
+
+    >>> autoregression = lambda key, x: 0.9 * x + random.normal(key)
+    >>> markov.simulate(key, autoregression, 0.0, 100, (4,), thin=10).shape
+    (11, 4)
+    """
+    points, thin = as_steps(steps, thin)
+    shared = [as_function("step", step), jax.tree.map(jnp.asarray, start)]
+    options = {"time": (points,), "cast": False, "points": points, "thin": thin}
+    return _simulate(key, as_shape(shape), np.float32, out_sharding, shared=shared, **options)  # type: ignore[arg-type]

@@ -1,0 +1,118 @@
+"""A transition matrix, dense or sparse. Concrete entries stay on the host, in float64."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.arguments import as_dtype, is_traced
+from .._core.checks import namespace
+from .._core.sharding import varying_like
+from .._core.types import Array, ArrayLike
+
+#: A sparse matrix with more states than this is never made dense.
+MOST_DENSE = 2048
+
+
+def for_jax(x: ArrayLike) -> Array:
+    """A float result in JAX's default precision."""
+    with np.errstate(over="ignore"):
+        return x if isinstance(x, jax.Array) else jnp.asarray(x.astype(as_dtype(None)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Matrix:
+    #: All the entries, or the stored ones of each row in turn.
+    entries: ArrayLike
+    #: If sparse: the column of each entry, ascending in a row, and where each row starts.
+    columns: ArrayLike = None
+    starts: ArrayLike = None
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.starts is not None
+
+    @property
+    def is_traced(self) -> bool:
+        return any(map(is_traced, jax.tree.leaves(self)))
+
+    @property
+    def is_large(self) -> bool:
+        return self.is_sparse and self.size > MOST_DENSE
+
+    @property
+    def size(self) -> int:
+        return self.starts.shape[-1] - 1 if self.is_sparse else self.entries.shape[-1]
+
+    @property
+    def rows(self) -> ArrayLike:
+        """The row of each stored entry."""
+        if is_traced(self.starts):
+            return jnp.searchsorted(self.starts, jnp.arange(self.entries.size), "right") - 1
+        return np.repeat(np.arange(self.size), np.diff(np.asarray(self.starts)))
+
+    def row_sums(self) -> ArrayLike:
+        if not self.is_sparse:
+            return self.entries.sum(axis=1)
+        if self.is_traced:
+            return jax.ops.segment_sum(self.entries, self.rows, self.size)
+        return np.bincount(self.rows, self.entries, self.size)
+
+    def csr(self, method: str) -> Any:
+        """The positive entries as a SciPy array, for a `method` that runs on the host."""
+        from scipy import sparse
+
+        if self.is_traced:
+            raise TypeError(
+                f"Chain.{method} of this chain runs on the host, and needs a concrete matrix. "
+                "Call it outside jit, vmap and grad, or close over the chain."
+            )
+        entries = np.array(self.entries, float)
+        if self.is_sparse:
+            entries = (entries, np.array(self.columns), np.array(self.starts))  # type: ignore[assignment]
+        result = sparse.csr_array(entries, shape=(self.size, self.size))
+        if not np.isfinite(result.data).all():
+            raise ValueError(
+                "This chain was traced from a matrix that is not stochastic. Rebuild it."
+            )
+        result.eliminate_zeros()
+        return result
+
+    def dense(self, method: str) -> ArrayLike:
+        """A NumPy array if concrete. A large sparse matrix must be concrete, and stays sparse."""
+        if self.is_large:
+            return self.csr(method)
+        if not self.is_traced:
+            return self.csr(method).toarray() if self.is_sparse else np.asarray(self.entries, float)
+        if not self.is_sparse:
+            return self.entries
+        zeros = jnp.zeros((self.size, self.size), self.entries.dtype)
+        return zeros.at[self.rows, self.columns].set(self.entries)
+
+    def at(self, i: Array, j: Array) -> Array:
+        """The entries in rows i and columns j."""
+        entries = for_jax(self.entries)
+        if not self.is_sparse:
+            return entries[i, j]
+        columns, starts = jnp.asarray(self.columns), jnp.asarray(self.starts)
+
+        def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bounds
+            middle = low + (high - low) // 2
+            before = columns[middle] < j
+            return jnp.where(before, jnp.minimum(middle + 1, high), low), jnp.where(
+                before, high, middle
+            )
+
+        bounds = varying_like((starts[i], starts[i + 1] - 1), j)
+        found, _ = lax.fori_loop(0, self.size.bit_length(), halve, bounds)
+        return jnp.where(columns[found] == j, entries[found], 0)
+
+    def spoiled_unless(self, valid: ArrayLike) -> "Matrix":
+        return dataclasses.replace(
+            self, entries=namespace(valid).where(valid, self.entries, np.nan)
+        )

@@ -1,0 +1,81 @@
+"""Birth-and-death chains, which move by at most one state a step."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arguments import as_array, as_float, as_size, is_traced
+from .._core.checks import PROBABILITY, require
+from .._core.types import ArrayLike
+from ._chain import Chain
+from ._construct import build
+from ._matrix import Matrix
+
+_MOST_STATES = 1 << 29
+
+
+def birth_death(up: ArrayLike, down: ArrayLike) -> Chain:
+    """The chain that moves from k to k + 1 with probability up[k], to k - 1 with down[k].
+
+    Otherwise it stays. It is stored sparsely, and its probabilities may be traced.
+
+    Args:
+        up, down: one probability for each state, with up + down <= 1, and with up[-1] and
+            down[0] equal to 0.
+
+    >>> ruin = markov.birth_death([0, 0.5, 0.5, 0.5, 0], [0, 0.5, 0.5, 0.5, 0])
+    >>> ruin.hitting_probabilities([4]).tolist()
+    [0.0, 0.25, 0.5, 0.75, 1.0]
+    """
+    up, down = as_array("up", up), as_array("down", down)
+    if up.ndim != 1 or up.shape != down.shape or not 1 <= up.size <= _MOST_STATES:
+        raise ValueError(
+            f"up and down must be vectors of one length, from 1 to 2^29, got shapes {up.shape} "
+            f"and {down.shape}. Pass one probability for each state."
+        )
+    traced = is_traced(up) or is_traced(down)
+    xp, size = jnp if traced else np, up.size
+    up, down = (as_float("up", x) if traced else np.asarray(x, float) for x in (up, down))
+    for name, x in (("up", up), ("down", down)):
+        require(PROBABILITY.holds, f"{name} must be in [0, 1], got {{}}. Pass probabilities.", x)
+    message = "up[-1] and down[0] must be 0, got {} and {}. The chain cannot leave its states."
+    require(lambda a, b: (a == 0) & (b == 0), message, up[-1], down[0])
+    stay = 1 - up - down
+    require(
+        lambda x: x <= 1 + 1e-6, "up + down must be at most 1, got {}. Scale them down.", up + down
+    )
+    # What rounding alone leaves over is not a chance to stay: it would change the period.
+    rounding = 2 * float(np.finfo(stay.dtype).eps)
+    stay = xp.where((stay > rounding) | (stay < -1e-6), stay, 0)
+    entries = xp.stack([down, stay, up], axis=1).ravel()[1:-1]
+    columns = (np.arange(size, dtype=np.int32)[:, None] + np.arange(-1, 2, dtype=np.int32)).ravel()
+    starts = np.clip(3 * np.arange(size + 1, dtype=np.int32) - 1, 0, entries.size)
+    return build(Matrix(entries, columns[1:-1], starts))
+
+
+def _shares(n: int) -> ArrayLike:
+    n = as_size("n", n, 1, _MOST_STATES - 1)
+    return np.arange(n + 1) / n
+
+
+def ehrenfest(n: int) -> Chain:
+    """The number of n molecules in one of two urns, when a random one moves across each step.
+
+    Its stationary law is Binomial(n, 1/2), and its period is 2.
+
+    >>> markov.ehrenfest(2).stationary().tolist()
+    [0.25, 0.5, 0.25]
+    """
+    share = _shares(n)
+    return birth_death(share[::-1], share)
+
+
+def bernoulli_laplace(n: int) -> Chain:
+    """The white balls in one of two urns of n, when the urns swap random balls each step.
+
+    There are n white balls and n black. The stationary law is C(n, k)^2 / C(2 n, n).
+
+    >>> np.round(6 * markov.bernoulli_laplace(2).stationary()).tolist()
+    [1.0, 4.0, 1.0]
+    """
+    share = _shares(n)
+    return birth_death(share[::-1] ** 2, share**2)

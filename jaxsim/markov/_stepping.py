@@ -1,0 +1,112 @@
+"""Simulating a finite chain: an alias table for each state makes a step O(1)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.arguments import as_float, is_traced
+from .._core.checks import ANY, namespace
+from .._core.law import law
+from .._core.paths import unfold
+from .._core.stream import Stream
+from .._core.types import Array, ArrayLike
+from .._core.variates import Bits
+from ..methods import _alias
+from ..methods._weights import label, take
+from ..random._bits import integer_below
+from ._matrix import Matrix
+
+_MOST_COLUMNS = 1 << 31
+
+
+class Transitions(NamedTuple):
+    """The alias tables of all rows, end to end."""
+
+    columns: Bits
+    valid: ArrayLike
+    #: If sparse: each row's first column, its column bits, and the state behind each column.
+    first: ArrayLike = None
+    bits: ArrayLike = None
+    targets: ArrayLike = None
+
+
+def _rows(weights: ArrayLike) -> Bits:
+    weights = as_float("matrix", weights)
+    if is_traced(weights):
+        columns, _ = jax.jit(jax.vmap(_alias.build))(lax.stop_gradient(weights))
+    else:
+        columns, _ = _alias.build(weights)
+    return Bits(columns.high.ravel(), columns.low.ravel())
+
+
+def transitions(matrix: Matrix, valid: ArrayLike) -> Transitions:
+    """Sparse rows are padded to their own power of two, so memory follows the non-zeros."""
+    lengths = np.diff(matrix.starts) if matrix.is_sparse else np.full(matrix.size, matrix.size)
+    bits = np.maximum(np.frexp(lengths - 1)[1], 1).astype(np.int64)
+    if (1 << bits).sum() > _MOST_COLUMNS:
+        raise ValueError(
+            "matrix is too large: its rows, each padded to a power of two, must hold at most "
+            "2^31 entries. Pass a SciPy sparse matrix if most entries are zero."
+        )
+    if not matrix.is_sparse:
+        return Transitions(_rows(matrix.entries), valid)
+    xp, first = namespace(matrix.entries), np.zeros(matrix.size, np.uint32)
+    tables, targets, filled = [], [], 0
+    for width in 1 << np.unique(bits):
+        rows = np.flatnonzero(1 << bits == width)
+        stored = np.arange(width) < lengths[rows, None]
+        entry = np.where(stored, matrix.starts[rows, None] + np.arange(width), 0)
+        tables.append(_rows(xp.where(stored, matrix.entries[entry], 0)))
+        targets.append(matrix.columns[entry].ravel())
+        first[rows] = filled + width * np.arange(rows.size)
+        filled += width * rows.size
+    columns = Bits(*map(xp.concatenate, zip(*tables, strict=True)))
+    return Transitions(
+        columns, valid, first, bits.astype(np.uint32), np.concatenate(targets).astype(np.uint32)
+    )
+
+
+def is_state(x: ArrayLike, size: int) -> ArrayLike:
+    return (x >= 0) & (x < size) & (x % 1 == 0)
+
+
+@law("Chain.simulate", start=ANY)
+def simulate(
+    stream: Stream,
+    start: Array,
+    table: Transitions,
+    initial: _alias.AliasTable | None,
+    values: Array | None,
+    *,
+    size: int,
+    given: bool,
+    points: int,
+    thin: int,
+) -> Array:
+    """Paths from `start` if it is `given`, else from `initial`, else from a uniform state."""
+    starting, moving = stream.split()
+    steps, valid = moving.sequence(), table.valid & is_state(start, size)
+    if given:
+        state = jnp.broadcast_to(jnp.where(valid, start, 0).astype(np.uint32), stream.shape)
+    elif initial is None:
+        state = integer_below(starting, jnp.asarray(size, np.uint32))
+    else:
+        state, valid = _alias.draw_column(starting, initial), valid & initial._valid
+
+    def step(t: Array, state: Array) -> Array:
+        random = steps.at(t).words()
+        if table.first is None:
+            bits = np.uint32(_alias.column_bits(size))
+            return _alias.pick(table.columns, random, bits, state << bits)
+        first = take(table.first, state)
+        return take(
+            table.targets,
+            first + _alias.pick(table.columns, random, take(table.bits, state), first),
+        )
+
+    return unfold(
+        step, state, points, thin=thin, record=lambda x: label(x, valid, values), like=stream
+    )

@@ -1,0 +1,235 @@
+"""The CDF of the user's density, on the host in float64, as a piecewise polynomial.
+
+SciPy's quadrature gives one integral a call. Inversion needs the CDF at tens of thousands of
+points, so the density is interpolated on adaptive Chebyshev panels, all evaluated at once.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from numpy.polynomial import chebyshev
+
+Floats: TypeAlias = np.ndarray[Any, Any]
+
+_DEGREE = 16
+_BATCH = 1 << 13
+_MOST_PANELS = 200_000
+#: An infinite side is followed to 2^_FARTHEST, short of where a square overflows.
+_FARTHEST = 440
+#: A share of the mass that is dropped at either end.
+_NEGLIGIBLE = 1e-22
+
+
+def _nodes() -> Floats:
+    return chebyshev.chebpts2(_DEGREE + 1)
+
+
+def _series(values: Floats) -> Floats:
+    """Chebyshev coefficients along the first axis, from a row of values for each panel."""
+    return np.linalg.inv(chebyshev.chebvander(_nodes(), _DEGREE)) @ values.T
+
+
+def _masses(edges: Floats, values: Floats) -> Floats:
+    whole = chebyshev.chebval(1, chebyshev.chebint(_series(np.eye(_DEGREE + 1)), lbnd=-1))
+    return values @ whole * (edges[:, 1] - edges[:, 0]) / 2
+
+
+def _vectorised(pdf: Callable[[Any], Any]) -> Callable[[Floats], Floats]:
+    """Call a NumPy, JAX or scalar function in float64, in batches of one size, to compile once."""
+
+    def batch(x: Floats) -> Any:
+        try:
+            return np.broadcast_to(np.asarray(pdf(x), float), x.shape)
+        except jax.errors.TracerArrayConversionError:
+            raise TypeError(
+                "invert_pdf builds its table on the host, so pdf cannot depend on traced values. "
+                "Build it outside jit, or use invert_cdf."
+            ) from None
+        except (TypeError, ValueError):
+            return [one(float(point)) for point in x]
+
+    def one(x: float) -> float:
+        try:
+            return float(pdf(x))
+        except (OverflowError, ZeroDivisionError):
+            return np.nan
+
+    def evaluate(x: Floats) -> Floats:
+        padded = np.pad(x.ravel(), (0, -x.size % _BATCH), "edge").reshape(-1, _BATCH)
+        with jax.enable_x64(), jax.ensure_compile_time_eval():
+            return np.concatenate([batch(row) for row in padded])[: x.size].reshape(x.shape)
+
+    return evaluate
+
+
+@dataclasses.dataclass(frozen=True)
+class _End:
+    """A finite end, where the density goes as distance^(power - 1). It is never evaluated."""
+
+    at: float
+    inner: float
+    power: float
+    #: The mass between the end and `inner`.
+    mass: float
+
+
+def _end(pdf: Callable[[Floats], Floats], at: float, inward: int) -> _End:
+    gap = max(16 * np.spacing(abs(at)), 2.0**-900)
+    near, far = pdf(at + inward * gap * np.array([1.0, 2.0]))
+    if not (0 < near < np.inf and 0 < far < np.inf):
+        return _End(at, at + inward * gap, 1, 0)
+    power = 1 + np.log2(far / near)
+    if power < 1e-3:
+        raise ValueError(f"pdf is not integrable at {at}. Move that end, or weaken the pole.")
+    return _End(at, at + inward * gap, power, near * gap / power)
+
+
+def _first_edges(low: float, high: float, center: float, ends: list[_End]) -> Floats:
+    """Panels that grow geometrically away from the centre and from each finite end."""
+    near = 2.0 ** np.concatenate([np.arange(-80, _FARTHEST), np.arange(-10, 24, 1 / 16)])
+    edges = [[center], center - near, center + near]
+    for end in ends:
+        edges += [[end.inner], end.at + (end.inner - end.at) * 2.0 ** np.arange(1000)]
+        low, high = (end.inner, high) if end.inner > end.at else (low, end.inner)
+    if len(ends) == 2:
+        edges.append(np.linspace(low, high, 513))
+    points = np.unique(np.concatenate(edges))
+    points = points[(low <= points) & (points <= high) & (abs(points - center) < 2.0**_FARTHEST)]
+    return np.stack([points[:-1], points[1:]], axis=1)
+
+
+def _evaluate(pdf: Callable[[Floats], Floats], edges: Floats, ends: list[_End]) -> Floats:
+    left, offset = edges[:, :1], (edges[:, 1:] - edges[:, :1]) * (_nodes() + 1) / 2
+    x = np.minimum(left + offset, edges[:, 1:])
+    values = pdf(x)
+    for end in ends:  # Beside a pole away from 0, the rounding of a node changes its value.
+        values = values * (((left - end.at) + offset) / (x - end.at)) ** min(end.power - 1, 0)
+    if (negative := values < -1e-14 * np.nanmax(values, initial=0, where=values < np.inf)).any():
+        raise ValueError(
+            f"pdf is negative: {values[negative][0]} at {x[negative][0]}. Pass a density, not "
+            "its logarithm, and restrict low and high to its support."
+        )
+    return np.maximum(values, 0)
+
+
+def _refuse_undefined(edges: Floats, values: Floats) -> None:
+    if (bad := ~np.isfinite(values).all(axis=1)).any():
+        raise ValueError(
+            f"pdf is NaN or infinite near {edges[bad][0, 0]:.6g}, so it is not integrable there. "
+            "Restrict low and high to its support; a pole must be at one of them."
+        )
+
+
+def _with_mass(edges: Floats, values: Floats, center: float, tolerance: float) -> slice:
+    """The panels that matter. Beyond them a formula may overflow to NaN without harm."""
+    mass = np.nan_to_num(_masses(edges, values), nan=0, posinf=0)
+    if not mass.any():
+        _refuse_undefined(edges, values)
+        raise ValueError(
+            "pdf is zero at every point tried. If its mass is in a narrow peak, pass center= a "
+            "point inside that peak."
+        )
+    mass /= mass.max()
+    if mass[abs(edges[:, 0] - center) > 2.0 ** (_FARTHEST - 40)].sum() > tolerance:
+        raise ValueError(
+            "pdf is not integrable: its tail does not fall fast enough. Pass finite low and high."
+        )
+    kept = np.flatnonzero(mass > _NEGLIGIBLE)
+    return slice(max(kept[0] - 1, 0), kept[-1] + 2)
+
+
+class Cdf:
+    """A normalised CDF. `mirrored` is that of -X, which resolves the upper tail."""
+
+    def __init__(self, edges: Floats, values: Floats, outside: tuple[float, float], error: float):
+        self._parts = edges, values, outside, error
+        self.left, self.width = edges[:, 0], edges[:, 1] - edges[:, 0]
+        mass = _masses(edges, values)
+        total = mass.sum() + sum(outside)
+        self.error = error / total
+        self.mass = mass / total
+        self.levels = np.cumsum([outside[0] / total, *self.mass])
+        self.integrals = chebyshev.chebint(_series(values / total), lbnd=-1) * self.width / 2
+
+    def mirrored(self) -> "Cdf":
+        edges, values, outside, error = self._parts
+        return Cdf(-edges[::-1, ::-1], values[::-1, ::-1], outside[::-1], error)
+
+    @property
+    def gaps(self) -> Floats:
+        """The levels at which the quantile function jumps."""
+        return np.unique(self.levels[1:][self.mass == 0])
+
+    def __call__(self, x: Floats) -> Floats:
+        panel = np.clip(np.searchsorted(self.left, x, "right") - 1, 0, None)
+        t = np.clip(2 * ((x - self.left[panel]) / self.width[panel]) - 1, -1, 1)
+        inside = self.levels[panel] + chebyshev.chebval(t, self.integrals[:, panel], tensor=False)
+        return np.where(x < self.left[0], 0, inside)
+
+    def quantile(self, u: Floats) -> Floats:
+        """Newton's method inside a shrinking bracket, on the points that have not converged."""
+        flat = u.ravel()
+        panel = np.clip(np.searchsorted(self.levels, flat) - 1, 0, self.mass.size - 1)
+        mass = self.mass[panel]
+        target = np.clip(flat - self.levels[panel], 0, mass)
+        t = np.nan_to_num(2 * target / mass - 1, nan=-1)
+        low, high, todo = -np.ones_like(t), np.ones_like(t), np.arange(t.size)
+        densities = chebyshev.chebder(self.integrals)
+        for _ in range(60):
+            miss = chebyshev.chebval(t[todo], self.integrals[:, panel[todo]], False) - target[todo]
+            unsettled = abs(miss) > 2e-15 * mass[todo]
+            todo, miss = todo[unsettled], miss[unsettled]
+            if not todo.size:
+                break
+            now = t[todo]
+            low[todo], high[todo] = np.where(miss < 0, (now, high[todo]), (low[todo], now))
+            step = now - miss / chebyshev.chebval(now, densities[:, panel[todo]], False)
+            inside = (low[todo] < step) & (step < high[todo])
+            t[todo] = np.where(inside, step, (low[todo] + high[todo]) / 2)
+        return (self.left[panel] + self.width[panel] * (t + 1) / 2).reshape(u.shape)
+
+
+def integrate_density(
+    pdf: Callable[[Any], Any], low: float, high: float, center: float, tolerance: float
+) -> Cdf:
+    """The CDF of `pdf` on (low, high), to about `tolerance`."""
+    pdf = _vectorised(pdf)
+    lower, upper = (
+        _end(pdf, *end) if np.isfinite(end[0]) else None for end in ((low, 1), (high, -1))
+    )
+    ends = [end for end in (lower, upper) if end]
+    edges = _first_edges(low, high, center, ends)
+    if not edges.size:
+        raise ValueError(f"({low}, {high}) holds too few floats to integrate over. Shift it to 0.")
+    values = _evaluate(pdf, edges, ends)
+    kept = _with_mass(edges, values, center, tolerance)
+    edges, values = edges[kept], values[kept]
+    while True:
+        _refuse_undefined(edges, values)
+        mass, width = _masses(edges, values), edges[:, 1] - edges[:, 0]
+        spacing = np.spacing(abs(edges).max(axis=1))
+        # What the rounding of x alone explains is not an error that splitting could mend.
+        error = abs(_series(values)[-3:]).sum(axis=0) * width - 4 * np.ptp(values, axis=1) * spacing
+        rough = (error > tolerance * (mass + 1e-4 * mass.sum())) & (width > 4 * spacing)
+        if not rough.any():
+            break
+        if len(edges) > _MOST_PANELS:
+            raise ValueError(
+                f"pdf is too rough or noisy near {edges[rough][0, 0]:.6g} to integrate. Compute "
+                "it in float64, or pass a larger u_error."
+            )
+        cuts = np.linspace(edges[rough, 0], edges[rough, 1], 5, axis=1)
+        parts = np.stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()], axis=1)
+        edges = np.concatenate([edges[~rough], parts])
+        values = np.concatenate([values[~rough], _evaluate(pdf, parts, ends)])
+    if (unresolved := (width <= 64 * spacing) & (mass > 1e-3 * mass.sum())).any() and not ends:
+        raise ValueError(
+            f"pdf has a pole near {edges[unresolved][0, 0]:.6g}, and may not be integrable. A "
+            "pole must be at low or high."
+        )
+    order = np.argsort(edges[:, 0])
+    outside = (lower.mass if lower else 0, upper.mass if upper else 0)
+    return Cdf(edges[order], values[order], outside, np.maximum(error, 0).sum())

@@ -1,0 +1,158 @@
+"""Inverse transform sampling, and inverting a CDF by bisection."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from .._core.arguments import as_dtype, as_float, as_function, as_key, as_shape, working_dtype
+from .._core.checks import PROBABILITY, require_ordered
+from .._core.composite import compiled
+from .._core.law import law
+from .._core.sharding import varying_like
+from .._core.stream import Stream
+from .._core.types import Array, ArrayLike, DType, Elementwise, Shape, ShapeLike, Sharding
+
+
+@law("uniform")
+def _both_sides(stream: Stream) -> tuple[Array, Array]:
+    upper, v = stream.tail()
+    return jnp.where(upper, 1 - v, v), jnp.where(upper, v, 1 - v)
+
+
+def uniform_and_rest(key: Array, shape: Shape, dtype: DType) -> tuple[Array, Array]:
+    """U and 1 - U, each to full relative precision."""
+    return _both_sides(key, shape, dtype, None)
+
+
+def invert(quantile: Elementwise, isf: Elementwise | None, u: Array, rest: Array) -> Array:
+    """The quantile of u, through the inverse survival function of rest = 1 - u if there is one."""
+    info = np.finfo(u.dtype)
+    if isf is None:
+        return jnp.asarray(quantile(jnp.clip(u, float(info.tiny), 1 - float(info.epsneg))))
+    lower = u <= rest
+    u, rest = (jnp.maximum(x, float(info.tiny)) for x in (u, rest))
+    return jnp.where(lower, quantile(jnp.where(lower, u, 0.5)), isf(jnp.where(lower, 0.5, rest)))
+
+
+def _transform(
+    key: Array, quantile: Elementwise, isf: Elementwise | None, *, shape: Shape, dtype: DType
+) -> Array:
+    floating = dtype is not None and jnp.issubdtype(dtype, jnp.floating)
+    precision = working_dtype(dtype) if floating else as_dtype(None)
+    x = invert(quantile, isf, *uniform_and_rest(key, shape, precision))
+    return x if dtype is None else x.astype(dtype)
+
+
+def inverse_transform(
+    key: Array,
+    quantile: Elementwise,
+    shape: ShapeLike = (),
+    dtype: DType = None,
+    *,
+    isf: Elementwise | None = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Draw quantile(U) for U uniform on (0, 1). One key gives the same U to every law.
+
+    Args:
+        quantile: applied to the whole array of uniforms.
+        dtype: the type of the draws; by default whatever `quantile` returns.
+        isf: the inverse survival function, v -> quantile(1 - v). U reaches down to 2^-65, but
+            a float32 only reaches up to 1 - 2^-24; with `isf` the upper tail is as long.
+
+    >>> x = methods.inverse_transform(key, lambda u: u**2, (100_000,))
+    >>> round(float(x.mean()), 2)
+    0.33
+    """
+    functions = as_function("quantile", quantile), isf and as_function("isf", isf)
+    shape = as_shape(shape)
+    dtype = None if dtype is None else as_dtype(dtype, kinds="float or integer or bool")
+    return compiled(
+        _transform, out_sharding, shape, as_key(key), *functions, shape=shape, dtype=dtype
+    )
+
+
+def _rank(x: Array, dtype: DType) -> Array:
+    """Floats to integers in the same order, and back."""
+    if jnp.issubdtype(dtype, jnp.floating):
+        return lax.bitcast_convert_type(jnp.where(x < 0, ~x | np.iinfo(x.dtype).min, x), dtype)
+    bits = lax.bitcast_convert_type(x, dtype)
+    return jnp.where(bits < 0, ~(bits & np.iinfo(dtype).max), bits)
+
+
+def _bisect(cdf: Elementwise, low: Array, high: Array, u: Array) -> tuple[Array, Array]:
+    """The least float in [low, high] with cdf >= u, and the float before it."""
+    integer, info = np.dtype(f"i{u.dtype.itemsize}"), np.finfo(u.dtype)
+
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, above = bounds
+        middle = (below >> 1) + (above >> 1) + ((below | above) & 1)
+        x = _rank(middle, u.dtype)
+        level = cdf(x)
+        # A CDF that overflows to NaN far out is taken to be 0 on the left and 1 on the right.
+        reached = jnp.where(jnp.isnan(level), x > 0, level >= u)
+        return jnp.where(reached, below, middle), jnp.where(reached, middle, above)
+
+    start = (_rank(jnp.maximum(low, info.min), integer) - 1, _rank(high, integer))
+    bounds = lax.fori_loop(0, info.bits, halve, varying_like(start, u, cdf(u)))
+    x, before = (_rank(bound, u.dtype) for bound in bounds[::-1])
+    return jnp.where(jnp.abs(x) < info.tiny, 0, x), before
+
+
+@jax.jit
+def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        shape = jnp.broadcast_shapes(low.shape, high.shape, jax.eval_shape(cdf, u).shape, u.shape)
+        low, high, u = (jnp.broadcast_to(x.astype(u.dtype), shape) for x in (low, high, u))
+        x, before = _bisect(cdf, *lax.stop_gradient((low, high, u)))
+        level = lax.stop_gradient(cdf(x))
+        valid = PROBABILITY.holds(u) & (low < high) & ~(jnp.isnan(level) & jnp.isfinite(x))
+        eps = float(np.finfo(u.dtype).eps)
+        valid &= ~(level < u - 64 * eps)  # The CDF never reaches u.
+
+        point = jnp.where(jnp.isfinite(x), x, 0)
+        density = lax.stop_gradient(jax.jvp(cdf, (point,), (jnp.ones_like(x),))[1])
+        rise = level - lax.stop_gradient(cdf(jnp.where(jnp.isfinite(before), before, x)))
+        smooth = (density > 0) & (rise <= 4 * density * (x - before) + 16 * eps * level)
+        smooth &= (low < x) & (x < high)
+
+        def residual(y: Array) -> Array:
+            """Zero at the root. At an atom the root stays put, or moves with the end it is on."""
+            atom = jnp.where(x <= low, low, jnp.where(x >= high, high, point))
+            inside = cdf(jnp.where(smooth, y, point)) - u
+            return jnp.where(smooth, inside, y - jnp.where(jnp.isfinite(atom), atom, 0)).astype(
+                y.dtype
+            )
+
+        root = lax.custom_root(
+            residual, point, lambda _, y: y, lambda g, y: y / g(jnp.ones_like(y))
+        )
+        root = jnp.where(u == 0, low, jnp.where(jnp.isfinite(x), root, x))
+        return jnp.where(valid, root, jnp.nan)
+
+
+def _quantile(cdf: Elementwise, low: ArrayLike, high: ArrayLike, u: ArrayLike) -> Array:
+    u = as_float("u", u)
+    return _solve(cdf, low, high, PROBABILITY.read("quantile", "u", u, u.dtype))
+
+
+def invert_cdf(cdf: Elementwise, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> Elementwise:
+    """The quantile function u -> the least x in [low, high] with cdf(x) >= u.
+
+    It bisects the floats themselves, so it is exact for the CDF as computed, flat stretches and
+    jumps included, at 32 evaluations in float32 and 64 in float64. It is NaN where the CDF never
+    reaches u. It can be traced, and has the implicit gradient in u and in whatever `cdf` closes
+    over; an atom inside the interval is taken not to move.
+
+    Args:
+        cdf: elementwise and non-decreasing, written with JAX.
+
+    >>> quantile = methods.invert_cdf(lambda x: x**2, 0.0, 1.0)
+    >>> float(quantile(0.25))
+    0.5
+    """
+    low, high = as_float("low", low), as_float("high", high)
+    require_ordered("invert_cdf", low, high)
+    return Partial(_quantile, as_function("cdf", cdf), low, high)

@@ -1,0 +1,45 @@
+"""Sharing numbered pieces of work out over a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from .._core import sharding as shardings
+from .._core.types import Array, PyTree
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}. Use jax.make_mesh.")
+    return mesh
+
+
+def share_out(
+    work: Callable[[Array, Any], PyTree],
+    count: int,
+    shared: PyTree,
+    mesh: Mesh | None,
+    gather: bool,
+) -> PyTree:
+    """work(numbers, shared) for the numbers below `count`, a run of them on each device.
+
+    The result stays sharded along its first axis if the devices divide `count` and it is not to
+    be gathered.
+    """
+    if mesh is None:
+        return work(lax.iota(np.uint32, count), shared)
+    padded = -(-count // mesh.size) * mesh.size
+
+    def on_device(origin: Any, block: tuple[int, ...], _: Any, shared: PyTree) -> PyTree:
+        return work(origin[0] + lax.iota(np.uint32, block[0]), shared)
+
+    sharding = NamedSharding(mesh, P(mesh.axis_names))
+    result = shardings.on_each_device(on_device, sharding, (padded,), (), shared)
+    if padded == count and not gather:
+        return result
+    return jax.tree.map(lambda x: shardings.place(x, NamedSharding(mesh, P()))[:count], result)

@@ -1,0 +1,90 @@
+"""Means and sums of squares that keep their digits and their range in float32."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.types import Array
+
+
+class Moments(NamedTuple):
+    """The mean of some terms and their squared deviations from it, in units of 2^exponent."""
+
+    count: Array
+    exponent: Array
+    mean: Array
+    squares: Array
+
+    @property
+    def value(self) -> Array:
+        return _scaled(self.mean, self.exponent)
+
+    @property
+    def stderr(self) -> Array:
+        variance = self.squares / self.count / (self.count - 1)
+        root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+        return _scaled(root, self.exponent)
+
+
+def _scaled(x: Array, exponent: Array) -> Array:
+    """x 2^exponent, by two exact factors, either of which alone is in range."""
+    info = np.finfo(x.dtype)
+    whole = jnp.clip(exponent, 2 * info.minexp, 2 * (info.maxexp - 1)).astype(
+        f"i{x.dtype.itemsize}"
+    )
+    for part in (whole >> 1, whole - (whole >> 1)):
+        x = x * lax.bitcast_convert_type((part + (info.maxexp - 1)) << info.nmant, x.dtype)
+    return x
+
+
+def _per_term(x: Array, like: Array) -> Array:
+    return lax.expand_dims(x, range(x.ndim, like.ndim))
+
+
+def _exponent(log2: Array) -> Array:
+    return lax.stop_gradient(jnp.ceil(jnp.nan_to_num(log2, nan=0, posinf=0, neginf=-1e6)))
+
+
+def _combine(counts: Array, means: Array) -> tuple[Array, Array, Array]:
+    """The total count, the weighted mean, and the spread between the means."""
+    count = counts.sum(axis=0)
+    divisor = jnp.maximum(count, 1)
+    rough = lax.stop_gradient((counts * means).sum(axis=0) / divisor)
+    deviations = means - jnp.where(jnp.isfinite(rough), rough, 0)
+    correction = (counts * deviations).sum(axis=0) / divisor
+    squares = (counts * (deviations - correction) ** 2).sum(axis=0)
+    return count, jnp.where(jnp.isfinite(rough), rough, 0) + correction, squares
+
+
+def of_terms(values: Array, log_weights: Array | None, used: Array) -> Moments:
+    """The moments of values exp(log_weights), over the used rows."""
+    used = _per_term(used, values)
+    values = jnp.where(used, values, 0)
+    if log_weights is None:
+        largest = jnp.abs(values).max(axis=0)
+        exponent = _exponent(jnp.log2(jnp.maximum(largest, 2.0**-100)))
+        terms = _scaled(values, -exponent)
+    else:
+        logs = jnp.where(used, _per_term(log_weights, values), -np.inf)
+        logs = jnp.where(logs == np.inf, np.nan, logs)
+        sizes = jnp.log2(jnp.maximum(jnp.abs(values), 2.0**-100)) + logs / math.log(2)
+        exponent = _exponent(jnp.where(values == 0, -np.inf, sizes).max(axis=0))
+        exponent = jnp.where((values == 0).all(axis=0), _exponent(sizes.max(axis=0)), exponent)
+        terms = values * jnp.exp(jnp.minimum(logs - exponent * math.log(2), 80))
+    count, mean, squares = _combine(used.astype(values.dtype), terms)
+    return Moments(jnp.broadcast_to(count, mean.shape), exponent, mean, squares)
+
+
+def pooled(parts: Moments) -> Moments:
+    """Pool moments along their first axis (Chan, Golub and LeVeque, 1983)."""
+    exponent = jnp.where((parts.mean != 0) | (parts.squares != 0), parts.exponent, -np.inf).max(
+        axis=0
+    )
+    fallback = jnp.where(parts.count > 0, parts.exponent, -1e6).max(axis=0)
+    exponent = jnp.where(exponent > -np.inf, exponent, fallback)
+    shift = jnp.minimum(parts.exponent - exponent, 60)
+    count, mean, between = _combine(parts.count, _scaled(parts.mean, shift))
+    return Moments(count, exponent, mean, between + _scaled(parts.squares, 2 * shift).sum(axis=0))

@@ -1,0 +1,103 @@
+"""Independent replicates of an experiment, each with a key that depends on its number alone."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from .._core.arguments import as_function, as_key, as_size, is_traced
+from .._core.sharding import varying_like
+from .._core.types import Array, PyTree
+from ._mesh import as_mesh, share_out
+
+_DEFAULT_CHUNK = 256
+#: The progress bar moves about this many times.
+_UPDATES = 100
+
+
+@functools.partial(jax.jit, static_argnames=("n", "chunk", "mesh", "gather"))
+def _run(
+    key: Array,
+    experiment: Any,
+    start: Array,
+    *,
+    n: int,
+    chunk: int,
+    mesh: Mesh | None,
+    gather: bool,
+) -> PyTree:
+    # Under vmap the rbg generators make all bits from the first key, so those go one at a time.
+    batch = None if "rbg" in str(key.dtype) else chunk
+
+    def work(numbers: Array, shared: Any) -> PyTree:
+        key, experiment, start = shared
+
+        def one(i: Array) -> PyTree:
+            return jax.tree.map(
+                jnp.asarray, experiment(jax.random.fold_in(varying_like(key, i), start + i))
+            )
+
+        return lax.map(one, numbers, batch_size=batch and min(batch, max(numbers.size, 1)))
+
+    return share_out(work, n, (key, experiment, start), mesh, gather)
+
+
+def replicate(
+    key: Array,
+    experiment: Callable[[Array], PyTree],
+    n: int,
+    *,
+    start: int = 0,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> PyTree:
+    """Stack experiment(jax.random.fold_in(key, i)) for i from `start` to start + n - 1.
+
+    So a replicate can be rerun alone, and a run resumed, however the work was cut.
+
+    Args:
+        experiment: takes a key and returns any pytree of arrays.
+        start, n: with start + n at most 2^32.
+        chunk: how many replicates a device computes at once, which bounds the memory; 256 by
+            default.
+        mesh: share the replicates out over these devices. The results stay sharded if the
+            devices divide n and there is no progress bar; otherwise every device gets them all.
+        progress: show a bar, which needs tqdm and cannot be traced.
+
+    >>> largest = lambda key: random.normal(key, (100,)).max()
+    >>> results = montecarlo.replicate(key, largest, 1000)
+    >>> bool(jnp.isclose(results[7], largest(jax.random.fold_in(key, 7))))
+    True
+    """
+    key, start = as_key(key), as_size("start", start, 0, 2**32 - 1)
+    n = as_size("n", n, 0, min(2**32 - start, 2**32 - 1))
+    chunk = as_size("chunk", _DEFAULT_CHUNK if chunk is None else chunk, 1)
+    function, mesh = as_function("experiment", experiment), as_mesh(mesh)
+
+    def run(first: int, count: int) -> PyTree:
+        return _run(
+            key, function, np.uint32(first), n=count, chunk=chunk, mesh=mesh, gather=progress
+        )
+
+    if not progress or not n:
+        return run(start, n)
+    if is_traced(key):
+        raise TypeError("progress=True cannot report from inside jit or vmap. Pass progress=False.")
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm. Install jaxsim-sampling[progress].") from error
+    together = chunk * (mesh.size if mesh else 1)
+    stride, pieces = together * -(-n // (together * _UPDATES)), []
+    with tqdm(total=n, unit="replicate") as bar:
+        for first in range(0, n, stride):
+            count = min(stride, n - first)
+            pieces.append(jax.block_until_ready(run(start + first, count)))
+            bar.update(count)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)

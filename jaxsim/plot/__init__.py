@@ -1,0 +1,13 @@
+"""Figures of draws, paths and estimates. Needs matplotlib, from the `plot` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("jaxsim.plot needs matplotlib. Install jaxsim-sampling[plot].") from error
+
+from ._figures import convergence, histogram, paths
+
+__all__ = ["convergence", "histogram", "paths"]

@@ -1,0 +1,7 @@
+"""Random walks and their diffusion limit. Paths are time-first, and a longer run begins with the shorter."""
+
+from ._diffusion import brownian, diffusivity, heat_kernel
+from ._iid import iid
+from ._simple import endpoint, simple
+
+__all__ = ["brownian", "diffusivity", "endpoint", "heat_kernel", "iid", "simple"]

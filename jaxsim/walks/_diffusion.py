@@ -1,0 +1,156 @@
+"""Brownian motion, whose variance at time t is 2 diffusivity t in each coordinate."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.arguments import (
+    as_array,
+    as_dtype,
+    as_float,
+    as_shape,
+    as_size,
+    is_traced,
+    widened,
+    working_dtype,
+)
+from .._core.checks import FINITE, NONNEGATIVE, POSITIVE, namespace, require, spoil
+from .._core.elementary import safe_sqrt
+from .._core.law import law
+from .._core.paths import running_sum
+from .._core.stream import Stream
+from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+@law("brownian", diffusivity=NONNEGATIVE, drift=FINITE.vector(), start=FINITE.vector())
+def _brownian(
+    stream: Stream,
+    diffusivity: Array,
+    drift: Array,
+    start: Array,
+    times: Array,
+    gaps: Array,
+    *,
+    dim: int | None,
+) -> Array:
+    coordinates = stream if dim is None else stream.expand(dim)
+    if dim is None:
+        drift, start = drift[..., 0], start[..., 0]
+    elif diffusivity.ndim:
+        diffusivity = diffusivity[..., None]
+    times, gaps = (x.reshape(-1, *[1] * len(coordinates.shape)) for x in (times, gaps))
+    z = coordinates.sequence().at(lax.broadcasted_iota(np.uint32, gaps.shape, 0)).normal()
+    standard = running_sum(z * safe_sqrt(gaps))[1:]
+    path = start + drift * times + safe_sqrt(2 * diffusivity) * standard
+    return spoil(NONNEGATIVE.holds(gaps).all(), path)
+
+
+def brownian(
+    key: Array,
+    times: ArrayLike,
+    shape: ShapeLike = (),
+    *,
+    diffusivity: ArrayLike = 0.5,
+    drift: ArrayLike = 0.0,
+    start: ArrayLike = 0.0,
+    dim: int | None = None,
+    dtype: DType = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Exact Brownian paths at the given times: shape (len(times), *shape).
+
+    X(t) is normal with mean start + drift t and variance 2 diffusivity t.
+
+    Args:
+        times: non-negative and non-decreasing, at any spacing. X(0) is `start`, so begin with 0
+            to have it in the path.
+        diffusivity: non-negative; it broadcasts against `shape`.
+        drift, start: finite; they broadcast against `shape`, with `dim` appended if it is given.
+        dim: the number of independent coordinates, which is appended to the shape.
+
+    >>> walks.brownian(key, [0.0, 0.1, 5.0], (7,), dim=2).shape
+    (3, 7, 2)
+    """
+    dtype, times = as_dtype(dtype), as_array("times", times)
+    if times.ndim != 1:
+        raise ValueError(f"times must be a vector, got shape {times.shape}. Pass a list of times.")
+    times = as_float("times", times) if is_traced(times) else np.asarray(times, float)
+    gaps = namespace(times).diff(times, prepend=times.dtype.type(0))
+    message = "times must be finite, non-negative and in order, got a step of {}. Sort them."
+    require(NONNEGATIVE.holds, message, gaps)
+    event = () if dim is None else (as_size("dim", dim, 1),)
+
+    def per_coordinate(name: str, value: ArrayLike) -> ArrayLike:
+        array = as_array(name, value)
+        array = array if event and array.ndim else array[..., None]
+        as_shape(event or (1,), **{name: array.shape[-1:]})
+        return array
+
+    drift, start = per_coordinate("drift", drift), per_coordinate("start", start)
+    shape = widened(
+        shape, diffusivity=np.shape(diffusivity), drift=drift.shape[:-1], start=start.shape[:-1]
+    )
+    shared = [as_float("times", x, working_dtype(dtype)) for x in (times, gaps)]
+    return _brownian(
+        key,
+        shape,
+        dtype,
+        out_sharding,
+        diffusivity,
+        drift,
+        start,
+        shared=shared,
+        time=times.shape,
+        event=event,
+        dim=dim and event[0],
+    )
+
+
+def heat_kernel(
+    x: ArrayLike, t: ArrayLike, *, diffusivity: ArrayLike = 0.5, start: ArrayLike = 0.0
+) -> Array:
+    """The density of Brownian motion at time t: exp(-(x - start)^2 / 4 k t) / sqrt(4 pi k t).
+
+    Args:
+        t, diffusivity: positive. All four arguments broadcast together.
+
+    >>> round(float(walks.heat_kernel(0.0, 1.0)), 4)
+    0.3989
+    """
+    x = as_float("x", x)
+    t, k = (
+        POSITIVE.read("heat_kernel", *named, x.dtype)
+        for named in (("t", t), ("diffusivity", diffusivity))
+    )
+    start = FINITE.read("heat_kernel", "start", start, x.dtype)
+    with jax.numpy_rank_promotion("allow"):
+        spread = jnp.where(POSITIVE.holds(t) & POSITIVE.holds(k), 4 * k * t, np.nan)
+        return jnp.exp(-((x - start) ** 2) / spread) / jnp.sqrt(math.pi * spread)
+
+
+def diffusivity(paths: ArrayLike, dt: ArrayLike) -> Array:
+    """Estimate the diffusivity, E[dX^2] / (2 dt), over all steps, paths and coordinates.
+
+    A drift is not removed: it adds drift^2 dt / 2.
+
+    Args:
+        paths: time-first, with at least two times.
+        dt: the positive time between points: one number, or one for each step.
+
+    >>> float(walks.diffusivity(walks.simple(key, 100, (10,)), 1.0))
+    0.5
+    """
+    paths = as_array("paths", paths)
+    if not paths.ndim or len(paths) < 2 or not paths.size:
+        raise ValueError(
+            f"paths must have 2 or more times, got shape {paths.shape}. Put time first."
+        )
+    paths = paths if jnp.issubdtype(paths.dtype, jnp.signedinteger) else paths * 1.0
+    moves = jnp.asarray(as_float("paths", paths[1:] - paths[:-1]))
+    dt = POSITIVE.read("diffusivity", "dt", dt, moves.dtype)
+    as_shape(len(moves), dt=dt.shape)
+    squares = (moves**2).reshape(len(moves), -1).mean(axis=1)
+    return jnp.mean(squares / jnp.where(POSITIVE.holds(dt), 2 * dt, np.nan))

@@ -1,0 +1,45 @@
+"""Walks with any independent increments."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arguments import as_function, as_key, as_shape, check_size
+from .._core.composite import compiled, draw_from, summable
+from .._core.paths import as_steps, running_sum
+from .._core.stream import threefry_key
+from .._core.types import Array, Sampler, Shape, ShapeLike, Sharding
+
+
+def _walk(key: Array, increment: Sampler, *, points: int, shape: Shape) -> Array:
+    key = threefry_key(key)
+    terms = jax.vmap(lambda t: draw_from(increment, key, t, shape))(
+        jnp.arange(points - 1, dtype=np.uint32)
+    )
+    path = running_sum(summable(terms))
+    return path.astype(terms.dtype) if jnp.issubdtype(terms.dtype, jnp.inexact) else path
+
+
+def iid(
+    key: Array,
+    increment: Sampler,
+    steps: int,
+    shape: ShapeLike = (),
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Walks from 0 with independent increments: shape (steps + 1, *shape).
+
+    Float sums are compensated, so they do not drift; an integer sum that overflows is -1 from
+    there on.
+
+    Args:
+        increment: a sampler, called as increment(key, shape=shape) with a key for each step.
+
+    >>> walks.iid(key, random.cauchy, 100, (5,)).shape
+    (101, 5)
+    """
+    (points, _), shape = as_steps(steps), as_shape(shape)
+    check_size((points, *shape))
+    arguments = as_key(key), as_function("increment", increment)
+    return compiled(_walk, out_sharding, (points, *shape), *arguments, points=points, shape=shape)

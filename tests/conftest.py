@@ -1,0 +1,33 @@
+import os
+
+import jax
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    """Run once as JAX starts, and once with 64-bit types."""
+    with jax.enable_x64(request.param == "float64"):
+        yield jax.numpy.dtype(request.param)
+
+
+@pytest.fixture(autouse=True)
+def _bounded_caches(request):
+    """Thousands of live executables would use up the process's memory mappings."""
+    yield
+    request.session.finished = getattr(request.session, "finished", 0) + 1
+    if request.session.finished % 100 == 0:
+        jax.clear_caches()

@@ -1,0 +1,175 @@
+"""The same values on eight devices as on one, with no traffic but a loop's scalar."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from jaxsim import markov, methods, montecarlo, random
+from tests.catalogue import sweep
+from tests.support import assert_same
+
+COUNT = 8 * 520
+
+
+def mesh_of(kind, shape=(8,)):
+    return jax.make_mesh(shape, ("x", "y")[: len(shape)], (kind,) * len(shape))
+
+
+def spec_for(entry):
+    return P(None, "x") if entry.time_first else P("x")
+
+
+def run_without_traffic(function, *args, **options):
+    program = jax.jit(function, **options).lower(*args).compile()
+    text = program.as_text()
+    assert not re.search(r"all-gather|all-to-all|collective-permute", text)
+    assert not re.search(r"= \(?\w+\[\d[^=]* all-reduce", text)
+    result = program(*args)
+    assert {shard.data.size for shard in result.addressable_shards} == {result.size // 8}
+    return result
+
+
+def alone(entry, key, count=COUNT):
+    return entry.draw(key, (count,), *entry.parameters)
+
+
+@sweep()
+def test_explicit_mesh(entry, key):
+    expected = alone(entry, key)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        draw = lambda key, *p: entry.draw(key, (COUNT,), *p, out_sharding=spec_for(entry))  # noqa: E731
+        assert_same(run_without_traffic(draw, key, *entry.parameters), expected)
+
+
+@sweep()
+def test_automatic_mesh(entry, key):
+    sharding = NamedSharding(mesh_of(AxisType.Auto), spec_for(entry))
+    eager = entry.draw(key, (COUNT,), *entry.parameters, out_sharding=sharding)
+    assert eager.sharding.is_equivalent_to(sharding, eager.ndim)
+    assert_same(eager, alone(entry, key))
+
+
+@sweep(lambda entry: "orthogonal" not in entry.name)  # XLA cannot partition a QR by itself.
+def test_partitioned_by_the_compiler(entry, key):
+    sharding = NamedSharding(mesh_of(AxisType.Auto), spec_for(entry))
+    draw = lambda key, *p: entry.draw(key, (COUNT,), *p)  # noqa: E731
+    result = run_without_traffic(draw, key, *entry.parameters, out_shardings=sharding)
+    assert_same(result, alone(entry, key))
+
+
+@sweep()
+@pytest.mark.parametrize("varying", ["key", "parameters"])
+def test_inside_shard_map(entry, key, varying):
+    keys = jax.random.split(key, 8) if varying == "key" else key[None]
+    parameters = [jnp.full(1 if varying == "key" else 8, p) for p in entry.parameters]
+    specs = (P("x"), P()) if varying == "key" else (P(), P("x"))
+
+    @jax.jit
+    @jax.shard_map(mesh=mesh_of(AxisType.Auto), in_specs=specs, out_specs=P("x"))
+    def draw(keys, parameters):
+        return entry.draw(keys[0], (300,), *(p[0] for p in parameters))[None]
+
+    assert_same(
+        np.asarray(draw(keys, parameters))[-1], entry.head(np.asarray(alone(entry, keys[-1])), 300)
+    )
+
+
+@sweep(lambda entry: entry.parameters and entry.elementwise)
+def test_sharded_parameters(entry, key):
+    expected = alone(entry, key)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        parameters = [jax.device_put(np.full(COUNT, p), P("x")) for p in entry.parameters]
+        draw = lambda key, *p: entry.draw(key, (COUNT,), *p, out_sharding=spec_for(entry))  # noqa: E731
+        assert_same(run_without_traffic(draw, key, *parameters), expected)
+
+
+@pytest.mark.parametrize("spec", [P("x", "y"), P(None, ("x", "y")), P(("y", "x"))])
+@pytest.mark.parametrize("shape", [(8, 1032), (16, 264_000)], ids=["small", "chunked"])
+def test_any_axes_may_be_sharded(key, spec, shape):
+    rates = np.linspace(1, 30, shape[1])
+    expected = random.normal(key, shape), random.poisson(key, rates, shape)
+    with jax.set_mesh(mesh_of(AxisType.Explicit, (2, 4))):
+        normal = random.normal(key, shape, out_sharding=spec)
+        counts = random.poisson(key, rates, shape, out_sharding=spec)
+    assert_same(normal, expected[0])
+    assert (
+        np.mean(np.asarray(counts) != np.asarray(expected[1])) < 1e-5
+    )  # A last digit may flip a test.
+
+
+def test_sharding_follows_explicit_parameters_and_keys(key):
+    a, keys = np.linspace(0.5, 5, COUNT, dtype="f"), jax.random.split(key, COUNT)
+    each = jax.vmap(lambda key: random.gamma(key, 2.0))
+    slope = jax.grad(lambda a: random.gamma(key, a).sum())
+    expected = random.gamma(key, a), each(keys), slope(a)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        a, keys = jax.device_put((a, keys), P("x"))
+        results = [
+            run_without_traffic(f, x)
+            for f, x in [(lambda a: random.gamma(key, a), a), (each, keys), (slope, a)]
+        ]
+    assert_same(results, expected)
+
+
+def test_lookups_with_explicitly_sharded_arguments(key):
+    u, logits = np.linspace(0, 1, 64, dtype="f"), np.sin(np.arange(64 * 5.0)).reshape(64, 5)
+    table, density, chain = (
+        methods.guide_table([1, 2, 3]),
+        methods.invert_pdf(np.exp, 0, 1),
+        markov.ehrenfest(5),
+    )
+    functions = [
+        table.quantile,
+        density.quantile,
+        lambda u: chain.log_prob(chain.simulate(key, 3, start=u > 0.5)),
+    ]
+    expected = (
+        [f(u) for f in functions],
+        random.categorical(key, logits),
+        random.permutation(key, u),
+    )
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        u, logits = jax.device_put((u, logits), P("x"))
+        shuffled = random.permutation(key, u, out_sharding=P("x"))
+        assert_same(
+            ([f(u) for f in functions], random.categorical(key, logits), shuffled), expected
+        )
+
+
+def test_bad_shardings_are_named(key):
+    with pytest.raises(ValueError, match="needs a mesh"):
+        random.normal(key, 8, out_sharding=P("x"))
+    with pytest.raises(ValueError, match="does not divide"):
+        random.normal(key, 9, out_sharding=NamedSharding(mesh_of(AxisType.Auto), P("x")))
+    with pytest.raises(TypeError, match="NamedSharding"):
+        random.normal(key, 8, out_sharding="x")
+
+
+def experiment(key):
+    return {"count": random.poisson(key, 20.0), "path": random.normal(key, (3,))}
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_experiments_and_estimates_do_not_depend_on_the_mesh(key, kind):
+    mesh = mesh_of(kind, (2, 4))
+    whole = jax.tree.map(np.asarray, montecarlo.replicate(key, experiment, 101))
+    assert_same(montecarlo.replicate(key, experiment, 101, chunk=5, mesh=mesh), whole)
+    with jax.set_mesh(mesh):
+        rest = montecarlo.replicate(key, experiment, 64, start=37, mesh=mesh)
+    assert_same(rest, jax.tree.map(lambda x: x[37:], whole))
+    assert rest["count"].addressable_shards[0].data.size == 8
+    assert_same(
+        montecarlo.replicate(key, experiment, 101, chunk=7, mesh=mesh, progress=True), whole
+    )
+
+    def estimate(a, mesh):
+        return montecarlo.integrate(
+            key, lambda x: jnp.exp(-a * x), 0.0, 1.0, 1_500_001, mesh=mesh
+        ).value
+
+    assert_same(jax.value_and_grad(estimate)(1.0, mesh), jax.value_and_grad(estimate)(1.0, None))

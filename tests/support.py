@@ -1,0 +1,53 @@
+"""Statistical assertions that share one false-alarm level."""
+
+import jax
+import numpy as np
+from scipy import stats
+
+from jaxsim.diagnostics import goodness_of_fit
+
+#: Both suites together make fewer than 5,000 statistical assertions, so a correct library fails
+#: any of them with probability under 1e-3.
+ALPHA = 1e-3 / 5000
+SIGMAS = stats.norm.isf(ALPHA / 2)
+MANY = 1 << 20
+
+
+def assert_law(samples, law):
+    fit = goodness_of_fit(samples, law)
+    assert fit.pvalue > ALPHA, fit
+
+
+def assert_not_law(samples, law):
+    assert goodness_of_fit(samples, law).pvalue < ALPHA
+
+
+def assert_mean(samples, expected, slack=0.0):
+    """`slack` is for the rounding of the samples, which averaging does not remove."""
+    x = np.asarray(samples, float).ravel()
+    assert abs(x.mean() - expected) <= SIGMAS * x.std() / np.sqrt(x.size) + slack, x.mean()
+
+
+def assert_share(events, probability):
+    events = np.asarray(events)
+    assert_count(int(events.sum()), events.size, probability)
+
+
+def assert_count(count, trials, probability):
+    law = stats.binom(trials, probability)
+    assert min(law.cdf(count), law.sf(count - 1)) > ALPHA / 2, (count, law.mean())
+
+
+def assert_same(actual, expected):
+    """Integers exactly; floats up to the last digits, which depend on how XLA fused them."""
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        if np.issubdtype(a.dtype, np.inexact):
+            eps = np.finfo(a.dtype).eps
+            np.testing.assert_allclose(a, b, rtol=128 * eps, atol=32 * eps)
+        else:
+            np.testing.assert_array_equal(a, b)
+
+
+def temporary_bytes(function, *args):
+    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
