@@ -25,6 +25,8 @@ def fit(name, function, low, high, degree, denominator_degree=0):
             targets.append(weight * y)
         solution = list(mp.qr_solve(mp.matrix(rows), mp.matrix(targets))[0])
         p, q = solution[: degree + 1], [1, *solution[degree + 1 :]]
+    roots = mp.polyroots(q[::-1], maxsteps=500, extraprec=200)
+    assert not any(abs(r.imag) < 1e-3 and low <= r.real <= high for r in map(mp.mpc, roots)), name
     values = (mp.polyval(p[::-1], x) / mp.polyval(q[::-1], x) for x in xs)
     error = max(abs(value / y - 1) for value, y in zip(values, ys, strict=True))
     p, q = tuple(map(float, p)), tuple(map(float, q))
@@ -55,6 +57,6 @@ if __name__ == "__main__":
     fit("SINE_32", sine, zero, one, 4)
     fit("SINE_64", sine, zero, one, 8)
     fit("NORMAL_QUANTILE_32", normal_quantile, zero, 6.7 * one, 5, 6)
-    fit("NORMAL_QUANTILE_64", normal_quantile, zero, 6.7 * one, 13, 14)
+    fit("NORMAL_QUANTILE_64", normal_quantile, zero, 6.7 * one, 15, 15)
     fit("STIRLING_32", stirling, zero, one, 6)
     fit("STIRLING_64", stirling, zero, one, 9, 9)

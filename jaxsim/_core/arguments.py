@@ -66,7 +66,7 @@ def as_size(name: str, value: Any, least: int = 0, most: int | None = None) -> i
     return value
 
 
-def as_shape(shape: ShapeLike | None, **operands: Shape) -> Shape:
+def as_shape(shape: ShapeLike | None, /, **operands: Shape) -> Shape:
     """The shape of the draws: `shape`, or else that of the operands broadcast together."""
     if shape is not None:
         lengths: Any = shape if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)

@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -115,16 +114,3 @@ def clip_inside(x: Array, low: Array, high: Array, dtype: DType, *, open_low: bo
     fixed = lax.stop_gradient(x)
     clipped = jnp.maximum(jnp.minimum(fixed, inside(high, -1, True)), inside(low, 1, open_low))
     return clipped + (x - fixed)
-
-
-@jax.custom_jvp
-def exp_of_ratio(x: Array, a: Array) -> Array:
-    """exp(x / a) for a constant x, with a derivative in a that is never NaN."""
-    return jnp.exp(x / a)
-
-
-@exp_of_ratio.defjvp
-def _exp_of_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x, a = primals
-    y = exp_of_ratio(x, a)
-    return y, jnp.nan_to_num(-y * (x / a) / a) * tangents[1]

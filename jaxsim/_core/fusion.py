@@ -1,6 +1,7 @@
 """Steering XLA's fusion on CPU."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,20 @@ import numpy as np
 from jax import lax
 
 from .types import Array, PyTree
+
+
+def blank(function: Any, *args: Any, length: int | None = None) -> PyTree:
+    """Zeros of the type that a jitted function returns, with a first axis of `length` if given."""
+
+    def zeros(like: Any) -> Array:
+        shape = like.shape if length is None else (length, *like.shape[1:])
+        axes = tuple(like.manual_axis_type.varying)
+        return lax.pcast(jnp.zeros(shape, like.dtype), axes, to="varying")
+
+    traced = function.trace(*args)
+    return jax.tree.unflatten(
+        jax.tree.structure(traced.out_info), map(zeros, traced.jaxpr.out_avals)
+    )
 
 
 def unfused(function: Callable[[], PyTree]) -> PyTree:
@@ -20,7 +35,7 @@ def unfused(function: Callable[[], PyTree]) -> PyTree:
 
     def fenced() -> PyTree:
         always = lax.optimization_barrier(np.True_)
-        return lax.cond(always, function, lambda: jax.tree.map(jnp.zeros_like, function()))
+        return lax.cond(always, function, lambda: blank(function))
 
     return lax.platform_dependent(cpu=fenced, default=function)
 

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .elementary import by_precision
 from .sharding import varying_like
-from .types import Array, PyTree
+from .types import Array, ArrayLike, PyTree
 
 
 def implicit(slopes: Callable[..., Sequence[Array]], x: Array, *parameters: Array) -> Array:
@@ -34,7 +34,22 @@ def _implicit_jvp(slopes: Callable[..., Any], primals: Any, tangents: Any) -> tu
     x = _implicit(slopes, *primals)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         terms = zip(slopes(x, *primals[1:]), tangents[1:], strict=False)
-        return x, sum((slope * step for slope, step in terms), jnp.zeros_like(x))
+        return x, sum((finite(slope) * step for slope, step in terms), jnp.zeros_like(x))
+
+
+def finite(slope: Array) -> Array:
+    """A slope that has overflowed would turn a zero tangent into NaN."""
+    return jnp.clip(slope, jnp.finfo(slope.dtype).min, jnp.finfo(slope.dtype).max)
+
+
+def scaled_exp(x: Array, a: Array, scale: ArrayLike = 1) -> Array:
+    """scale exp(x / a) for a constant x, with derivatives that are never NaN."""
+
+    def slopes(y: Array, a: Array, scale: Array, x: Array) -> tuple[Array, Array]:
+        return -finite(finite(y * x) / a) / a, jnp.exp(x / a)
+
+    scale = jnp.asarray(scale, x.dtype)
+    return implicit(slopes, scale * jnp.exp(jnp.where(scale > 0, x, 0) / a), a, scale, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .fusion import unfused
+from .fusion import blank, unfused
 from .sharding import varying_like
 from .stream import Stream
 from .types import Array, ArrayLike, PyTree
@@ -117,9 +117,10 @@ def retry(
 
     zero = jnp.zeros((), np.uint32)
     if not stream.local or math.prod(stream.shape) < _FEW:
-        first = attempt(trial, zero, stream, parameters)
-        again = lambda t, _: attempt(trial, t, stream, parameters)  # noqa: E731
-        return iterate(again, first, pending, limit, start=1, like=stream)
+        once = jax.jit(lambda t: attempt(trial, t, stream, parameters))
+        unsettled = varying_like(jnp.ones(stream.shape, bool), stream)
+        step = lambda t, _: (result := once(t), pending(result))  # noqa: E731
+        return iterate(step, (blank(once, zero), unsettled), lambda state: state[1], limit)[0]
 
     count = math.prod(stream.shape)
     # Long runs even out the lanes' luck, but too few lanes leave a round nothing to vectorise.

@@ -19,7 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import NamedSharding
 
 from . import sharding as shardings
-from .fusion import unfused
+from .fusion import blank, unfused
+from .gradients import finite
 from .retry import RUN
 from .stream import Stream, new_stream, row_major
 from .types import Array, DType, PyTree, Shape
@@ -97,10 +98,10 @@ def _differentiate(job: Job, primals: Any, tangents: Any) -> tuple[PyTree, PyTre
 
     def chain_rule(value: Array, *slopes: Array) -> Array:
         steps = (lax.broadcast_to_rank(tangents[0][i], len(job.shape)) for i in moving)
-        total, largest = jnp.zeros_like(value), jnp.finfo(value.dtype).max
+        total = jnp.zeros_like(value)
         for slope, step in zip(slopes, steps, strict=True):
-            # Kept finite, so that a draw that overflowed cannot turn a zero tangent into NaN.
-            slope = jnp.where(jnp.isinf(value), 0, jnp.clip(slope, -largest, largest))
+            # A draw that overflowed does not move.
+            slope = jnp.where(jnp.isinf(value), 0, finite(slope))
             step = lax.expand_dims(step, range(step.ndim, slope.ndim))
             total += (slope.astype(step.dtype) * step).astype(value.dtype)
         return total
@@ -252,13 +253,5 @@ def _in_chunks(chunk: Callable[[Array, int], PyTree], shape: Shape, most: int) -
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(put, result, compute(start))
 
-    def blank(like: Any) -> Array:
-        array = lax.empty((count, *like.shape[1:]), like.dtype)
-        return lax.pcast(array, tuple(like.manual_axis_type.varying), to="varying")
-
-    traced = compute.trace(jnp.zeros((), np.uint32))
-    blanks = jax.tree.unflatten(
-        jax.tree.structure(traced.out_info), map(blank, traced.jaxpr.out_avals)
-    )
-    result = lax.fori_loop(0, chunks, fill, blanks)
+    result = lax.fori_loop(0, chunks, fill, blank(compute, jnp.zeros((), np.uint32), length=count))
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), result)

@@ -225,7 +225,10 @@ def integrate_density(
         parts = np.stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()], axis=1)
         edges = np.concatenate([edges[~rough], parts])
         values = np.concatenate([values[~rough], _evaluate(pdf, parts, ends)])
-    if (unresolved := (width <= 64 * spacing) & (mass > 1e-3 * mass.sum())).any() and not ends:
+    unresolved = (width <= 64 * spacing) & (mass > 1e-3 * mass.sum())
+    for end in ends:
+        unresolved &= abs(edges[:, 0] - end.at) > 1024 * spacing
+    if unresolved.any():
         raise ValueError(
             f"pdf has a pole near {edges[unresolved][0, 0]:.6g}, and may not be integrable. A "
             "pole must be at low or high."

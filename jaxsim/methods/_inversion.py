@@ -74,38 +74,42 @@ def inverse_transform(
     )
 
 
-def _rank(x: Array, dtype: DType) -> Array:
-    """Floats to integers in the same order, and back."""
-    if jnp.issubdtype(dtype, jnp.floating):
-        return lax.bitcast_convert_type(jnp.where(x < 0, ~x | np.iinfo(x.dtype).min, x), dtype)
-    bits = lax.bitcast_convert_type(x, dtype)
-    return jnp.where(bits < 0, ~(bits & np.iinfo(dtype).max), bits)
+def _rank(x: Array) -> Array:
+    """Floats as unsigned integers in the same order."""
+    bits = x.view(f"u{x.dtype.itemsize}")
+    sign = bits.dtype.type(1 << 8 * x.dtype.itemsize - 1)
+    return jnp.where(bits >= sign, ~bits, bits | sign)
+
+
+def _unrank(rank: Array, dtype: DType) -> Array:
+    sign = rank.dtype.type(1 << 8 * rank.dtype.itemsize - 1)
+    return jnp.where(rank >= sign, rank ^ sign, ~rank).view(dtype)
 
 
 def _bisect(cdf: Elementwise, low: Array, high: Array, u: Array) -> tuple[Array, Array]:
     """The least float in [low, high] with cdf >= u, and the float before it."""
-    integer, info = np.dtype(f"i{u.dtype.itemsize}"), np.finfo(u.dtype)
+    info, last = np.finfo(u.dtype), _rank(high)
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        below, above = bounds
-        middle = (below >> 1) + (above >> 1) + ((below | above) & 1)
-        x = _rank(middle, u.dtype)
+    def settle_bit(short: Array, step: Array) -> tuple[Array, None]:
+        inside = step < last - short
+        x = _unrank(jnp.where(inside, short + step, last), u.dtype)
         level = cdf(x)
         # A CDF that overflows to NaN far out is taken to be 0 on the left and 1 on the right.
         reached = jnp.where(jnp.isnan(level), x > 0, level >= u)
-        return jnp.where(reached, below, middle), jnp.where(reached, middle, above)
+        return jnp.where(inside & ~reached, short + step, short), None
 
-    start = (_rank(jnp.maximum(low, info.min), integer) - 1, _rank(high, integer))
-    bounds = lax.fori_loop(0, info.bits, halve, varying_like(start, u, cdf(u)))
-    x, before = (_rank(bound, u.dtype) for bound in bounds[::-1])
-    return jnp.where(jnp.abs(x) < info.tiny, 0, x), before
+    start = jnp.broadcast_to(_rank(jnp.maximum(low, info.min)) - 1, u.shape)
+    steps = (2 ** np.arange(info.bits, dtype=last.dtype))[::-1]
+    short, _ = lax.scan(settle_bit, varying_like(start, u, cdf(u), last), steps)
+    x = _unrank(short + 1, u.dtype)
+    return jnp.where(jnp.abs(x) < info.tiny, 0, x), _unrank(short, u.dtype)
 
 
 @jax.jit
 def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         shape = jnp.broadcast_shapes(low.shape, high.shape, jax.eval_shape(cdf, u).shape, u.shape)
-        low, high, u = (jnp.broadcast_to(x.astype(u.dtype), shape) for x in (low, high, u))
+        low, high, u = low.astype(u.dtype), high.astype(u.dtype), jnp.broadcast_to(u, shape)
         x, before = _bisect(cdf, *lax.stop_gradient((low, high, u)))
         level = lax.stop_gradient(cdf(x))
         valid = PROBABILITY.holds(u) & (low < high) & ~(jnp.isnan(level) & jnp.isfinite(x))

@@ -181,7 +181,7 @@ def _fit_half(cdf: Cdf, grid: _Grid, tolerance: float) -> tuple[Floats, Floats, 
     """Knots, quantiles and shapes for the lower half of `cdf`, halving intervals until they fit."""
     # A jump gets intervals of one position, so that no polynomial has to cross the gap.
     jumps = grid.position(cdf.gaps.astype(grid.dtype))[:, None] + np.arange(-2, 3)
-    cells = np.arange(0, grid.span + 1, 1 << grid.shift)
+    cells = np.arange((grid.span >> grid.shift) + 1) << grid.shift
     knots = np.unique(np.concatenate([cells, np.clip(jumps.ravel(), 0, grid.span)]))
     bounds, done = np.stack([knots[:-1], knots[1:]], axis=1), []
     while bounds.size:
@@ -221,7 +221,7 @@ def _tabulate(
         all_knots.append(knots + side * grid.span)
         all_terms.append(sign * terms)
     knots = np.concatenate(all_knots)
-    cells = np.searchsorted(knots, np.arange(0, 2 * grid.span + 1, 1 << grid.shift))
+    cells = np.searchsorted(knots, np.arange((2 * grid.span >> grid.shift) + 1) << grid.shift)
     depth = int(np.diff(cells).max() - 1).bit_length()
     knots = np.append(knots, np.full(1 << depth, 2 * grid.span)).astype(grid.integer)
     terms = tuple(np.ascontiguousarray(np.concatenate(all_terms).T, grid.dtype))

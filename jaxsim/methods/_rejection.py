@@ -47,6 +47,7 @@ class Rejection(NamedTuple):
 def _kernel(stream: Stream, *inputs: Any, max_trials: int) -> Rejection:
     *parameters, propose, log_accept = inputs
 
+    @jax.jit
     def one(key: Array, *args: Array) -> tuple[PyTree, Array]:
         candidate = jax.tree.map(jnp.asarray, propose(key, *args))
         ratio = jnp.asarray(log_accept(candidate, *args))

@@ -115,13 +115,16 @@ def masses(weights: ArrayLike) -> ArrayLike:
     total = mass.sum(axis=-1, keepdims=True)
     mass = _times(mass, np.uint64(1 << 62) // ((total + (_LOW_WORD >> 1)) >> 31)) << 2
     mass = mass + (_times(mass, shortfall(mass) >> 3) >> 28)
-    position = xp.arange(count).reshape((1,) * (mass.ndim - 1) + (count,))
-    largest = position == weights.argmax(axis=-1, keepdims=True)
-    return mass + xp.where(largest, shortfall(mass), np.uint64(0))
+    position = xp.arange(count, dtype=np.int32).reshape((1,) * (mass.ndim - 1) + (count,))
+    largest = xp.where(mass == mass.max(axis=-1, keepdims=True), position, count)
+    chosen = position == largest.min(axis=-1, keepdims=True)
+    return mass + xp.where(chosen, shortfall(mass), np.uint64(0))
 
 
 def masses_or_any(weights: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
     """The masses, with a valid vector standing in for bad traced weights, and which are valid."""
+    if isinstance(weights, jax.Array):  # A weakly typed float32 would be widened.
+        weights = lax.convert_element_type(weights, weights.dtype)
     valid = is_valid(weights)
     return masses(namespace(weights).where(valid[..., None], weights, 1)), valid
 

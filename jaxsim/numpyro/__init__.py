@@ -5,7 +5,7 @@ Each has the arguments, `log_prob` and everything else of its namesake in
 """
 
 try:
-    import numpyro  # noqa: F401
+    import numpyro as _numpyro  # noqa: F401
 except ImportError as error:
     raise ImportError("jaxsim.numpyro needs NumPyro. Install jaxsim-sampling[numpyro].") from error
 

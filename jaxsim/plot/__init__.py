@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 try:
-    import matplotlib  # noqa: F401
+    import matplotlib as _matplotlib  # noqa: F401
 except ImportError as error:
     raise ImportError("jaxsim.plot needs matplotlib. Install jaxsim-sampling[plot].") from error
 

@@ -5,8 +5,8 @@ import numpy as np
 
 from .._core.arguments import as_dtype, as_float, as_option, widened
 from .._core.checks import NONNEGATIVE, POSITIVE, Relation
-from .._core.elementary import exp_of_ratio, log
-from .._core.gradients import no_gradient
+from .._core.elementary import log
+from .._core.gradients import no_gradient, scaled_exp
 from .._core.law import law
 from .._core.retry import accept, iterate, retry
 from .._core.stream import Stream
@@ -72,7 +72,7 @@ def exponential(
 
 @law("weibull_min", paired=True, scale=NONNEGATIVE, concentration=POSITIVE)
 def _weibull_min(stream: Stream, scale: Array, concentration: Array) -> Array:
-    return scale * exp_of_ratio(log(stream.exponential()), concentration)
+    return scaled_exp(log(stream.exponential()), concentration, scale)
 
 
 def weibull_min(
@@ -123,7 +123,7 @@ def rayleigh(
 
 @law("pareto", paired=True, b=POSITIVE)
 def _pareto(stream: Stream, b: Array) -> Array:
-    return exp_of_ratio(stream.exponential(), b)
+    return scaled_exp(stream.exponential(), b)
 
 
 def pareto(

@@ -47,7 +47,7 @@ def _quadrature(a: Array, x: Array, gap: Array) -> Array:
 
 
 def log_slope(exponent: Array, a: Array, base: Array) -> tuple[Array]:
-    """d log X / da for X = base exp(exponent), capped at the largest float."""
+    """d log X / da for X = base exp(exponent)."""
     x = base * jnp.exp(exponent)
     small = x < _SERIES_BELOW
     next_digamma = jnp.log1p(a) + _digamma_less_log(a + 1)
@@ -58,4 +58,4 @@ def log_slope(exponent: Array, a: Array, base: Array) -> tuple[Array]:
     x = jnp.where(small, large + 1, x)
     near_mean = jnp.log1p((x - large) / large) - _digamma_less_log(large)
     quadrature = _quadrature(a, x, jnp.where(a >= 1, near_mean, jnp.log(x) - next_digamma + 1 / a))
-    return (jnp.minimum(jnp.where(small, series, quadrature), jnp.finfo(x.dtype).max),)
+    return (jnp.where(small, series, quadrature),)

@@ -10,6 +10,7 @@ from .._core import variates
 from .._core.arguments import as_dtype, as_option, as_shape
 from .._core.checks import FINITE, NONNEGATIVE
 from .._core.elementary import log
+from .._core.gradients import implicit
 from .._core.law import law
 from .._core.retry import accept, retry
 from .._core.stream import Stream
@@ -116,7 +117,8 @@ def half_normal(
 
 @law("lognormal", paired=True, sigma=NONNEGATIVE)
 def _lognormal(stream: Stream, sigma: Array) -> Array:
-    return jnp.exp(sigma * stream.normal())
+    z = stream.normal()
+    return implicit(lambda x, _, z: [x * z], jnp.exp(sigma * z), sigma, z)
 
 
 def lognormal(

@@ -21,10 +21,18 @@ from ._counts import ROOT_TWO_PI, SMALL_MEAN, scaled_mass, small_or_large, trans
 
 
 def hat(lam: Array) -> tuple[Array, Array, float, Array]:
-    """Hörmann's PTRS hat, on the scale of `scaled_mass`."""
+    """Hörmann's PTRS hat, on the scale of `scaled_mass`.
+
+    As published it dips up to 0.58% below the mass at rates under 10,000, so it is raised.
+    """
     deviation = shared(jnp.sqrt(lam))
     b = 0.931 + 2.53 * deviation
-    return -0.059 + 0.02483 * b, b, 0.43, (1.1239 + 1.1328 / (b - 3.4)) * ROOT_TWO_PI * deviation
+    return (
+        -0.059 + 0.02483 * b,
+        b,
+        0.43,
+        (1.1239 + 1.1328 / (b - 3.4)) * (1.007 * ROOT_TWO_PI) * deviation,
+    )
 
 
 def _trial(stream: Stream, lam: Array) -> Array:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 
 from .._core.arguments import as_dtype
 from .._core.checks import FINITE, POSITIVE, Relation
-from .._core.elementary import clip_inside, exp_of_ratio, safe_sqrt
+from .._core.elementary import clip_inside, safe_sqrt
+from .._core.gradients import scaled_exp
 from .._core.law import law
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
@@ -91,7 +92,7 @@ def triangular(
 
 @law("power", paired=True, a=POSITIVE)
 def _power(stream: Stream, a: Array) -> Array:
-    return exp_of_ratio(-stream.exponential(), a)
+    return scaled_exp(-stream.exponential(), a)
 
 
 def power(

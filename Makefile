@@ -1,0 +1,44 @@
+# Every target builds the environment it needs. For a GPU: make test JAX='jax[cuda13]'.
+PYTHON ?= python3
+VENV ?= .venv
+JAX ?= jax
+BIN := $(VENV)/bin
+# Test workers share a GPU, so none may claim all its memory.
+PYTEST := XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest -q -n 2 --dist worksteal
+EIGHT_DEVICES := JAX_PLATFORMS=cpu JAX_NUM_CPU_DEVICES=8
+
+.PHONY: demo test test-slow lint bench gpu-compile install-check
+
+demo: $(VENV)/with-plot
+	$(BIN)/python examples/tour.py
+
+test: $(VENV)/with-test
+	$(PYTEST) --ignore tests/devices
+	$(EIGHT_DEVICES) $(PYTEST) tests/devices
+
+test-slow: $(VENV)/with-test
+	$(PYTEST) -m slow --ignore tests/devices
+	$(EIGHT_DEVICES) $(PYTEST) -m slow tests/devices
+
+lint: $(VENV)/with-lint $(VENV)/with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+gpu-compile:
+	$(MAKE) .venv-cuda/with-plot VENV=.venv-cuda JAX='jax[cuda13]'
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu_compile
+
+install-check:
+	PYTHON=$(PYTHON) bash tools/install_check.sh
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxsim needs Python 3.11 or later: pass PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet '$(JAX)' --editable '.[$*]'
+	touch $@

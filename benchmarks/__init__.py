@@ -1,0 +1,1 @@
+"""jaxsim and its peers, timed in turn in one run. See `python -m benchmarks --help`."""

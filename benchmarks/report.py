@@ -1,0 +1,129 @@
+"""Results as JSON, a Markdown table and a plot."""
+
+import importlib.metadata
+import json
+import math
+import os
+import platform
+import statistics
+import sys
+
+import jax
+
+import jaxsim
+
+PACKAGES = ["jax", "jaxlib", "numpy", "scipy", "quantecon", "mkl_random", "tfp-nightly"]
+
+
+def machine():
+    versions = {"python": platform.python_version(), "jaxsim": jaxsim.__version__}
+    installed = {
+        d.name.lower().replace("-", "_"): d.version for d in importlib.metadata.distributions()
+    }
+    versions |= {
+        name: installed[key] for name in PACKAGES if (key := name.replace("-", "_")) in installed
+    }
+    threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return {
+        "device": jax.devices()[0].device_kind,
+        "processor": platform.machine(),
+        "threads": threads,
+        "versions": versions,
+    }
+
+
+def figure(x):
+    return f"{x:,.0f}" if x >= 100 else f"{x:.3g}" if x >= 10 else f"{x:.2g}"
+
+
+def speedup(row, peer):
+    theirs = row["results"].get(peer, {}).get("ns_per_draw")
+    return theirs and theirs / row["results"]["jaxsim"]["ns_per_draw"]
+
+
+def cell(row, peer):
+    if not (ratio := speedup(row, peer)):
+        return ""
+    target = row["targets"].get(peer, 0)
+    text = f"{figure(row['results'][peer]['ns_per_draw'])} ({figure(ratio)}x"
+    return f"**{text}, aim {target}x)**" if ratio < target else f"{text})"
+
+
+def markdown(rows):
+    names = dict.fromkeys(name for row in rows for name in row["results"] if name != "jaxsim")
+    peers = [name for name in names if any(speedup(row, name) for row in rows)]
+    table = [["job", "draws", "jaxsim", *peers, "bytes", "compile s"]]
+    table.append(["---"] + ["--:"] * (len(table[0]) - 1))
+    for row in rows:
+        ours = row["results"]["jaxsim"]
+        compiled = (
+            row["results"].get(name, {}).get("compile_seconds") for name in ("jaxsim", "jax.random")
+        )
+        table.append(
+            [
+                row["job"],
+                f"2^{row['size'].bit_length() - 1}",
+                figure(ours["ns_per_draw"]),
+                *(cell(row, peer) for peer in peers),
+                f"{ours['temporary_bytes'] / row['size']:.1f}" if "temporary_bytes" in ours else "",
+                " / ".join(f"{seconds:.2f}" for seconds in compiled if seconds),
+            ]
+        )
+    lines = ["| " + " | ".join(cells) + " |" for cells in table] + [""]
+    for peer in names:
+        if ratios := [ratio for row in rows if (ratio := speedup(row, peer))]:
+            lines.append(
+                f"- {peer}: {figure(statistics.geometric_mean(ratios))}x in the geometric mean."
+            )
+        else:
+            reason = next(row["results"][peer]["skipped"] for row in rows if peer in row["results"])
+            lines.append(f"- {peer}: skipped, {reason}.")
+    return "\n".join(lines) + "\n"
+
+
+def plot(rows, path):
+    from matplotlib.figure import Figure
+
+    jobs = list(dict.fromkeys(row["job"] for row in rows))
+    names = list(dict.fromkeys(name for row in rows for name in row["results"]))
+    across = min(len(jobs), 4)
+    down = math.ceil(len(jobs) / across)
+    page = Figure((3.2 * across + 1.4, 2.9 * down), layout="constrained")
+    lines = {}
+    for place, job in enumerate(jobs, 1):
+        ax = page.add_subplot(down, across, place)
+        for colour, name in enumerate(names):
+            points = [
+                (row["size"], 1e3 / ns)
+                for row in rows
+                if row["job"] == job and (ns := row["results"].get(name, {}).get("ns_per_draw"))
+            ]
+            if points:
+                style = {
+                    "color": f"C{colour}",
+                    "linewidth": 2.5 if name == "jaxsim" else 1.2,
+                    "ms": 4,
+                }
+                (lines[name],) = ax.loglog(*zip(*points, strict=True), "o-", **style)
+        ax.set(title=job, xlabel="draws in a call")
+    page.supylabel("million draws a second")
+    page.legend(lines.values(), lines, loc="outside right center")
+    page.savefig(path, dpi=90)
+
+
+def write(rows, options):
+    options.out.mkdir(parents=True, exist_ok=True)
+    stem, table = options.out / options.suite, markdown(rows)
+    record = {**machine(), "dtype": options.dtype, "rows": rows}
+    stem.with_suffix(".json").write_text(json.dumps(record, indent=1) + "\n")
+    stem.with_suffix(".md").write_text(table)
+    print(
+        f"Median ns a {options.dtype} draw on {record['device']} ({record['threads']} threads), and how many times faster "
+        "jaxsim is.\nBold misses its aim. Bytes are jaxsim's temporaries a draw; compile seconds are jaxsim's / jax.random's.\n"
+    )
+    print(table)
+    try:
+        plot(rows, stem.with_suffix(".png"))
+    except ImportError:
+        print("No plot: matplotlib is not installed.", file=sys.stderr)
+    print(f"Wrote {stem}.*")

@@ -1,0 +1,78 @@
+"""Timing contenders in turn, so that a noisy machine slows them all alike."""
+
+import dataclasses
+import statistics
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    name: str
+    #: For each contender, build(size, dtype): a `Program` or a function of no arguments.
+    contenders: dict[str, Callable]
+    #: For each peer, how many times faster jaxsim aims to be in float32, at the default size.
+    targets: dict[str, float] = dataclasses.field(default_factory=dict)
+    log_size: int = 22
+
+
+class Program:
+    """A JAX function and its run-time arguments, so that no parameter is folded in."""
+
+    def __init__(self, function, *arguments):
+        self.function, self.arguments = function, jax.device_put(arguments)
+
+    def compile(self):
+        jax.clear_caches()
+        start = time.perf_counter()
+        compiled = jax.jit(self.function).lower(*self.arguments).compile()
+        facts = {
+            "compile_seconds": time.perf_counter() - start,
+            "temporary_bytes": compiled.memory_analysis().temp_size_in_bytes,
+        }
+        return lambda: compiled(*self.arguments), facts
+
+
+def seconds(call):
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def race(job, contenders, size, options):
+    results, calls, times = {}, {}, {}
+    for name, build in contenders.items():
+        try:
+            case = build(size, options.dtype)
+            calls[name], results[name] = case.compile() if isinstance(case, Program) else (case, {})
+        except (ImportError, NotImplementedError) as error:
+            if name == "jaxsim":
+                raise
+            missing = isinstance(error, ImportError)
+            results[name] = {"skipped": "not installed" if missing else "not offered"}
+            continue
+        # The first call warms up. If it is slow, and nothing compiles in it, it also counts.
+        first = seconds(calls[name])
+        times[name] = [first] if first > options.budget and isinstance(case, Program) else []
+    for _ in range(options.rounds):
+        for name, call in calls.items():
+            if not times[name] or sum(times[name]) < options.budget:
+                times[name].append(seconds(call))
+    for name, taken in times.items():
+        results[name] |= {"ns_per_draw": statistics.median(taken) / size * 1e9, "runs": len(taken)}
+    aimed = options.dtype == "float32" and size == 1 << job.log_size and not options.cores
+    return {
+        "job": job.name,
+        "size": size,
+        "targets": job.targets if aimed else {},
+        "results": results,
+    }
+
+
+def with_progress(cases):
+    for done, (job, size) in enumerate(cases):
+        print(f"[{done + 1}/{len(cases)}] {job.name}, {size:,} draws", file=sys.stderr, flush=True)
+        yield job, size

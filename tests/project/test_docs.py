@@ -1,0 +1,91 @@
+"""The examples in docstrings, in the docs and in examples/ all run."""
+
+import doctest
+import json
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxsim
+from benchmarks.__main__ import main as benchmark
+from benchmarks.suites import SUITES
+from tests.project.test_surface import NAMESPACES, public_objects
+
+ROOT = Path(__file__).parents[2]
+OBJECTS = dict(public_objects())
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+FIGURES = sorted(p.stem for p in ROOT.glob("examples/*.py") if p.stem not in ("common", "cluster"))
+
+
+@pytest.mark.parametrize("name", OBJECTS)
+def test_docstring(name, key):
+    names = {"jax": jax, "jnp": jax.numpy, "np": np, "jaxsim": jaxsim, "key": key}
+    names |= {space: getattr(jaxsim, space) for space in NAMESPACES}
+    test = doctest.DocTestParser().get_doctest(OBJECTS[name].__doc__, names, name, None, 0)
+    result = doctest.DocTestRunner().run(test)
+    assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
+        exec(block, names)
+    links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    assert all((page.parent / link).exists() for link in links)
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_example_saves_its_figure(name, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    plt.close("all")
+    assert plt.imread(tmp_path / f"{name}.png").std() > 0.05
+
+
+def test_two_processes_give_the_result_of_one():
+    run = subprocess.run(
+        [sys.executable, ROOT / "examples/cluster.py"], capture_output=True, text=True
+    )
+    assert "Two processes agree with one" in run.stdout, run.stderr
+
+
+def test_the_benchmark_writes_its_reports_and_names_a_missing_peer(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "mkl_random", None)
+    benchmark(
+        [
+            "--jobs",
+            "normal",
+            "--peers",
+            "numpy",
+            "mkl",
+            "--sizes",
+            "8",
+            "10",
+            "--out",
+            str(tmp_path),
+        ]
+    )
+    record = json.loads((tmp_path / "headline.json").read_text())
+    assert [row["size"] for row in record["rows"]] == [256, 1024]
+    assert record["versions"]["jax"] == jax.__version__
+    assert "MKL: skipped, not installed" in capsys.readouterr().out
+    assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".md", ".png"}
+
+
+def test_every_sampler_has_a_benchmark_and_a_range():
+    samplers = {name.removeprefix("random.") for name in OBJECTS if name.startswith("random.")}
+    assert samplers <= {job.name for job in SUITES["catalogue"]}
+    assert samplers <= set(re.findall(r"`(\w+)`", (ROOT / "docs/random.md").read_text()))

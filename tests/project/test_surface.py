@@ -1,0 +1,107 @@
+"""The public surface, pinned: a program written against a release must keep working."""
+
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+
+import jaxsim
+from tests.catalogue import ENTRIES
+
+NAMESPACES = [
+    "random",
+    "methods",
+    "compose",
+    "markov",
+    "walks",
+    "montecarlo",
+    "diagnostics",
+    "plot",
+    "numpyro",
+]
+PINNED = Path(__file__).with_name("surface.txt")
+
+
+def public_objects():
+    """Everything public that jaxsim defines, by its dotted name."""
+    yield "without_checkify", jaxsim.without_checkify
+    for space in NAMESPACES:
+        module = importlib.import_module(f"jaxsim.{space}")
+        for name in module.__all__:
+            if getattr(value := getattr(module, name), "__module__", "").startswith("jaxsim"):
+                yield f"{space}.{name}", value
+
+
+def describe(name, value):
+    if inspect.isclass(value):
+        members = {**dict.fromkeys(inspect.get_annotations(value)), **vars(value)}
+        lines = (describe(f"{name}.{m}", v) for m, v in sorted(members.items()) if m[0] != "_")
+        return name if name.startswith("numpyro") else "\n".join(lines)
+    if not inspect.isfunction(value):
+        return name
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()
+    ]
+    return f"{name}{inspect.Signature(parameters)}"
+
+
+def surface():
+    return "".join(describe(*item) + "\n" for item in public_objects())
+
+
+def test_the_surface_is_the_pinned_one():
+    assert surface() == PINNED.read_text()
+
+
+def test_namespaces_export_only_what_they_list():
+    for space in NAMESPACES:
+        module = importlib.import_module(f"jaxsim.{space}")
+        assert {name for name in vars(module) if name[0] != "_"} == set(module.__all__)
+    assert jaxsim.random.split is jax.random.split
+
+
+def test_every_sampler_is_in_the_catalogue():
+    samplers = {
+        name
+        for name, value in public_objects()
+        if "out_sharding" in describe(name, value) and inspect.isfunction(value)
+    }
+    assert samplers - {entry.name.split()[0] for entry in ENTRIES} == {
+        "random.permutation"
+    }  # It has no shape.
+
+
+def test_importing_starts_nothing():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxsim
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"matplotlib", "numpyro", "tqdm", "scipy.stats"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # Raises once a backend has started.
+assert len(jax.devices("cpu")) == 3
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_imports_point_down_and_stay_public():
+    layers = [
+        ["_core"],
+        ["methods"],
+        ["random"],
+        ["compose"],
+        ["markov", "walks", "montecarlo"],
+        ["plot", "numpyro", "diagnostics"],
+    ]
+    for height, layer in enumerate(layers):
+        allowed = {name for lower in layers[:height] for name in lower}
+        for path in (
+            p for name in layer for p in Path(jaxsim.__file__).with_name(name).glob("*.py")
+        ):
+            text = path.read_text()
+            assert set(re.findall(r"^from \.\.(?: import )?(\w+)", text, re.M)) <= allowed, path
+            assert "jax._src" not in text
