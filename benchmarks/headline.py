@@ -24,6 +24,8 @@ def law(label, parameters, host, tfp, targets, mkl=None):
         "NumPy": in_numpy(host, parameters),
         "MKL": in_mkl(mkl or host, parameters),
     }
+    if "mixed" in label:  # mkl_random 1.5 crashes when binomial is given arrays.
+        del contenders["MKL"]
     if name in ("gamma", "beta", "poisson"):
         contenders["jax approximate"] = in_jax(jax.random, name, parameters, method="approximate")
     return Job(label, contenders, dict(zip(["NumPy", "jax.random", "MKL"], targets, strict=False)))

@@ -1,5 +1,6 @@
 """Stepping through time: the one loop behind chains and walks, and running sums."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,38 +25,47 @@ def as_steps(steps: Any, thin: Any = 1) -> tuple[int, int]:
 
 
 def unfold(
-    step: Callable[[Array, Any], PyTree],
+    step: Callable[..., PyTree],
     state: PyTree,
     points: int,
     *,
     thin: int = 1,
     record: Callable[[Any], PyTree] = lambda state: state,
     like: PyTree = (),
+    ahead: tuple[Callable[[Array], PyTree], int] | None = None,
 ) -> PyTree:
     """Record the start and every thin-th state of state = step(t, state), for t = 0, 1, ...
 
-    `like` holds whatever `step` reads besides the state, for the types under shard_map.
+    Args:
+        like: whatever `step` reads besides the state, for the types under shard_map.
+        ahead: (prepare, length). Then prepare(t) runs before each block of `length` steps, and
+            its result is a third argument of `step`.
     """
 
-    def advance(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
-        row, state, path = carry
-        if thin == 1:
-            state = step(row, state)
-        else:
-            state = lax.fori_loop(
-                0, thin, lambda k, x: step(row * thin + k.astype(row.dtype), x), state
-            )
+    def run(carry: tuple[Any, ...], length: int) -> tuple[Any, ...]:
+        prepared = [ahead[0](carry[0])] if ahead else []
 
-        def store(path: Array, x: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(path, x, row + 1, 0)
+        def advance(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+            t, state, path = carry
+            state = step(t, state, *prepared)
+            # A state that is not kept is overwritten by the next.
+            store = functools.partial(lax.dynamic_update_index_in_dim, index=t // thin + 1, axis=0)
+            return (t + 1, state, jax.tree.map(store, path, record(state))), None
 
-        return (row + 1, state, jax.tree.map(store, path, record(state))), None
+        return lax.scan(advance, carry, length=length)[0] if length else carry
 
-    state = varying_like(state, like)
+    state, steps = varying_like(state, like), (points - 1) * thin
     path = jax.tree.map(lambda x: lax.broadcast(x, (points,)), record(state))
-    if points == 1:
-        return path
-    return lax.scan(advance, (np.uint32(0), state, path), length=points - 1)[0][2]
+    carry: tuple[Any, ...] = (jnp.zeros((), np.uint32), state, path)
+    if ahead and steps >= ahead[1]:
+        carry = lax.fori_loop(0, steps // ahead[1], lambda _, carry: run(carry, ahead[1]), carry)
+        steps %= ahead[1]
+    return run(carry, steps)[2]
+
+
+def step_numbers(count: int, ndim: int) -> Array:
+    """0, 1, ..., count - 1 along an axis that comes before `ndim` others."""
+    return lax.broadcasted_iota(np.uint32, (count, *[1] * ndim), 0)
 
 
 class Sum(NamedTuple):

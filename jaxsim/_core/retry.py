@@ -174,32 +174,48 @@ def _retry_pending(
     elements, one trial a round. A round's results are stored in the next round: a value that
     leaves the loop body is computed once, whereas XLA would repeat it for each use inside.
     """
-    flags = pending(first).reshape(-1, _WORD)
-    powers = np.uint32(1) << lax.broadcasted_iota(np.uint32, flags.shape, 1)
-    packed = jnp.where(flags, powers, 0).sum(axis=1, dtype=np.uint32)
-    lanes, nowhere = packed.size // words, flags.size
+    packed = _pack(pending(first), _WORD)
+    occupied = _pack(packed != 0, words)
+    lanes, nowhere = occupied.size, packed.size * _WORD
 
     def one_round(state: Sequence[Any]) -> Sequence[Any]:
-        result, latest, index, word, todo, attempt = state
+        # `later` has a bit for the lane's current word and each that follows it with work to do.
+        result, latest, index, later, todo, attempt = state
 
         def store(x: Array, new: Array) -> Array:
             return x.at[index].set(new, mode="drop", wrap_negative_indices=False)
 
         def advance() -> tuple[Array, ...]:
-            base = lax.iota(np.uint32, lanes) * words
             again = (todo != 0) & pending(latest) & (attempt + 1 < limit)
-            rest = jnp.where(again, todo, todo & (np.uint32(0x7FFFFFFF) >> lax.clz(todo)))
-            fresh = jnp.where(word < words, _take(packed, base + word), 0)
-            following = jnp.where(again, attempt + 1, start)
-            return word + (rest == 0), jnp.where(rest == 0, fresh, rest), following
+            rest = jnp.where(again, todo, _without_top(todo))
+            ahead = jnp.where(rest == 0, _without_top(later), later)
+            fresh = jnp.where(ahead == 0, 0, _take(packed, word_of(ahead)))
+            return ahead, jnp.where(rest == 0, fresh, rest), jnp.where(again, attempt + 1, start)
 
         moved = unfused(advance)
-        position = (lax.iota(np.uint32, lanes) * words + moved[0]) * _WORD - 1 - lax.clz(moved[1])
-        chosen = jnp.where(moved[1] == 0, nowhere, position)
+        chosen = jnp.where(moved[1] == 0, nowhere, word_of(moved[0]) * _WORD + _top(moved[1]))
         return jax.tree.map(store, result, latest), trial(chosen, moved[2]), chosen, *moved
+
+    def word_of(later: Array) -> Array:
+        return lax.iota(np.uint32, lanes) * words + _top(later)
 
     zeros = jnp.zeros(lanes, np.uint32)
     unused = jax.tree.map(lambda x: jnp.zeros((lanes, *x.shape[1:]), x.dtype), first)
-    state = varying_like((first, unused, zeros + nowhere, zeros, zeros, zeros))
-    # Every round spends an attempt or loads a word, which bounds the loop.
-    return lax.while_loop(lambda state: _anywhere(state[3] <= words), one_round, state)[0]
+    before_all = jnp.where(occupied == 0, 0, occupied | (1 << words))
+    state = varying_like((first, unused, zeros + nowhere, before_all, zeros, zeros))
+    # Every round spends an attempt of each lane that has work left, which bounds the loop.
+    return lax.while_loop(lambda state: _anywhere(state[3] != 0), one_round, state)[0]
+
+
+def _pack(flags: Array, width: int) -> Array:
+    flags = flags.reshape(-1, width)
+    powers = np.uint32(1) << lax.broadcasted_iota(np.uint32, flags.shape, 1)
+    return jnp.where(flags, powers, 0).sum(axis=1, dtype=np.uint32)
+
+
+def _top(word: Array) -> Array:
+    return _WORD - 1 - lax.clz(word)
+
+
+def _without_top(word: Array) -> Array:
+    return word & (np.uint32(0x7FFFFFFF) >> lax.clz(word))

@@ -214,7 +214,7 @@ def _on_block(
         options = {name: functools.partial(in_chunks, values) for name, values in CHUNK.items()}
         return lax.platform_dependent(**options)
     uniform = all(x.ndim == 0 for x in operands)
-    pairable = job.paired and uniform and _PAIRS_FROM <= count and size <= 1 << 32
+    pairable = job.paired and uniform and count >= _PAIRS_FROM and size <= 1 << 32
     if job.local and pairable and not job.folded and shape[-1] % 2 == 0:
         return lax.platform_dependent(cpu=from_pairs, default=whole)
     return whole()

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from . import variates
+from .fusion import unfused
 from .threefry import threefry
 from .types import Array, ArrayLike, DType, Shape
 from .variates import Bits
@@ -51,6 +52,15 @@ def multiply_add(start: Bits, x: ArrayLike, factor: int, wide: bool) -> Bits:
         return Bits(start.high, total)
     carry = (total < start.low).astype(np.uint32)
     return Bits(start.high + x * high + lax.mulhi(x, low) + carry, total)
+
+
+def borrowing(own: Array, other: Array) -> Bits:
+    """The bits for one of two variates that have only two words between them.
+
+    Each leads with its own word and continues with the other's, scrambled. Either alone has 64
+    uniform bits, and the two are independent in their leading 32.
+    """
+    return Bits(own, other * _GOLDEN)
 
 
 def _static() -> ArrayLike:
@@ -105,21 +115,20 @@ class Stream:
         )
 
     def sequence(self) -> "Stream":
-        """Rekey each element, to give it 2^32 streams of its own: see `at`."""
-        k0, k1 = self.words()
-        return dataclasses.replace(self, k0=k0, k1=k1, draw=_ZERO, stride=1, size=1 << 32)
+        """A new key, from which `at` makes 2^32 streams, for steps that draw numbers cannot count."""
+        zero = jnp.zeros((), np.uint32)
+        k0, k1 = threefry(self.k0, self.k1, self.draw << np.uint32(_HIGH_BITS), zero)
+        return dataclasses.replace(self, k0=k0, k1=k1, draw=_ZERO, stride=1)
 
     def at(self, step: ArrayLike) -> "Stream":
         """One stream of a `sequence`. Axes of `step` beyond the stream's own come first."""
-        step = jnp.asarray(step).astype(np.uint32)
+        step = jnp.asarray(step).astype(np.uint32)  # Threefry is made for keys that count.
         shape = jnp.broadcast_shapes(step.shape, self.shape)
-        k0, k1, step = (
-            lax.broadcast_to_rank(x, len(shape)) if x.ndim else x for x in (self.k0, self.k1, step)
+        new = jax.tree.map(
+            lambda x: lax.broadcast_to_rank(x, len(shape)) if np.ndim(x) else x, self
         )
-        element = Bits(jnp.zeros((), np.uint32), step)
-        return dataclasses.replace(
-            self, k0=k0, k1=k1, element=element, shape=shape, consecutive=False
-        )
+        consecutive = self.consecutive and shape == self.shape
+        return dataclasses.replace(new, k1=new.k1 + step, shape=shape, consecutive=consecutive)
 
     def words(self) -> Bits:
         """One whole hash for each element."""
@@ -138,27 +147,39 @@ class Stream:
         return dataclasses.replace(self, element=element, consecutive=False), low & 1
 
     def half(self) -> Bits:
-        """64 bits for half the price of a hash.
-
-        Each element of a pair leads with one word of the pair's hash and continues with the
-        other word, scrambled. Either element alone has 64 uniform bits, and the two are
-        independent in their leading 32.
-        """
+        """64 bits for half the price of a hash: two neighbouring elements share one."""
         pair, side = self.paired()
         x0, x1 = pair.words()
-        return Bits(jnp.where(side == 0, x0, x1), jnp.where(side == 0, x1, x0) * _GOLDEN)
+        return borrowing(jnp.where(side == 0, x0, x1), jnp.where(side == 0, x1, x0))
+
+    def words_at(self, steps: Array) -> Array:
+        """One word for each of a vector of steps of a `sequence`, and for each element."""
+        count = math.prod(self.shape)
+
+        def hashed() -> Array:
+            stream = self
+            if self.local and self.consecutive and count and count % 2 == 0:
+                # Laid out in pairs, so that the compiler sees both sides hash one counter.
+                shape = (count // 2, 2)
+                row, side = (lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 1))
+                element = Bits(self.element.high, ((corner >> 1) + row) * 2 + side)
+                stream = dataclasses.replace(self, element=element, shape=shape)
+            return stream.at(steps.reshape(-1, *[1] * len(stream.shape))).half().high
+
+        corner = self.element.low.ravel()[0] if self.local and count else None
+        return unfused(hashed).reshape(len(steps), *self.shape)
 
     def bits(self) -> Bits:
         """The bits for one variate: half a hash in float32, a whole one in float64."""
         return self.words() if self.dtype == np.float64 else self.half()
 
     def two_bits(self) -> tuple[Bits, Bits]:
-        """The bits for two variates: one hash in float32, shared as in `half`; else two."""
+        """The bits for two variates: one hash in float32, shared; else two."""
         if self.dtype == np.float64:
             first, second = self.split()
             return first.words(), second.words()
         x0, x1 = self.words()
-        return Bits(x0, x1 * _GOLDEN), Bits(x1, x0 * _GOLDEN)
+        return borrowing(x0, x1), borrowing(x1, x0)
 
     def uniform(self) -> Array:
         return variates.uniform(self.bits(), self.dtype)

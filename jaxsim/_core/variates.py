@@ -37,7 +37,8 @@ def _reflected(bits: Bits) -> tuple[Array, Bits]:
 
 def uniform(bits: Bits, dtype: DType) -> Array:
     """A uniform on the open interval (0, 1), resolved down to 2^-65."""
-    return jnp.minimum(_fraction(bits, dtype), 1 - float(np.finfo(dtype).epsneg))
+    u, top = _fraction(bits, dtype), 1 - float(np.finfo(dtype).epsneg)
+    return jnp.where(u < top, u, top)  # One instruction, where `minimum` also looks for NaN.
 
 
 def tail(bits: Bits, dtype: DType) -> tuple[Array, Array]:

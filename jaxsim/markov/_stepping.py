@@ -1,5 +1,6 @@
 """Simulating a finite chain: an alias table for each state makes a step O(1)."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from .._core.arguments import as_float, is_traced
 from .._core.checks import ANY, namespace
 from .._core.law import law
 from .._core.paths import unfold
-from .._core.stream import Stream
+from .._core.stream import Stream, borrowing
 from .._core.types import Array, ArrayLike
 from .._core.variates import Bits
 from ..methods import _alias
@@ -20,6 +21,7 @@ from ..random._bits import integer_below
 from ._matrix import Matrix
 
 _MOST_COLUMNS = 1 << 31
+_HASHED_AHEAD = 1 << 18
 
 
 class Transitions(NamedTuple):
@@ -96,17 +98,31 @@ def simulate(
     else:
         state, valid = _alias.draw_column(starting, initial), valid & initial._valid
 
-    def step(t: Array, state: Array) -> Array:
-        random = steps.at(t).words()
+    # A block of steps is hashed at once, which fills the vectors and the cores as one step cannot.
+    # Two steps share two words, unless the columns would leave the thresholds too few bits.
+    per_step = 1 if size <= _alias.MOST_FOR_HALF_A_HASH else 2
+    block = min(_HASHED_AHEAD // max(math.prod(stream.shape), 1), points * thin)
+    block = 1 << max(block - 1, 1).bit_length()
+
+    def prepare(t: Array) -> Array:
+        return steps.words_at(t * per_step + lax.iota(np.uint32, block * per_step))
+
+    def step(t: Array, state: Array, words: Array) -> Array:
+        row = t % block * per_step
+        random = borrowing(take(words, row), take(words, row ^ 1))
         if table.first is None:
             bits = np.uint32(_alias.column_bits(size))
             return _alias.pick(table.columns, random, bits, state << bits)
         first = take(table.first, state)
-        return take(
-            table.targets,
-            first + _alias.pick(table.columns, random, take(table.bits, state), first),
-        )
+        column = _alias.pick(table.columns, random, take(table.bits, state), first)
+        return take(table.targets, first + column)
 
     return unfold(
-        step, state, points, thin=thin, record=lambda x: label(x, valid, values), like=stream
+        step,
+        state,
+        points,
+        thin=thin,
+        record=lambda x: label(x, valid, values),
+        like=stream,
+        ahead=(prepare, block),
     )

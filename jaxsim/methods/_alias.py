@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._core.arguments import as_dtype, is_traced, on_device
 from .._core.checks import namespace
@@ -16,8 +17,8 @@ from .._core.variates import Bits
 from . import _weights
 from ._weights import TOTAL, take
 
-#: Up to this many column bits, half a hash leaves enough bits for the threshold.
-HALF_HASH_BITS = 16
+#: With more outcomes, the column would leave the threshold too few of its own leading bits.
+MOST_FOR_HALF_A_HASH = 1 << 16
 
 
 def column_bits(count: int) -> int:
@@ -25,15 +26,25 @@ def column_bits(count: int) -> int:
     return max((count - 1).bit_length(), 1)
 
 
-def _count_below(rows: ArrayLike, queries: ArrayLike) -> ArrayLike:
-    """How many entries of a sorted row are below each query, short of the row's length."""
-    width = rows.shape[-1]
-    if rows.ndim == 1:
-        return namespace(rows).searchsorted(rows[:-1], queries)
-    found = np.zeros(queries.shape, np.intp)
-    for step in 1 << np.arange(width.bit_length() - 1)[::-1]:
-        found += step * (np.take_along_axis(rows, found + (step - 1), -1) < queries)
-    return found
+def _merge(a: ArrayLike, b: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+    """For sorted rows: how many of b are below each of a, and how many of a are at most each b."""
+    width = a.shape[-1]
+    if isinstance(a, jax.Array):
+        below = jnp.searchsorted(b, a)
+        return below, jnp.cumsum(jnp.bincount(below, length=width))
+    from_a = np.argsort(np.concatenate([a, b], axis=-1), kind="stable") < width
+    places = (np.flatnonzero(side).reshape(a.shape) & (2 * width - 1) for side in (from_a, ~from_a))
+    return next(places) - np.arange(width), next(places) - np.arange(width)
+
+
+def _next(flags: ArrayLike) -> ArrayLike:
+    """The first later position whose flag is set, or else the last position."""
+    xp, last = namespace(flags), flags.shape[-1] - 1
+    flagged = xp.roll(xp.where(flags, xp.arange(last + 1, dtype=np.int32), last), -1, axis=-1)
+    flagged = xp.where(xp.arange(last + 1) == last, last, flagged)
+    if xp is jnp:
+        return lax.cummin(flagged, reverse=True)
+    return np.minimum.accumulate(flagged[..., ::-1], axis=-1)[..., ::-1]
 
 
 def columns(mass: ArrayLike) -> Bits:
@@ -45,7 +56,7 @@ def columns(mass: ArrayLike) -> Bits:
     Lay the deficits of the light columns end to end, and likewise the excesses of the heavy
     ones. A light column is filled by the heavy one whose excess covers the start of its deficit.
     That overdraws a heavy column, which is then filled by the next heavy one. So two running
-    sums and two searches replace the usual loop (Hübschle-Schneider and Sanders, 2022).
+    sums and a merge replace the usual loop (Hübschle-Schneider and Sanders, 2022).
     """
     xp, bits = namespace(mass), column_bits(mass.shape[-1])
     mass = xp.pad(mass, [(0, 0)] * (mass.ndim - 1) + [(0, (1 << bits) - mass.shape[-1])])
@@ -53,9 +64,10 @@ def columns(mass: ArrayLike) -> Bits:
     level = xp.minimum(mass, capacity)
     heavy, deficit = mass > capacity, capacity - level
     deficits, excesses = xp.cumsum(deficit, axis=-1), xp.cumsum(mass - level, axis=-1)
-    overdrawn = xp.take_along_axis(deficits, _count_below(deficits, excesses), -1) - excesses
-    keep = xp.where(heavy, capacity - overdrawn, mass)
-    alias = _count_below(excesses, xp.where(heavy, excesses, deficits - deficit) + 1)
+    served, donor = _merge(excesses, deficits - deficit)
+    given = xp.take_along_axis(deficits, xp.maximum(served, 1) - 1, -1)
+    keep = xp.where(heavy, capacity - (given - excesses), mass)
+    alias = xp.where(heavy, _next(heavy), donor)
     full = keep == capacity
     alias = xp.where(full, xp.arange(1 << bits, dtype=alias.dtype), alias).astype(np.uint32)
     high, low = _weights.to_words(xp.where(full, np.uint64(0), keep))
@@ -100,9 +112,8 @@ class AliasTable:
 
 
 def draw_column(stream: Stream, table: AliasTable) -> Array:
-    bits = column_bits(table._count)
-    random = stream.half() if bits <= HALF_HASH_BITS else stream.words()
-    return pick(table._columns, random, np.uint32(bits))
+    random = stream.half() if table._count <= MOST_FOR_HALF_A_HASH else stream.words()
+    return pick(table._columns, random, np.uint32(column_bits(table._count)))
 
 
 def _draw(stream: Stream, table: AliasTable) -> Array:

@@ -128,12 +128,10 @@ def rejection(
     )
 
 
-@law("uniform")
-def _unit(stream: Stream) -> Array:
-    return stream.uniform()
+_unit = law("uniform")(Stream.uniform)
 
 
-def point_in_box(low: Array, high: Array, key: Array) -> Array:
+def _point_in_box(low: Array, high: Array, key: Array) -> Array:
     x = low + (high - low) * _unit(key, low.shape, low.dtype, None)
     return clip_inside(x, low, high, low.dtype, open_low=False)
 
@@ -154,7 +152,7 @@ def _under(
 ) -> Rejection:
     box = read_box(owner, low, high, as_dtype(None))
     height = POSITIVE.read(owner, "height", height, as_dtype(None))
-    return rejection(key, Partial(point_in_box, *box), Partial(_log_under, pdf, height), **kw)
+    return rejection(key, Partial(_point_in_box, *box), Partial(_log_under, pdf, height), **kw)
 
 
 def rejection_box(

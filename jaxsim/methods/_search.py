@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,31 @@ from .._core.variates import Bits
 from . import _weights
 from ._weights import less, take
 
-#: Marks a bucket of the guide that more than one outcome falls in.
-_SHARED = np.uint32(1 << 31)
+_UNSETTLED = np.uint32(1 << 31)
+
+
+class _Layout(NamedTuple):
+    """A guide is 2^buckets words, one for each equal slice of probability, and one to end it.
+
+    From the lowest bit, a word holds the first outcome in its bucket; a flag if more than one
+    other begins there; and the leading bits of the place where the next begins.
+    """
+
+    outcome: int
+    buckets: int
+    place: int
+
+    @staticmethod
+    def of(count: int) -> "_Layout":
+        """16 buckets for each outcome while that fits a cache, and at least 2."""
+        outcome = (count - 1).bit_length()
+        buckets = min(max(min(outcome + 4, 21), outcome + 1), 30)
+        return _Layout(outcome, buckets, min(30 - outcome, 31 - buckets))
+
+    def split(self, high: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+        """The bucket of a position, and its place there, from its high word."""
+        below = 31 - self.buckets
+        return high >> below, (high >> (below - self.place)) & ((1 << self.place) - 1)
 
 
 def cumulative(weights: ArrayLike) -> tuple[Bits, ArrayLike]:
@@ -81,7 +104,6 @@ class InversionTable:
     _ends: Bits
     _valid: Array
     _values: Array | None
-    #: For each bucket, the first outcome in it.
     _guide: Array | None
     #: The outcomes in the order of `_ends`, if that is not their own.
     _order: Array | None
@@ -131,19 +153,24 @@ def _quantile(table: InversionTable, u: Array) -> Array:
 
 
 def _guided_search(stream: Stream, table: InversionTable, guide: Array) -> Array:
-    """Read the answer from the guide, and search only the elements in shared buckets."""
-    shift = 31 - (guide.size - 1).bit_length() + 1
+    """Read the answer from the guide, and search only for the few elements that it leaves open."""
+    layout = _Layout.of(table._ends.high.size)
+    flag = np.uint32(1 << layout.outcome)
 
-    def unshared(stream: Stream) -> Array:
-        return take(guide, _position(stream).high >> shift)
+    def by_guide(stream: Stream) -> Array:
+        bucket, place = layout.split(_position(stream).high)
+        margin = take(guide, bucket) - (place << layout.outcome + 1)
+        unsure = ((margin & flag) != 0) | (margin >> layout.outcome + 1 == 0)
+        return jnp.where(unsure, _UNSETTLED, (margin & (flag - 1)) + (margin >> 31))
 
     def in_bucket(stream: Stream) -> Array:
         position = _position(stream)
-        bounds = tuple(take(guide, (position.high >> shift) + k) & ~_SHARED for k in (0, 1))
+        bucket, _ = layout.split(position.high)
+        bounds = tuple(take(guide, bucket + k) & (flag - 1) for k in (0, 1))
         halve = lambda _, bounds: _halve(table._read, position, *bounds)  # noqa: E731
         return iterate(halve, bounds, lambda bounds: bounds[0] < bounds[1], 32)[0]
 
-    return retry(in_bucket, stream, squeeze=unshared, pending=lambda i: i >= _SHARED, limit=1)
+    return retry(in_bucket, stream, squeeze=by_guide, pending=lambda i: i == _UNSETTLED, limit=1)
 
 
 def _linear_search(stream: Stream, table: InversionTable) -> Array:
@@ -172,21 +199,19 @@ _draw_traced = dataclasses.replace(_draw, closure=True)
 
 
 def _guide(ends: Bits) -> ArrayLike:
-    """Buckets of equal probability: 32 for each outcome while that fits a cache, at least 2."""
     xp, count = namespace(ends.high), ends.high.size
-    least = (count - 1).bit_length()
-    bits = min(max(min(least + 5, 17), least + 1), 30)
-    shift = 31 - bits
-    inside = ((ends.high & ((1 << shift) - 1)) != 0) | (ends.low != 0)
-    bucket = (ends.high >> shift).astype(np.int32)
-
-    def tally(index: ArrayLike) -> ArrayLike:
-        size = (1 << bits) + 1
-        return np.bincount(index, minlength=size) if xp is np else jnp.bincount(index, length=size)
-
-    passed = xp.minimum(xp.cumsum(tally(bucket + inside.astype(np.int32))), count - 1)
-    shared = tally(xp.where(inside, bucket, 1 << bits)) > 0
-    return passed.astype(np.uint32) | xp.where(shared, _SHARED, np.uint32(0))
+    layout = _Layout.of(count)
+    bucket, place = layout.split(ends.high)
+    inside = (ends.high != bucket << 31 - layout.buckets) | (ends.low != 0)
+    # The first outcome in a bucket is the number of those that end by the bucket's start.
+    size, ceiling = (1 << layout.buckets) + 1, (bucket + inside).astype(np.int32)
+    tally = np.bincount(ceiling, minlength=size) if xp is np else jnp.bincount(ceiling, length=size)
+    first = xp.minimum(xp.cumsum(tally, dtype=np.uint32), count - 1)
+    # For each outcome, the word of a bucket in which it is the first and ends.
+    crowded = xp.append(inside[1:] & (bucket[1:] == bucket[:-1]), False).astype(np.uint32)
+    ending = ((place << 1 | crowded) << layout.outcome)[first]
+    whole = np.uint32((1 << layout.place) - 1 << layout.outcome + 1)
+    return first | xp.where(bucket[first] == xp.arange(size, dtype=np.uint32), ending, whole)
 
 
 def _build(weights: ArrayLike, search: str) -> tuple[Any, ...]:

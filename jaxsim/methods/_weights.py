@@ -88,7 +88,12 @@ def take(table: Array, index: Array) -> Array:
 
 def _times(x: ArrayLike, fraction: ArrayLike) -> ArrayLike:
     """floor(x fraction / 2^32), for fraction <= 2^32."""
-    return (x >> 32) * fraction + (((x & _LOW_WORD) * fraction) >> 32)
+    high, low = x >> 32, x & _LOW_WORD
+    high *= fraction  # In place on the host, where a new array costs more than the arithmetic.
+    low *= fraction
+    low >>= 32
+    high += low
+    return high
 
 
 def masses(weights: ArrayLike) -> ArrayLike:

@@ -27,6 +27,9 @@ def _uniform(stream: Stream, low: Array, high: Array, *, out: DType) -> Array:
     return clip_inside(x, low, high, out, open_low=False)
 
 
+_unit = law("uniform", paired=True)(Stream.uniform)
+
+
 def uniform(
     key: Array,
     shape: ShapeLike = (),
@@ -48,6 +51,12 @@ def uniform(
     True
     """
     dtype = as_dtype(dtype)
+    is_unit = all(isinstance(x, int | float) for x in (minval, maxval)) and (minval, maxval) == (
+        0,
+        1,
+    )
+    if is_unit and dtype.itemsize >= 4:  # The same values, without scaling and clipping.
+        return _unit(key, shape, dtype, out_sharding)
     return _uniform(key, shape, dtype, out_sharding, minval, maxval, out=dtype)
 
 

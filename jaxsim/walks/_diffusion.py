@@ -5,7 +5,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._core.arguments import (
     as_array,
@@ -20,7 +19,7 @@ from .._core.arguments import (
 from .._core.checks import FINITE, NONNEGATIVE, POSITIVE, namespace, require, spoil
 from .._core.elementary import safe_sqrt
 from .._core.law import law
-from .._core.paths import running_sum
+from .._core.paths import running_sum, step_numbers
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 
@@ -42,7 +41,7 @@ def _brownian(
     elif diffusivity.ndim:
         diffusivity = diffusivity[..., None]
     times, gaps = (x.reshape(-1, *[1] * len(coordinates.shape)) for x in (times, gaps))
-    z = coordinates.sequence().at(lax.broadcasted_iota(np.uint32, gaps.shape, 0)).normal()
+    z = coordinates.sequence().at(step_numbers(len(gaps), gaps.ndim - 1)).normal()
     standard = running_sum(z * safe_sqrt(gaps))[1:]
     path = start + drift * times + safe_sqrt(2 * diffusivity) * standard
     return spoil(NONNEGATIVE.holds(gaps).all(), path)

@@ -9,7 +9,7 @@ from .._core.checks import PROBABILITY
 from .._core.count import Count
 from .._core.fusion import unfused
 from .._core.law import law
-from .._core.paths import as_steps, running_sum
+from .._core.paths import as_steps, running_sum, step_numbers
 from .._core.retry import iterate
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, ShapeLike, Sharding
@@ -18,10 +18,6 @@ from ..random._bits import integer_below
 from ..random._hypergeometric import POPULATION
 
 _WORD = 32
-
-
-def _times(count: int, stream: Stream) -> Array:
-    return lax.broadcasted_iota(np.uint32, (count, *[1] * len(stream.shape)), 0)
 
 
 def _flips(stream: Stream, p: Array) -> Array:
@@ -49,8 +45,8 @@ def _flips(stream: Stream, p: Array) -> Array:
 @law("simple", discrete=True, p=PROBABILITY)
 def _simple(stream: Stream, p: Array, *, points: int, dim: int | None) -> Array:
     signs, axes = (part.sequence() for part in stream.split())
-    words = _flips(signs.at(_times(-(-points // _WORD), stream)), p)
-    t = _times(points, stream)
+    words = _flips(signs.at(step_numbers(-(-points // _WORD), len(stream.shape))), p)
+    t = step_numbers(points, len(stream.shape))
     if dim is None:
         # The position is a count of set bits: those of earlier words, and part of one.
         ones = lax.population_count(words)

@@ -30,12 +30,34 @@ def test_signature(name):
 ROW, BLOCK = np.array([1.0, 2.0, 3.0], "f"), np.ones((2, 4, 3), "f")
 CALLS = {
     **dict.fromkeys(
-        "bits cauchy exponential gumbel laplace logistic maxwell normal rademacher uniform".split(),
+        [
+            "bits",
+            "cauchy",
+            "exponential",
+            "gumbel",
+            "laplace",
+            "logistic",
+            "maxwell",
+            "normal",
+            "rademacher",
+            "uniform",
+        ],
         ((2, 3),),
-    ),  # noqa: SIM905
+    ),
     **dict.fromkeys(
-        "chisquare dirichlet gamma loggamma lognormal pareto poisson rayleigh wald".split(), (ROW,)
-    ),  # noqa: SIM905
+        [
+            "chisquare",
+            "dirichlet",
+            "gamma",
+            "loggamma",
+            "lognormal",
+            "pareto",
+            "poisson",
+            "rayleigh",
+            "wald",
+        ],
+        (ROW,),
+    ),
     **dict.fromkeys(["beta", "f"], (ROW[None, None], BLOCK)),
     **dict.fromkeys(["bernoulli", "geometric"], (ROW / 4,)),
     "ball": (3, 2.0, (4,)),
