@@ -40,7 +40,8 @@ A100 = {
 
 def compile_only_device():
     fields = " ".join(f"{name}: {value}" for name, value in A100.items())
-    target = f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{ {fields} cuda_compute_capability {{ major: 8 }} }}'
+    info = f"gpu_device_info {{ {fields} cuda_compute_capability {{ major: 8 }} }}"
+    target = f'platform_name: "CUDA" device_description_str: "A100" {info}'
     topology = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=target)
     return NamedSharding(Mesh(np.array(topology.devices), ("gpu",)), PartitionSpec())
 

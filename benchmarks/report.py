@@ -118,8 +118,9 @@ def write(rows, options):
     stem.with_suffix(".json").write_text(json.dumps(record, indent=1) + "\n")
     stem.with_suffix(".md").write_text(table)
     print(
-        f"Median ns a {options.dtype} draw on {record['device']} ({record['threads']} threads), and how many times faster "
-        "jaxsim is.\nBold misses its aim. Bytes are jaxsim's temporaries a draw; compile seconds are jaxsim's / jax.random's.\n"
+        f"Median ns a {options.dtype} draw on {record['device']} ({record['threads']} threads), "
+        "and how many times faster jaxsim is; bold misses its aim.\n"
+        "Bytes are jaxsim's temporaries a draw; compile seconds are jaxsim's / jax.random's.\n"
     )
     print(table)
     try:

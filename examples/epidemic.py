@@ -28,7 +28,8 @@ for module in (jax.random, jaxsim.random):
     infected, seconds = timed(jax.vmap(partial(outbreak, module), (0, None), 1), keys, 0.3)
     peaks = infected.max(axis=0)
     print(
-        f"{module.__name__:14s}{seconds * 1e3:8.1f} ms; {jnp.mean(peaks < 100):.1%} die out; median peak {jnp.median(peaks):,.0f}"
+        f"{module.__name__:14s}{seconds * 1e3:8.1f} ms; "
+        f"{jnp.mean(peaks < 100):.1%} die out; median peak {jnp.median(peaks):,.0f}"
     )
 
 ax = jaxsim.plot.paths(infected, most=40)

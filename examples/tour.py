@@ -25,7 +25,8 @@ def show(title, draws, law, seconds, **peers):
     print(f"  jaxsim     {seconds / n * 1e9:7.1f} ns a draw")
     for name, theirs in peers.items():
         print(
-            f"  {name:11s}{theirs / n * 1e9:7.1f} ns a draw: jaxsim is {theirs / seconds:.1f} times as fast"
+            f"  {name:11s}{theirs / n * 1e9:7.1f} ns a draw: "
+            f"jaxsim is {theirs / seconds:.1f} times as fast"
         )
 
 

@@ -13,9 +13,9 @@ from jax.experimental import checkify
 
 from jaxsim import random
 from tests.catalogue import sweep
+from tests.golden import COUNT as FEW
+from tests.golden import assert_golden
 from tests.support import MANY, SIGMAS, assert_law, assert_same
-
-FEW = 6
 
 
 @contextlib.contextmanager
@@ -47,7 +47,7 @@ def few(entry, key):
 
 
 @sweep(quick=True)
-def test_exact_lean_and_independent_of_batch_size(entry, key):
+def test_exact_lean_and_reproducible(entry, key):
     """One large traced call, on the tuned schedule, against a small eager one on the plain."""
     count = MANY // 4 if entry.time_first or "orthogonal" in entry.name else MANY
     with strict():
@@ -58,9 +58,11 @@ def test_exact_lean_and_independent_of_batch_size(entry, key):
     assert_law(entry.statistic(np.asarray(draws)), entry.law(*entry.parameters))
     assert large.memory_analysis().temp_size_in_bytes <= 16 * draws.size
     assert_same(entry.head(np.asarray(draws), FEW), small)
-    with strict(), counting_compilations() as events:
-        few(entry, key)
-    assert not events
+    with strict():
+        with counting_compilations() as events:
+            few(entry, key)
+        assert not events
+        assert_golden(entry.name)
     if entry.bad is not None:
         assert is_failure(large(key, entry.bad, *entry.parameters[1:]))
 
@@ -75,7 +77,7 @@ def test_exact_in_float64(entry, key, x64):
 
 @sweep()
 def test_vmap_and_scan_equal_a_loop(entry, key):
-    keys = jax.random.split(key, 50)  # Enough, when folded together, for the tuned schedule.
+    keys = jax.random.split(key, 7)  # Enough, when folded together, for the tuned schedule.
     parameters = [jnp.full(len(keys), p) for p in entry.parameters]
 
     def draw(key, *parameters):

@@ -127,7 +127,7 @@ def as_array(name: str, value: ArrayLike) -> ArrayLike:
     """A real array: on the host if it is concrete, and left where it is if it is JAX's."""
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         value = jnp.asarray(value)
-    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    array: Any = value if isinstance(value, jax.Array) else np.asarray(value)
     if array.dtype == object and all(isinstance(x, int | float) for x in array.flat):
         array = array.astype(float)
     if not any(jnp.issubdtype(array.dtype, _KINDS[k]) for k in ("float", "integer", "bool")):

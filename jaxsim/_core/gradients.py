@@ -78,7 +78,7 @@ def integral(function: Callable[[Array], Array], length: Array) -> Array:
     nodes, weights = np.polynomial.legendre.leggauss(by_precision(length.dtype, 20, 48))
     rule = np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(length.dtype)
 
-    def add(total: Array, point: Array) -> tuple[Array, None]:
+    def add(total: Array, point: ArrayLike) -> tuple[Array, None]:
         return total + point[1] * function(point[0] * length), None
 
     start = varying_like(jnp.zeros_like(length), length)

@@ -1,6 +1,6 @@
 """Stepping through time: the one loop behind chains and walks, and running sums."""
 
-import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from .sharding import varying_like
 from .types import Array, PyTree
 
 MOST_TIME_STEPS = 2**31 - 2
+#: Prepared steps are short, so on an accelerator this many share one turn of the loop.
+_GROUP = 8
 
 
 def as_steps(steps: Any, thin: Any = 1) -> tuple[int, int]:
@@ -45,22 +47,42 @@ def unfold(
     def run(carry: tuple[Any, ...], length: int) -> tuple[Any, ...]:
         prepared = [ahead[0](carry[0])] if ahead else []
 
-        def advance(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
-            t, state, path = carry
-            state = step(t, state, *prepared)
-            # A state that is not kept is overwritten by the next.
-            store = functools.partial(lax.dynamic_update_index_in_dim, index=t // thin + 1, axis=0)
-            return (t + 1, state, jax.tree.map(store, path, record(state))), None
+        def advance(group: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            (t, state, path), rows = carry, []
+            for k in range(group):
+                state = step(t + k, state, *prepared)
+                rows.append(record(state))
 
-        return lax.scan(advance, carry, length=length)[0] if length else carry
+            def store(path: Array, *rows: Array) -> Array:
+                # A state that is not kept is overwritten by a later one.
+                kept = jnp.stack(rows if thin == 1 else rows[-1:])
+                return lax.dynamic_update_slice_in_dim(path, kept, t // thin + 1, 0)
+
+            return t + group, state, jax.tree.map(store, path, *rows)
+
+        def in_groups(group: int) -> tuple[Any, ...]:
+            return _repeat(
+                lambda c: advance(1, c),
+                length % group,
+                _repeat(lambda c: advance(group, c), length // group, carry),
+            )
+
+        group = math.gcd(thin if thin > 1 else 0, ahead[1], _GROUP) if ahead else 1
+        if group == 1:
+            return in_groups(1)
+        return lax.platform_dependent(cpu=lambda: in_groups(1), default=lambda: in_groups(group))
 
     state, steps = varying_like(state, like), (points - 1) * thin
     path = jax.tree.map(lambda x: lax.broadcast(x, (points,)), record(state))
     carry: tuple[Any, ...] = (jnp.zeros((), np.uint32), state, path)
-    if ahead and steps >= ahead[1]:
-        carry = lax.fori_loop(0, steps // ahead[1], lambda _, carry: run(carry, ahead[1]), carry)
+    if ahead:
+        carry = _repeat(lambda carry: run(carry, ahead[1]), steps // ahead[1], carry)
         steps %= ahead[1]
-    return run(carry, steps)[2]
+    return (run(carry, steps) if steps else carry)[2]
+
+
+def _repeat(function: Callable[[Any], PyTree], count: int, x: PyTree) -> PyTree:
+    return lax.fori_loop(0, count, lambda _, x: function(x), x) if count else x
 
 
 def step_numbers(count: int, ndim: int) -> Array:

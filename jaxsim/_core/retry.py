@@ -73,10 +73,10 @@ def iterate(
     `like` holds whatever `step` reads besides the state, for the types under shard_map.
     """
 
-    def more(carry: tuple[Array, PyTree]) -> Array:
+    def more(carry: Any) -> Array:
         return (carry[0] < np.uint32(limit)) & _anywhere(running(carry[1]))
 
-    def advance(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+    def advance(carry: Any) -> Any:
         t, state = carry
         return t + 1, select(running(state), step(t, state), state)
 

@@ -143,7 +143,9 @@ def _distribute(job: Job, operands: Sequence[Array], shared: PyTree) -> PyTree:
     if sharding is None:
         return _on_block(job, (None,) * len(job.shape), job.shape, operands, shared)
     function = functools.partial(_on_block, dataclasses.replace(job, local=True))
-    return shardings.on_each_device(function, sharding, job.shape, operands, shared, job.leading)
+    return shardings.on_each_device(
+        function, sharding, job.shape, operands, job.ranks, shared, job.leading
+    )
 
 
 def _on_block(

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.sharding import AxisType, NamedSharding
+from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from .types import Array, PyTree, Shape, Sharding
@@ -21,11 +21,18 @@ def _is_explicit(sharding: NamedSharding) -> bool:
     return AxisType.Explicit in sharding.mesh.axis_types
 
 
+def usable(mesh: Any) -> Any:
+    """The mesh, made automatic outside jax.set_mesh, where explicit axes cannot be computed on."""
+    if isinstance(mesh, Mesh) and jax.sharding.get_abstract_mesh().empty:
+        return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+    return mesh
+
+
 def spec_of(sharding: NamedSharding, ndim: int) -> tuple[Any, ...]:
     return (*sharding.spec, *[None] * (ndim - len(sharding.spec)))
 
 
-def with_spec(sharding: NamedSharding, spec: Sequence[Any]) -> NamedSharding:
+def with_spec(sharding: NamedSharding, spec: Any) -> NamedSharding:
     return NamedSharding(sharding.mesh, P(*spec))
 
 
@@ -96,10 +103,21 @@ def replicated(tree: PyTree) -> PyTree:
     return jax.tree.map(gather, tree)
 
 
+def take(table: Array, index: Array) -> Array:
+    """table[index] for a replicated table and indices known to be in range, sharded as they are."""
+    sharding = jax.typeof(index).sharding
+    return table.at[index].get(
+        mode="promise_in_bounds",
+        wrap_negative_indices=False,
+        out_sharding=sharding if any(sharding.spec) else None,
+    )
+
+
 def automatically(function: Callable[..., PyTree], sharding: NamedSharding | None) -> Callable:
     """Let the compiler partition a function that calls the user's code, to give this output."""
     if sharding is None:
         return function
+    sharding = NamedSharding(usable(sharding.mesh), sharding.spec)
     if _is_explicit(sharding):
         return jax.sharding.auto_axes(function, out_sharding=sharding)
     return lambda *args: jax.tree.map(lambda x: place(x, sharding), function(*args))
@@ -140,13 +158,14 @@ def on_each_device(
     sharding: NamedSharding,
     shape: Shape,
     operands: Sequence[Array],
+    ranks: Sequence[int],
     shared: PyTree,
     leading_axes: int = 0,
 ) -> PyTree:
     """Run function(origin, block shape, operands, shared) on each device's block of `shape`.
 
-    The leading axes of an operand broadcast against `shape`; `shared` is replicated. The
-    result has `leading_axes` unsharded axes before those of `shape`.
+    All but the last `rank` axes of an operand broadcast against `shape`; `shared` is
+    replicated. The result has `leading_axes` unsharded axes before those of `shape`.
     """
     spec, block = spec_of(sharding, len(shape)), block_shape(sharding, shape)
 
@@ -158,8 +177,8 @@ def on_each_device(
         return function(origin, block, operands, shared)
 
     specs = [
-        P(*(entry if length > 1 else None for entry, length in zip(spec, x.shape, strict=False)))
-        for x in operands
+        P(*(spec[axis] if x.shape[axis] > 1 else None for axis in range(x.ndim - rank)))
+        for x, rank in zip(operands, ranks, strict=True)
     ]
     operands = list(operands)
     if _is_explicit(sharding):

@@ -5,7 +5,6 @@ bits depend on nothing but the key and its own position.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 
@@ -63,8 +62,7 @@ def borrowing(own: Array, other: Array) -> Bits:
     return Bits(own, other * _GOLDEN)
 
 
-def _static() -> ArrayLike:
-    return dataclasses.field(metadata={"static": True})
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -81,16 +79,16 @@ class Stream:
     element: Bits
     draw: ArrayLike
     #: This stream owns the draw numbers draw, draw + stride, draw + 2 stride, ...
-    stride: int = _static()
+    stride: int = dataclasses.field(metadata=_STATIC)
     #: Element numbers are below this.
-    size: int = _static()
-    shape: Shape = _static()
+    size: int = dataclasses.field(metadata=_STATIC)
+    shape: Shape = dataclasses.field(metadata=_STATIC)
     #: The float type of the arithmetic.
-    dtype: DType = _static()
+    dtype: DType = dataclasses.field(metadata=_STATIC)
     #: Whether the elements are known to lie on one device, and so may be regrouped.
-    local: bool = _static()
+    local: bool = dataclasses.field(metadata=_STATIC)
     #: Whether the element numbers count up by one in row-major order, within the low word.
-    consecutive: bool = _static()
+    consecutive: bool = dataclasses.field(metadata=_STATIC)
 
     def branch(self, i: ArrayLike, of: int) -> "Stream":
         """The i-th of `of` independent streams; i may be traced, and differ between elements."""
@@ -115,14 +113,14 @@ class Stream:
         )
 
     def sequence(self) -> "Stream":
-        """A new key, from which `at` makes 2^32 streams, for steps that draw numbers cannot count."""
+        """A new key, from which `at` makes 2^32 streams: more than draw numbers can count."""
         zero = jnp.zeros((), np.uint32)
         k0, k1 = threefry(self.k0, self.k1, self.draw << np.uint32(_HIGH_BITS), zero)
         return dataclasses.replace(self, k0=k0, k1=k1, draw=_ZERO, stride=1)
 
     def at(self, step: ArrayLike) -> "Stream":
         """One stream of a `sequence`. Axes of `step` beyond the stream's own come first."""
-        step = jnp.asarray(step).astype(np.uint32)  # Threefry is made for keys that count.
+        step = jnp.asarray(step).astype(np.uint32)  # Threefry allows keys that count.
         shape = jnp.broadcast_shapes(step.shape, self.shape)
         new = jax.tree.map(
             lambda x: lax.broadcast_to_rank(x, len(shape)) if np.ndim(x) else x, self
@@ -166,7 +164,7 @@ class Stream:
                 stream = dataclasses.replace(self, element=element, shape=shape)
             return stream.at(steps.reshape(-1, *[1] * len(stream.shape))).half().high
 
-        corner = self.element.low.ravel()[0] if self.local and count else None
+        corner = self.element.low.ravel()[0] if self.local and count else _ZERO
         return unfused(hashed).reshape(len(steps), *self.shape)
 
     def bits(self) -> Bits:
@@ -221,11 +219,9 @@ def new_stream(
 ) -> Stream:
     """The stream whose element number is the sum of coordinate * stride over `offsets`."""
     zero = jnp.zeros((), np.uint32)
-    element = functools.reduce(
-        lambda total, offset: multiply_add(total, *offset, size > 1 << 32),
-        offsets,
-        Bits(zero, zero),
-    )
+    element = Bits(zero, zero)
+    for coordinate, stride in offsets:
+        element = multiply_add(element, coordinate, stride, size > 1 << 32)
     return Stream(
         *key, element, _ZERO, 1, size, shape, dtype, local, consecutive and size <= 1 << 32
     )

@@ -26,5 +26,5 @@ def threefry(k0: ArrayLike, k1: ArrayLike, x0: ArrayLike, x1: ArrayLike) -> tupl
             right = lax.shift_right_logical(x1, np.uint32(32 - turn))
             x1 = lax.bitwise_xor(lax.bitwise_or(left, right), x0)
         x0 = lax.add(x0, schedule[block % 3])
-        x1 = lax.add(x1, lax.add(schedule[(block + 1) % 3], np.uint32(block)))
+        x1 = lax.add(lax.add(x1, schedule[(block + 1) % 3]), np.uint32(block))
     return x0, x1

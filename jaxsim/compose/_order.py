@@ -1,5 +1,7 @@
 """Order statistics of any law with a quantile function, at a cost that does not depend on n."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +27,8 @@ def _extreme(stream: Stream, k: Array, above: Array, *, largest: bool) -> tuple[
     """U^(1/n) and its complement, from the logarithm, where nothing rounds to 1."""
     upper, v = stream.tail()
     power = jnp.where(upper == largest, jnp.log1p(-v), jnp.log(v)) / (k if largest else above)
-    return (jnp.exp(power), -jnp.expm1(power))[:: 1 if largest else -1]
+    root, rest = jnp.exp(power), -jnp.expm1(power)
+    return (root, rest) if largest else (rest, root)
 
 
 def _near_one(k: ArrayLike, above: ArrayLike) -> ArrayLike:
@@ -54,8 +57,8 @@ def _draw(
     checked: bool,
 ) -> Array:
     k, above = no_gradient("The rank and size of an order statistic", (k, above))
-    sampler, options = (_kth, {}) if largest is None else (_extreme, {"largest": largest})
-    u, rest = sampler(key, shape, k.dtype, None, k, above, **options)
+    sampler = _kth if largest is None else functools.partial(_extreme, largest=largest)
+    u, rest = sampler(key, shape, k.dtype, None, k, above)
     valid = ~jnp.isnan(u)
     if not checked:
         valid &= ~_near_one(k, above) | _is_flat_at_one(quantile, shape, k.dtype)

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.arguments import as_array, as_float, as_size, is_traced, widened
 from .._core.checks import NONNEGATIVE, namespace, require, spoil
 from .._core.paths import as_steps
+from .._core.sharding import take
 from .._core.types import Array, ArrayLike, ShapeLike, Sharding
 from ..methods import alias_table
 from . import _graph, _gth, _powers, _reduction, _stepping
@@ -153,7 +154,7 @@ class Chain:
         path = jnp.clip(path, 0, self.n_states - 1).astype(np.int32)
         total = jnp.log(self._matrix.at(path[:-1], path[1:])).sum(axis=0)
         if initial is not None:
-            total += jnp.log(for_jax(self._law(initial))[path[0]])
+            total += jnp.log(take(for_jax(self._law(initial)), path[0]))
         return spoil(valid, total)
 
     def stationary(self) -> Array:

@@ -28,7 +28,7 @@ def _simulate(
     state = jax.tree.map(lambda x: lax.broadcast(x, stream.shape), start)
     after = jax.eval_shape(move, steps.at(0).keys(), state)
     shapes = [jax.tree.map(lambda x: x.shape[len(stream.shape) :], x) for x in (state, after)]
-    if jax.tree.structure(state) != jax.tree.structure(after) or shapes[0] != shapes[1]:
+    if shapes[0] != shapes[1]:
         raise ValueError(
             f"step must return a state like the one it is given, but turned shapes {shapes[0]} "
             f"into {shapes[1]}. Pass as start the state of one path."

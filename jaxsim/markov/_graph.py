@@ -38,7 +38,7 @@ def _distances(matrix: Any, sources: Indices) -> Indices:
 
 
 def period(matrix: Any) -> int:
-    """In a class, the gcd over edges of how far each departs from one step of breadth-first search."""
+    """In a class, the gcd of how far each edge departs from a step of breadth-first search."""
     recurrent = classes(matrix).recurrent
     level = _distances(matrix, np.array([states[0] for states in recurrent]))
     source, target = (x[np.isfinite(level[matrix.nonzero()[0]])] for x in matrix.nonzero())

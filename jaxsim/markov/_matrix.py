@@ -10,7 +10,7 @@ from jax import lax
 
 from .._core.arguments import as_dtype, is_traced
 from .._core.checks import namespace
-from .._core.sharding import varying_like
+from .._core.sharding import take, varying_like
 from .._core.types import Array, ArrayLike
 
 #: A sparse matrix with more states than this is never made dense.
@@ -97,20 +97,20 @@ class Matrix:
         """The entries in rows i and columns j."""
         entries = for_jax(self.entries)
         if not self.is_sparse:
-            return entries[i, j]
+            return take(entries.ravel(), i * self.size + j)
         columns, starts = jnp.asarray(self.columns), jnp.asarray(self.starts)
 
         def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bounds
             middle = low + (high - low) // 2
-            before = columns[middle] < j
+            before = take(columns, middle) < j
             return jnp.where(before, jnp.minimum(middle + 1, high), low), jnp.where(
                 before, high, middle
             )
 
-        bounds = varying_like((starts[i], starts[i + 1] - 1), j)
+        bounds = varying_like((take(starts, i), take(starts, i + 1) - 1), j)
         found, _ = lax.fori_loop(0, self.size.bit_length(), halve, bounds)
-        return jnp.where(columns[found] == j, entries[found], 0)
+        return jnp.where(take(columns, found) == j, take(entries, found), 0)
 
     def spoiled_unless(self, valid: ArrayLike) -> "Matrix":
         return dataclasses.replace(

@@ -44,7 +44,7 @@ def _merged(edges: _Edges, size: int) -> _Edges:
     """Without loops, with parallel edges added, and sorted by source."""
     edges = edges.where(edges.source != edges.target)
     pairs, index = np.unique(edges.source * size + edges.target, return_inverse=True)
-    return _Edges(*np.divmod(pairs, size), _log_sums(index, edges.log_rate, pairs.size))
+    return _Edges(pairs // size, pairs % size, _log_sums(index, edges.log_rate, pairs.size))
 
 
 def _reduce(matrix: Any) -> tuple[list[_Round], Floats, Any, Floats]:
@@ -52,7 +52,8 @@ def _reduce(matrix: Any) -> tuple[list[_Round], Floats, Any, Floats]:
     from scipy import sparse
 
     size, entries = matrix.shape[0], matrix.tocoo()
-    edges = _merged(_Edges(*(x.astype(int) for x in entries.coords), np.log(entries.data)), size)
+    source, target = (x.astype(int) for x in entries.coords)
+    edges = _merged(_Edges(source, target, np.log(entries.data)), size)
     states, rounds, tie_break = np.arange(size), [], np.random.default_rng(0)
     while (count := states.size) > 1 and edges.source.size <= max(8 * count, count**2 / 16):
         fan_out, fan_in = (np.bincount(x, minlength=count) for x in edges[:2])
@@ -95,7 +96,7 @@ def _iterated_stationary(jumps: Any) -> Floats:
     laws /= laws.sum(axis=0)
     for _ in range(min(int(2e10 / jumps.nnz), 20_000)):
         laws = 0.2 * laws + 0.8 * (transposed @ laws)
-        if np.allclose(*laws.T, rtol=1e-12, atol=0):
+        if np.allclose(laws[:, 0], laws[:, 1], rtol=1e-12, atol=0):
             return laws[:, 0]
     raise _too_hard("stationary law")
 

@@ -12,11 +12,12 @@ from .._core.arguments import as_float, is_traced
 from .._core.checks import ANY, namespace
 from .._core.law import law
 from .._core.paths import unfold
+from .._core.sharding import take
 from .._core.stream import Stream, borrowing
 from .._core.types import Array, ArrayLike
 from .._core.variates import Bits
 from ..methods import _alias
-from ..methods._weights import label, take
+from ..methods._weights import label
 from ..random._bits import integer_below
 from ._matrix import Matrix
 

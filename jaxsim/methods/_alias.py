@@ -11,11 +11,12 @@ from jax import lax
 from .._core.arguments import as_dtype, is_traced, on_device
 from .._core.checks import namespace
 from .._core.law import law
+from .._core.sharding import take
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, ShapeLike, Sharding
 from .._core.variates import Bits
 from . import _weights
-from ._weights import TOTAL, take
+from ._weights import TOTAL
 
 #: With more outcomes, the column would leave the threshold too few of its own leading bits.
 MOST_FOR_HALF_A_HASH = 1 << 16

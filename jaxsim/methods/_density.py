@@ -90,7 +90,7 @@ def _end(pdf: Callable[[Floats], Floats], at: float, inward: int) -> _End:
 def _first_edges(low: float, high: float, center: float, ends: list[_End]) -> Floats:
     """Panels that grow geometrically away from the centre and from each finite end."""
     near = 2.0 ** np.concatenate([np.arange(-80, _FARTHEST), np.arange(-10, 24, 1 / 16)])
-    edges = [[center], center - near, center + near]
+    edges: list[Any] = [[center], center - near, center + near]
     for end in ends:
         edges += [[end.inner], end.at + (end.inner - end.at) * 2.0 ** np.arange(1000)]
         low, high = (end.inner, high) if end.inner > end.at else (low, end.inner)
@@ -144,7 +144,9 @@ def _with_mass(edges: Floats, values: Floats, center: float, tolerance: float) -
 class Cdf:
     """A normalised CDF. `mirrored` is that of -X, which resolves the upper tail."""
 
-    def __init__(self, edges: Floats, values: Floats, outside: tuple[float, float], error: float):
+    def __init__(
+        self, edges: Floats, values: Floats, outside: tuple[float, float], error: float
+    ) -> None:
         self._parts = edges, values, outside, error
         self.left, self.width = edges[:, 0], edges[:, 1] - edges[:, 0]
         mass = _masses(edges, values)

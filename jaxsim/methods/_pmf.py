@@ -18,7 +18,7 @@ _NEGLIGIBLE = 2.0**-60
 def _masses(pmf: Elementwise, start: int, terms: int) -> ArrayLike:
     with jax.ensure_compile_time_eval():
         k = start + jnp.arange(terms)
-        mass = jnp.broadcast_to(pmf(k), k.shape).astype(as_dtype(None))
+        mass: ArrayLike = jnp.broadcast_to(pmf(k), k.shape).astype(as_dtype(None))
     mass = mass if is_traced(mass) else np.asarray(mass)
     xp = namespace(mass)
     # A formula may overflow once all the mass is behind it.

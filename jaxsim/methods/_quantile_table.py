@@ -19,10 +19,10 @@ from .._core.arguments import as_dtype, as_float, as_function, is_traced, on_dev
 from .._core.checks import PROBABILITY, namespace, require_ordered, spoil
 from .._core.elementary import by_precision
 from .._core.law import law
+from .._core.sharding import take
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 from ._density import Cdf, Floats, integrate_density
-from ._weights import take
 
 _CELL_BITS = 5
 #: The table reaches this far into each tail.
@@ -79,9 +79,9 @@ class QuantileTable:
     #: For each power, the coefficient in each interval: the lower half's, then the upper's.
     _terms: tuple[Array, ...]
     #: The position at which each interval starts, and the first interval of each cell.
-    _knots: Array
-    _cells: Array
-    _support: Array
+    _knots: ArrayLike
+    _cells: ArrayLike
+    _support: ArrayLike
     #: Bisections that find the interval in any cell.
     _depth: int = dataclasses.field(metadata={"static": True})
 
@@ -227,7 +227,7 @@ def _tabulate(
     terms = tuple(np.ascontiguousarray(np.concatenate(all_terms).T, grid.dtype))
     return QuantileTable(
         0.0, terms, knots, cells.astype(np.int32), support.astype(grid.dtype), depth
-    )  # type: ignore[arg-type]
+    )
 
 
 def _measure(table: QuantileTable, halves: tuple[Cdf, Cdf], grid: _Grid) -> float:

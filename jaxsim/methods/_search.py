@@ -13,12 +13,12 @@ from .._core.arguments import as_dtype, as_option, is_traced, on_device
 from .._core.checks import PROBABILITY, namespace
 from .._core.law import law
 from .._core.retry import iterate, retry
-from .._core.sharding import varying_like
+from .._core.sharding import take, varying_like
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, ShapeLike, Sharding
 from .._core.variates import Bits
 from . import _weights
-from ._weights import less, take
+from ._weights import less
 
 _UNSETTLED = np.uint32(1 << 31)
 

@@ -17,7 +17,7 @@ from jax import lax
 from .._core.arguments import as_array, as_dtype, as_float, is_traced
 from .._core.checks import NONNEGATIVE, namespace, require, spoil
 from .._core.gradients import no_gradient
-from .._core.sharding import replicated
+from .._core.sharding import replicated, take
 from .._core.types import Array, ArrayLike
 from .._core.variates import Bits
 
@@ -79,11 +79,6 @@ def label(index: Array, valid: ArrayLike, values: Array | None) -> Array:
         valid,
         index.astype(as_dtype(int, kinds="integer")) if values is None else take(values, index),
     )
-
-
-def take(table: Array, index: Array) -> Array:
-    """table[index], for indices known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _times(x: ArrayLike, fraction: ArrayLike) -> ArrayLike:

@@ -108,7 +108,7 @@ def _average(
         count = -(-n // (size * rounds))
         parts = share_out(slots, count, (key, f, sampler, log_weight), mesh, gather=True)
         terms, *weights = map(_moments.pooled, parts)
-        spread = sum(w.squares / w.count / w.mean**2 for w in weights)
+        spread = sum(w.squares / w.size / w.mean**2 for w in weights)
         return terms.value, terms.stderr, jnp.asarray(float(n) / (1 + spread), terms.mean.dtype)
 
 
@@ -144,7 +144,8 @@ def expectation(
     n = as_size("n", n, 2, 1 << 40)
     weight = None if log_weight is None else as_function("log_weight", log_weight)
     functions = as_function("f", f), as_function("sampler", sampler), weight
-    return Estimate(*_average(as_key(key), *functions, n=n, mesh=as_mesh(mesh)), n)
+    value, stderr, ess = _average(as_key(key), *functions, n=n, mesh=as_mesh(mesh))
+    return Estimate(value, stderr, ess, n)
 
 
 def _unit_cube(like: Array, key: Array, shape: Shape) -> Array:

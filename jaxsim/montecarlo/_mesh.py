@@ -16,7 +16,7 @@ from .._core.types import Array, PyTree
 def as_mesh(mesh: Any) -> Mesh | None:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}. Use jax.make_mesh.")
-    return mesh
+    return shardings.usable(mesh)
 
 
 def share_out(
@@ -39,7 +39,7 @@ def share_out(
         return work(origin[0] + lax.iota(np.uint32, block[0]), shared)
 
     sharding = NamedSharding(mesh, P(mesh.axis_names))
-    result = shardings.on_each_device(on_device, sharding, (padded,), (), shared)
+    result = shardings.on_each_device(on_device, sharding, (padded,), (), (), shared)
     if padded == count and not gather:
         return result
     return jax.tree.map(lambda x: shardings.place(x, NamedSharding(mesh, P()))[:count], result)

@@ -13,7 +13,7 @@ from .._core.types import Array
 class Moments(NamedTuple):
     """The mean of some terms and their squared deviations from it, in units of 2^exponent."""
 
-    count: Array
+    size: Array
     exponent: Array
     mean: Array
     squares: Array
@@ -24,7 +24,7 @@ class Moments(NamedTuple):
 
     @property
     def stderr(self) -> Array:
-        variance = self.squares / self.count / (self.count - 1)
+        variance = self.squares / self.size / (self.size - 1)
         root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
         return _scaled(root, self.exponent)
 
@@ -83,8 +83,8 @@ def pooled(parts: Moments) -> Moments:
     exponent = jnp.where((parts.mean != 0) | (parts.squares != 0), parts.exponent, -np.inf).max(
         axis=0
     )
-    fallback = jnp.where(parts.count > 0, parts.exponent, -1e6).max(axis=0)
+    fallback = jnp.where(parts.size > 0, parts.exponent, -1e6).max(axis=0)
     exponent = jnp.where(exponent > -np.inf, exponent, fallback)
     shift = jnp.minimum(parts.exponent - exponent, 60)
-    count, mean, between = _combine(parts.count, _scaled(parts.mean, shift))
+    count, mean, between = _combine(parts.size, _scaled(parts.mean, shift))
     return Moments(count, exponent, mean, between + _scaled(parts.squares, 2 * shift).sum(axis=0))

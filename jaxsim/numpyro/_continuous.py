@@ -91,9 +91,8 @@ def _sample_truncated(self: Any, key: Array, sample_shape: Shape = ()) -> Array:
         finite = jnp.isfinite(bound)  # An infinite bound must not reach the gradient.
         return jnp.where(finite, (jnp.where(finite, bound, 0) - loc) / scale, bound)
 
-    x = loc + scale * random.truncated_normal(
-        key, *map(standardised, bounds), self.shape(sample_shape)
-    )
+    lower, upper = map(standardised, bounds)
+    x = loc + scale * random.truncated_normal(key, lower, upper, self.shape(sample_shape))
     return jnp.where(x < bounds[0], bounds[0], jnp.where(x > bounds[1], bounds[1], x))
 
 

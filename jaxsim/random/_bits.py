@@ -117,6 +117,8 @@ def _bound(name: str, value: ArrayLike, less: int, dtype: DType) -> tuple[ArrayL
         value, less = value - 1, 0
     array, info = as_array(name, value), jnp.iinfo(dtype)
     array = array if is_traced(array) else np.asarray(array)
+    least: float
+    most: float
     if jnp.issubdtype(array.dtype, jnp.integer):
         own = jnp.iinfo(array.dtype)
         least, most = max(info.min, own.min) + less, min(info.max + less, own.max)

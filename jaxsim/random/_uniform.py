@@ -51,12 +51,9 @@ def uniform(
     True
     """
     dtype = as_dtype(dtype)
-    is_unit = all(isinstance(x, int | float) for x in (minval, maxval)) and (minval, maxval) == (
-        0,
-        1,
-    )
-    if is_unit and dtype.itemsize >= 4:  # The same values, without scaling and clipping.
-        return _unit(key, shape, dtype, out_sharding)
+    plain = isinstance(minval, int | float) and isinstance(maxval, int | float)
+    if plain and (minval, maxval) == (0, 1) and dtype.itemsize >= 4:
+        return _unit(key, shape, dtype, out_sharding)  # The same values, with no scaling.
     return _uniform(key, shape, dtype, out_sharding, minval, maxval, out=dtype)
 
 

@@ -1,4 +1,4 @@
-"""Random walks and their diffusion limit. Paths are time-first, and a longer run begins with the shorter."""
+"""Random walks and their diffusion limit. Paths are time-first."""
 
 from ._diffusion import brownian, diffusivity, heat_kernel
 from ._iid import iid

@@ -104,7 +104,7 @@ def brownian(
         shared=shared,
         time=times.shape,
         event=event,
-        dim=dim and event[0],
+        dim=dim and math.prod(event),
     )
 
 

@@ -1,5 +1,7 @@
 """The simple walk, on the integers and on lattices."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -96,7 +98,7 @@ def simple(
         time=(points,),
         event=event,
         points=points,
-        dim=dim and event[0],
+        dim=dim and math.prod(event),
     )
 
 

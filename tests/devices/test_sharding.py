@@ -47,8 +47,9 @@ def test_explicit_mesh(entry, key):
 
 
 @sweep()
-def test_automatic_mesh(entry, key):
-    sharding = NamedSharding(mesh_of(AxisType.Auto), spec_for(entry))
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_named_sharding_needs_no_mesh_context(entry, key, kind):
+    sharding = NamedSharding(mesh_of(kind), spec_for(entry))
     eager = entry.draw(key, (COUNT,), *entry.parameters, out_sharding=sharding)
     assert eager.sharding.is_equivalent_to(sharding, eager.ndim)
     assert_same(eager, alone(entry, key))

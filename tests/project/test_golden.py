@@ -1,71 +1,16 @@
-"""A seed is stored data: the same key must give the same values in every release.
+"""Golden values. In float32, those of the catalogue are checked by the contract suite."""
 
-`python -m tests.project.test_golden` adds values for new entries. It never changes old ones.
-"""
-
-import json
-from pathlib import Path
-
-import jax
-import jax.numpy as jnp
-import numpy as np
 import pytest
 
-from jaxsim import markov, methods, montecarlo, random
-from tests.catalogue import ENTRIES
-
-STORED = Path(__file__).with_name("golden.json")
-#: Enough elements that some of them are retried. The last ones are stored, and a sum of all.
-COUNT, KEPT = 48, 6
-
-CASES = {e.name: lambda key, e=e: e.draw(key, (COUNT,), *e.parameters) for e in ENTRIES} | {
-    "bits, two streams": lambda key: jnp.stack(random.bits(key, 3, num_streams=2)),
-    "rbg key": lambda _: random.uniform(jax.random.key(7, impl="rbg"), COUNT),
-    "complex normal": lambda key: random.normal(key, COUNT, complex).imag,
-    "permutation": lambda key: random.permutation(key, COUNT),
-    "independent permutation": lambda key: random.permutation(
-        key, np.arange(12).reshape(3, 4), 1, True
-    ),
-    "uniform choice": lambda key: random.choice(key, 1000, COUNT),
-    "distinct choice": lambda key: random.choice(key, 50, KEPT, False, np.arange(50)),
-    "central truncated normal": lambda key: random.truncated_normal(key, -2, 1.5, COUNT),
-    "geometric in blocks": lambda key: random.geometric(key, 1e-5, COUNT),
-    "wide alias table": lambda key: methods.alias_table(np.arange(70_000)).sample(key, COUNT),
-    "chain from a uniform state": lambda key: markov.bernoulli_laplace(9).simulate(key, 5, 8),
-    "integrate": lambda key: montecarlo.integrate(key, jnp.sin, 0, 1, 300_000).value,
-    "antithetic": lambda key: montecarlo.integrate(key, jnp.sin, 0, 1, 100, antithetic=True).value,
-    "expectation": lambda key: montecarlo.expectation(key, jnp.abs, random.normal, 100).value,
-    "replicate": lambda key: montecarlo.replicate(key, random.uniform, KEPT, start=5),
-}
+from tests.golden import CASES, OTHERS, assert_golden
 
 
-def record(name, dtype):
-    with jax.enable_x64(dtype == "float64"):
-        x = np.asarray(CASES[name](jax.random.key(2026))).ravel()
-    total = abs(x).sum(dtype=float).item() if x.dtype.kind == "f" else sum(x.tolist())
-    return [str(x.dtype), total, *x[-KEPT:].tolist()]
+@pytest.mark.parametrize("name", OTHERS)
+def test_golden_values(name):
+    assert_golden(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
-def test_golden_values(name, dtype):
-    (kind, *actual), (stored_kind, *stored) = (
-        record(name, dtype),
-        json.loads(STORED.read_text())[f"{name}: {dtype}"],
-    )
-    assert kind == stored_kind
-    if kind.startswith("float"):
-        eps = np.finfo(kind).eps
-        np.testing.assert_allclose(actual, stored, rtol=8 * eps, atol=4 * eps)
-    else:
-        assert actual == stored
-
-
-if __name__ == "__main__":
-    values = json.loads(STORED.read_text()) if STORED.exists() else {}
-    for name in CASES:
-        for dtype in ("float32", "float64"):
-            values[f"{name}: {dtype}"] = values.get(f"{name}: {dtype}") or record(name, dtype)
-        jax.clear_caches()
-    rows = (f"{json.dumps(name)}: {json.dumps(row)}" for name, row in values.items())
-    STORED.write_text("{\n" + ",\n".join(rows) + "\n}\n")
+def test_golden_values_with_x64(name, x64):
+    assert_golden(name)

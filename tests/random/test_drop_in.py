@@ -28,36 +28,11 @@ def test_signature(name):
 
 
 ROW, BLOCK = np.array([1.0, 2.0, 3.0], "f"), np.ones((2, 4, 3), "f")
+NO_PARAMETERS = "bits cauchy exponential gumbel laplace logistic maxwell normal rademacher uniform"
+ONE_PARAMETER = "chisquare dirichlet gamma loggamma lognormal pareto poisson rayleigh wald"
 CALLS = {
-    **dict.fromkeys(
-        [
-            "bits",
-            "cauchy",
-            "exponential",
-            "gumbel",
-            "laplace",
-            "logistic",
-            "maxwell",
-            "normal",
-            "rademacher",
-            "uniform",
-        ],
-        ((2, 3),),
-    ),
-    **dict.fromkeys(
-        [
-            "chisquare",
-            "dirichlet",
-            "gamma",
-            "loggamma",
-            "lognormal",
-            "pareto",
-            "poisson",
-            "rayleigh",
-            "wald",
-        ],
-        (ROW,),
-    ),
+    **dict.fromkeys(NO_PARAMETERS.split(), ((2, 3),)),
+    **dict.fromkeys(ONE_PARAMETER.split(), (ROW,)),
     **dict.fromkeys(["beta", "f"], (ROW[None, None], BLOCK)),
     **dict.fromkeys(["bernoulli", "geometric"], (ROW / 4,)),
     "ball": (3, 2.0, (4,)),
