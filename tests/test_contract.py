@@ -68,6 +68,7 @@ def test_exact_lean_and_reproducible(entry, key):
 
 
 @sweep()
+@pytest.mark.slow
 def test_exact_in_float64(entry, key, x64):
     draws = np.asarray(entry.draw(key, (MANY // 4,), *entry.parameters))
     assert_law(entry.statistic(draws), entry.law(*entry.parameters))
@@ -109,6 +110,7 @@ def test_each_element_has_its_own_parameters(entry, key):
 
 
 @sweep()
+@pytest.mark.slow
 def test_keys_of_every_kind_and_empty_shapes(entry, key):
     assert_same(few(entry, jax.random.key_data(key)), few(entry, key))
     keys = jax.random.split(jax.random.key(1, impl="rbg"), 2)

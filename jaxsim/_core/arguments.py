@@ -1,8 +1,9 @@
 """Reading the arguments that every sampler has: the key, the shape, the dtype and the method."""
 
+import contextlib
 import math
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -21,6 +22,13 @@ _KINDS = {
     "signed": jnp.signedinteger,
     "bool": jnp.bool_,
 }
+
+
+@contextlib.contextmanager
+def lenient() -> Iterator[None]:
+    """NumPy's rules of promotion for our own code, whatever the caller has set for theirs."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def is_traced(x: Any) -> bool:

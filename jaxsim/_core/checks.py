@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.experimental import checkify
 
-from .arguments import as_array, as_float, as_shape, is_traced
+from .arguments import as_array, as_float, as_shape, is_traced, lenient
 from .types import Array, ArrayLike, DType
 
 _checkified = contextvars.ContextVar("checkified", default=True)
@@ -56,7 +56,7 @@ def require(holds: Callable[..., ArrayLike], message: str, *values: ArrayLike) -
             culprits = (np.broadcast_to(x, good.shape).flat[first] for x in values[:shown])
             raise ValueError(message.format(*map(str, culprits)))
     elif _checkified.get() and any(isinstance(x, jax.core.Tracer) for x in values):
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with lenient():
             values = tuple(lax.stop_gradient(jnp.asarray(x)) for x in values)
             good = holds(*values)
             if good.size:

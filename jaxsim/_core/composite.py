@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
 
+from .arguments import lenient
 from .sharding import as_sharding, automatically
 from .types import Array, PyTree, Sampler, Shape, Sharding
 
@@ -29,7 +30,7 @@ def compiled(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _call(function: Any, sharding: NamedSharding | None, static: Any, args: Sequence[Any]) -> Any:
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with lenient():
         return automatically(functools.partial(function, **dict(static)), sharding)(*args)
 
 

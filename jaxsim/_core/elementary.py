@@ -107,7 +107,9 @@ def clip_inside(x: Array, low: Array, high: Array, dtype: DType, *, open_low: bo
 
     def inside(bound: Array, direction: float, strictly: bool) -> Array:
         near = lax.stop_gradient(bound).astype(dtype)
-        step = lax.nextafter(near, jnp.full_like(near, direction * np.inf)).astype(x.dtype)
+        step = lax.nextafter(
+            near, jnp.full_like(near, direction * float(jnp.finfo(dtype).max))
+        ).astype(x.dtype)
         gap = (near.astype(x.dtype) - bound) * direction
         return jnp.where(gap <= 0 if strictly else gap < 0, step, near.astype(x.dtype))
 

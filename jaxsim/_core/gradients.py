@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from .arguments import lenient
 from .elementary import by_precision
 from .sharding import varying_like
 from .types import Array, ArrayLike, PyTree
@@ -32,7 +33,7 @@ def _implicit(slopes: Callable[..., Sequence[Array]], x: Array, *parameters: Arr
 @_implicit.defjvp
 def _implicit_jvp(slopes: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Array, Array]:
     x = _implicit(slopes, *primals)
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with lenient():
         terms = zip(slopes(x, *primals[1:]), tangents[1:], strict=False)
         return x, sum((finite(slope) * step for slope, step in terms), jnp.zeros_like(x))
 

@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import NamedSharding
 
 from . import sharding as shardings
-from .arguments import as_key, as_shape, check_size, working_dtype
+from .arguments import as_key, as_shape, check_size, lenient, working_dtype
 from .checks import Domain, Relation, require, spoil
 from .count import Count
 from .gradients import no_gradient
@@ -104,7 +104,7 @@ class _Call:
     options: tuple[tuple[str, Any], ...]
 
     def kernel(self, stream: Stream, operands: Sequence[Array], shared: PyTree) -> PyTree:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with lenient():
             valid, operands = self._made_safe(operands)
             result = self.law.kernel(stream, *operands, *shared, **dict(self.options))
             if isinstance(result, Count):

@@ -81,6 +81,7 @@ def _differentiate(job: Job, primals: Any, tangents: Any) -> tuple[PyTree, PyTre
     What remains is a product with the tangents, which reverse mode can transpose.
     """
     moving = [i for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)]
+    assert not any(job.ranks[i] for i in moving), "a vector operand has no elementwise slope"
 
     def with_slopes(stream: Stream, operands: Sequence[Array], shared: PyTree) -> PyTree:
         def vary(*moved: Array) -> PyTree:
@@ -100,8 +101,10 @@ def _differentiate(job: Job, primals: Any, tangents: Any) -> tuple[PyTree, PyTre
         steps = (lax.broadcast_to_rank(tangents[0][i], len(job.shape)) for i in moving)
         total = jnp.zeros_like(value)
         for slope, step in zip(slopes, steps, strict=True):
-            # A draw that overflowed does not move.
-            slope = jnp.where(jnp.isinf(value), 0, finite(slope))
+            # A draw that overflowed or underflowed does not move.
+            slope = jnp.where(
+                jnp.isinf(value) | ((value == 0) & jnp.isnan(slope)), 0, finite(slope)
+            )
             step = lax.expand_dims(step, range(step.ndim, slope.ndim))
             total += (slope.astype(step.dtype) * step).astype(value.dtype)
         return total

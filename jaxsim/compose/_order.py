@@ -6,7 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import as_array, as_dtype, as_float, as_function, as_key, is_traced, widened
+from .._core.arguments import (
+    as_array,
+    as_dtype,
+    as_float,
+    as_function,
+    as_key,
+    is_traced,
+    lenient,
+    widened,
+)
 from .._core.checks import POSITIVE_WHOLE, namespace, require, spoil
 from .._core.composite import compiled
 from .._core.gradients import no_gradient
@@ -86,7 +95,7 @@ def _order_statistic(
     if namespace(k, n) is jnp:
         k, n = (x if is_traced(x) or x.max(initial=0) < 2**31 else x.astype(dtype) for x in (k, n))
     require(lambda k, n: k <= n, "k must be from 1 to n, got k = {} and n = {}. Lower k.", k, n)
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with lenient():
         whole = POSITIVE_WHOLE.holds(k) & POSITIVE_WHOLE.holds(n) & (k <= n)
         above = namespace(k, n).where(whole, n - k + 1, 0)  # Before rounding to float32.
     k, above = as_float("k", k, dtype), as_float("n", above, dtype)

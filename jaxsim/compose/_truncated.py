@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_dtype, as_function, as_key, widened
+from .._core.arguments import as_dtype, as_function, as_key, lenient, widened
 from .._core.checks import NOT_NAN, require, require_ordered, spoil
 from .._core.composite import compiled
 from .._core.types import Array, ArrayLike, Elementwise, Shape, ShapeLike, Sharding
@@ -15,7 +15,7 @@ from ..methods._inversion import invert, uniform_and_rest
 @jax.jit
 def _levels(cdf: Elementwise, low: Array, high: Array) -> tuple[Array, Array]:
     """The CDF at both ends, in one call, and without evaluating it at infinity."""
-    with jax.numpy_rank_promotion("allow"):
+    with lenient():
         ends = jnp.stack(jnp.broadcast_arrays(low, high))
         finite = jnp.isfinite(ends)
         stand_in = jnp.where(finite[::-1], lax.stop_gradient(ends[::-1]), 1)

@@ -77,7 +77,7 @@ class _End:
 
 
 def _end(pdf: Callable[[Floats], Floats], at: float, inward: int) -> _End:
-    gap = max(16 * np.spacing(abs(at)), 2.0**-900)
+    gap = max(abs(np.nextafter(at, inward * np.inf) - at), 2.0**-900)
     near, far = pdf(at + inward * gap * np.array([1.0, 2.0]))
     if not (0 < near < np.inf and 0 < far < np.inf):
         return _End(at, at + inward * gap, 1, 0)
@@ -213,8 +213,9 @@ def integrate_density(
         _refuse_undefined(edges, values)
         mass, width = _masses(edges, values), edges[:, 1] - edges[:, 0]
         spacing = np.spacing(abs(edges).max(axis=1))
+        misfit = abs(_series(values)[-3:]).sum(axis=0) * width
         # What the rounding of x alone explains is not an error that splitting could mend.
-        error = abs(_series(values)[-3:]).sum(axis=0) * width - 4 * np.ptp(values, axis=1) * spacing
+        error = misfit - 4 * np.ptp(values, axis=1) * spacing
         rough = (error > tolerance * (mass + 1e-4 * mass.sum())) & (width > 4 * spacing)
         if not rough.any():
             break
@@ -227,13 +228,10 @@ def integrate_density(
         parts = np.stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()], axis=1)
         edges = np.concatenate([edges[~rough], parts])
         values = np.concatenate([values[~rough], _evaluate(pdf, parts, ends)])
-    unresolved = (width <= 64 * spacing) & (mass > 1e-3 * mass.sum())
-    for end in ends:
-        unresolved &= abs(edges[:, 0] - end.at) > 1024 * spacing
-    if unresolved.any():
+    if (unresolved := misfit > 1e-4 * mass.sum()).any():
         raise ValueError(
-            f"pdf has a pole near {edges[unresolved][0, 0]:.6g}, and may not be integrable. A "
-            "pole must be at low or high."
+            f"pdf changes faster near {edges[unresolved][0, 0]:.6g} than floats resolve, and may "
+            "not be integrable. A pole must be at low or high; shift a narrow peak towards 0."
         )
     order = np.argsort(edges[:, 0])
     outside = (lower.mass if lower else 0, upper.mass if upper else 0)

@@ -6,7 +6,15 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from .._core.arguments import as_dtype, as_float, as_function, as_key, as_shape, working_dtype
+from .._core.arguments import (
+    as_dtype,
+    as_float,
+    as_function,
+    as_key,
+    as_shape,
+    lenient,
+    working_dtype,
+)
 from .._core.checks import PROBABILITY, require_ordered
 from .._core.composite import compiled
 from .._core.law import law
@@ -107,7 +115,7 @@ def _bisect(cdf: Elementwise, low: Array, high: Array, u: Array) -> tuple[Array,
 
 @jax.jit
 def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with lenient():
         shape = jnp.broadcast_shapes(low.shape, high.shape, jax.eval_shape(cdf, u).shape, u.shape)
         low, high, u = low.astype(u.dtype), high.astype(u.dtype), jnp.broadcast_to(u, shape)
         x, before = _bisect(cdf, *lax.stop_gradient((low, high, u)))

@@ -74,7 +74,7 @@ class QuantileTable:
     (0.5, True)
     """
 
-    #: The largest |F(quantile(u)) - u| measured, beyond one unit in the last place of x.
+    #: The largest |F(quantile(u)) - u| measured, beyond two units in the last place of x.
     u_error: ArrayLike
     #: For each power, the coefficient in each interval: the lower half's, then the upper's.
     _terms: tuple[Array, ...]

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from .. import random
-from .._core.arguments import as_dtype, as_float, as_function, as_key, as_size
+from .._core.arguments import as_dtype, as_float, as_function, as_key, as_size, lenient
 from .._core.checks import read_box
 from .._core.elementary import clip_inside
 from .._core.sharding import varying_like
@@ -104,7 +104,7 @@ def _average(
     def slots(indices: Array, shared: Any) -> Any:
         return lax.map(lambda index: slot(index, shared), indices)
 
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with lenient():
         count = -(-n // (size * rounds))
         parts = share_out(slots, count, (key, f, sampler, log_weight), mesh, gather=True)
         terms, *weights = map(_moments.pooled, parts)

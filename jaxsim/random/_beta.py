@@ -1,26 +1,36 @@
 """Shares of a sum of gamma variates: the beta and Dirichlet laws."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from .._core.arguments import as_dtype, as_option
+from .._core.arguments import as_dtype, as_option, as_shape, working_dtype
 from .._core.checks import SHAPE
 from .._core.law import law
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
-from ._gamma import JAX_METHODS, draw_gamma
+from ._gamma import JAX_METHODS, Gamma, draw_gamma
 
 
 def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
     """B and 1 - B for B ~ Beta(a, b), each to full relative precision."""
     first, second = map(draw_gamma, stream.split(), (a, b))
     lead = first.exponent - second.exponent
-    scale = jnp.exp(jnp.where(lead >= 0, -lead, lead))
-    x = first.base / 2 * jnp.where(lead >= 0, 1, scale)
-    y = second.base / 2 * jnp.where(lead >= 0, scale, 1)
-    smaller = jnp.minimum(x, y) / (x + y)
-    return jnp.where(x < y, smaller, 1 - smaller), jnp.where(x < y, 1 - smaller, smaller)
+    ahead = lead >= 0
+    strong = jnp.where(ahead, first.base, second.base) / 2
+    weak = jnp.where(ahead, second.base, first.base) / 2
+    root = jnp.exp(jnp.where(ahead, -lead, lead) / 2)  # Its square could underflow too soon.
+    rest = weak * root * root
+    # The smaller share is a quotient, and the larger is what it leaves.
+    smaller = (
+        jnp.where(rest < strong, weak * root, strong)
+        / (strong + rest)
+        * jnp.where(rest < strong, root, 1)
+    )
+    is_first = (rest < strong) != ahead
+    return jnp.where(is_first, smaller, 1 - smaller), jnp.where(is_first, 1 - smaller, smaller)
 
 
 @law("beta", loops=True, a=SHAPE, b=SHAPE)
@@ -52,12 +62,14 @@ def beta(
     return _beta(key, shape, as_dtype(dtype), out_sharding, a, b)
 
 
-@law("dirichlet", alpha=SHAPE.vector(), loops=True)
-def _dirichlet(stream: Stream, alpha: Array) -> Array:
-    base, exponent = draw_gamma(stream.expand(alpha.shape[-1]), alpha)
-    largest = lax.stop_gradient(exponent.max(axis=-1, keepdims=True))
-    parts = base / lax.stop_gradient(base.max(axis=-1, keepdims=True)) * jnp.exp(exponent - largest)
-    return parts / parts.sum(axis=-1, keepdims=True)
+_parts = law("dirichlet", loops=True, alpha=SHAPE)(draw_gamma)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _normalised(parts: Gamma, dtype: DType) -> Array:
+    base, exponent = (lax.stop_gradient(x.max(axis=-1, keepdims=True)) for x in parts)
+    shares = parts.base / base * jnp.exp(parts.exponent - exponent)
+    return (shares / shares.sum(axis=-1, keepdims=True)).astype(dtype)
 
 
 def dirichlet(
@@ -76,4 +88,7 @@ def dirichlet(
     >>> random.dirichlet(key, [1.0, 2.0, 3.0], (5,)).shape
     (5, 3)
     """
-    return _dirichlet(key, shape, as_dtype(dtype), out_sharding, alpha, event=np.shape(alpha)[-1:])
+    dtype = as_dtype(dtype)
+    alpha = SHAPE.vector().read("dirichlet", "alpha", alpha, working_dtype(dtype))
+    shape = as_shape(shape, alpha=alpha.shape[:-1]) + alpha.shape[-1:]
+    return _normalised(_parts(key, shape, dtype, out_sharding, alpha, cast=False), dtype)

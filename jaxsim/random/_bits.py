@@ -1,11 +1,10 @@
 """Raw bits, signs, indicators and uniform integers."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_array, as_dtype, as_option, is_traced
+from .._core.arguments import as_array, as_dtype, as_option, is_traced, lenient
 from .._core.checks import ANY, PROBABILITY, require, spoil
 from .._core.law import law
 from .._core.stream import Stream
@@ -160,6 +159,6 @@ def randint(
     last, last_fits = _bound("maxval", maxval, 1, dtype)
     message = "randint: minval must be below maxval, got minval {} and maxval - 1 = {}. Swap them."
     require(lambda first, last: first <= last, message, first, last)
-    with jax.numpy_rank_promotion("allow"):
+    with lenient():
         valid = first_fits & last_fits & (first <= last)
     return _randint(key, shape, dtype, out_sharding, first, last, valid, out=dtype)

@@ -28,7 +28,7 @@ def _noncentral_half(stream: Stream, df: Array, nonc: Array) -> Gamma:
 def _over_degrees(half: Gamma, df: Array) -> Gamma:
     """A chi-square over its degrees of freedom, with the derivative still in the exponent."""
     fixed = lax.stop_gradient(df)
-    return Gamma(half.base / (fixed / 2), half.exponent - jnp.log(df / fixed))
+    return Gamma(half.base / (fixed / 2), half.exponent - jnp.log1p((df - fixed) / fixed))
 
 
 def _ratio(above: Gamma, below: Gamma) -> Array:

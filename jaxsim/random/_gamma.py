@@ -48,7 +48,8 @@ class Gamma(NamedTuple):
 
     @property
     def value(self) -> Array:
-        return self.base * jnp.exp(self.exponent)
+        root = jnp.exp(self.exponent / 2)  # Its square could underflow too soon.
+        return self.base * root * root
 
     @property
     def log(self) -> Array:

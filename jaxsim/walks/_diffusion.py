@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +12,7 @@ from .._core.arguments import (
     as_shape,
     as_size,
     is_traced,
+    lenient,
     widened,
     working_dtype,
 )
@@ -125,7 +125,7 @@ def heat_kernel(
         for named in (("t", t), ("diffusivity", diffusivity))
     )
     start = FINITE.read("heat_kernel", "start", start, x.dtype)
-    with jax.numpy_rank_promotion("allow"):
+    with lenient():
         spread = jnp.where(POSITIVE.holds(t) & POSITIVE.holds(k), 4 * k * t, np.nan)
         return jnp.exp(-((x - start) ** 2) / spread) / jnp.sqrt(math.pi * spread)
 

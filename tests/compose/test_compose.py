@@ -49,6 +49,7 @@ def test_truncated_tails_atoms_and_refusals(key):
     assert np.isnan(jax.jit(lambda low: compose.truncated(key, ndtr, ndtri, low, np.inf))(5.5))
 
 
+@pytest.mark.slow
 def test_mixture_of_unlike_samplers_has_gradients_in_its_components(key):
     def draw(a):
         parts = [partial(random.gamma, a=a), methods.alias_table([1, 1]).sample, jax.random.normal]
@@ -61,6 +62,7 @@ def test_mixture_of_unlike_samplers_has_gradients_in_its_components(key):
         compose.mixture(key, [1, 2], [random.normal])
 
 
+@pytest.mark.slow
 def test_a_mixture_of_many_looping_samplers_is_lean(key):
     parts = [partial(random.gamma, a=a) for a in range(1, 7)]
     assert (

@@ -34,6 +34,7 @@ def test_chunks_find_each_broadcast_parameter(key):
     np.testing.assert_array_equal(random.binomial(key, n, p), n * p)
 
 
+@pytest.mark.slow
 def test_nested_vmap_over_many_keys(key):
     keys, a = jax.random.split(key, (3, 100_000)), jnp.array([0.5, 2.0, 9.0])
     draws = jax.vmap(jax.vmap(random.gamma, (0, None)))(keys, a)

@@ -46,6 +46,7 @@ def test_explicit_mesh(entry, key):
         assert_same(run_without_traffic(draw, key, *entry.parameters), expected)
 
 
+@pytest.mark.slow
 @sweep()
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_named_sharding_needs_no_mesh_context(entry, key, kind):
@@ -64,7 +65,7 @@ def test_partitioned_by_the_compiler(entry, key):
 
 
 @sweep()
-@pytest.mark.parametrize("varying", ["key", "parameters"])
+@pytest.mark.parametrize("varying", ["key", pytest.param("parameters", marks=pytest.mark.slow)])
 def test_inside_shard_map(entry, key, varying):
     keys = jax.random.split(key, 8) if varying == "key" else key[None]
     parameters = [jnp.full(1 if varying == "key" else 8, p) for p in entry.parameters]
@@ -81,6 +82,7 @@ def test_inside_shard_map(entry, key, varying):
 
 
 @sweep(lambda entry: entry.parameters and entry.elementwise)
+@pytest.mark.slow
 def test_sharded_parameters(entry, key):
     expected = alone(entry, key)
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
@@ -91,6 +93,7 @@ def test_sharded_parameters(entry, key):
 
 @pytest.mark.parametrize("spec", [P("x", "y"), P(None, ("x", "y")), P(("y", "x"))])
 @pytest.mark.parametrize("shape", [(8, 1032), (16, 264_000)], ids=["small", "chunked"])
+@pytest.mark.slow
 def test_any_axes_may_be_sharded(key, spec, shape):
     rates = np.linspace(1, 30, shape[1])
     expected = random.normal(key, shape), random.poisson(key, rates, shape)
@@ -103,6 +106,7 @@ def test_any_axes_may_be_sharded(key, spec, shape):
     )  # A last digit may flip a test.
 
 
+@pytest.mark.slow
 def test_sharding_follows_explicit_parameters_and_keys(key):
     a, keys = np.linspace(0.5, 5, COUNT, dtype="f"), jax.random.split(key, COUNT)
     each = jax.vmap(lambda key: random.gamma(key, 2.0))
@@ -155,7 +159,9 @@ def experiment(key):
     return {"count": random.poisson(key, 20.0), "path": random.normal(key, (3,))}
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    "kind", [pytest.param(AxisType.Auto, marks=pytest.mark.slow), AxisType.Explicit]
+)
 def test_experiments_and_estimates_do_not_depend_on_the_mesh(key, kind):
     mesh = mesh_of(kind, (2, 4))
     whole = jax.tree.map(np.asarray, montecarlo.replicate(key, experiment, 101))

@@ -56,6 +56,7 @@ def test_reducible_chains():
 
 
 @pytest.mark.parametrize("graph", ["lattice", "expander"])
+@pytest.mark.slow
 def test_large_sparse_chains(graph, x64):
     """A walk on an undirected graph is stationary at its degrees, and returns after 1 / that."""
     rng, n = np.random.default_rng(0), 10_000 if graph == "lattice" else 30_000

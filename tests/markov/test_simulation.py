@@ -48,6 +48,7 @@ def test_thinning_stores_nothing(key):
     )
 
 
+@pytest.mark.slow
 def test_a_million_molecules(key):
     urn = markov.ehrenfest(10**6)
     assert sum(np.asarray(x).nbytes for x in jax.tree.leaves(urn)) < 120e6

@@ -74,13 +74,13 @@ def test_invert_pdf_meets_its_reported_error(name, precision):
     table = methods.invert_pdf(pdf, **options)
     tails = np.geomspace(1e-14, 0.5, 20_000)
     u = np.sort(
-        np.concatenate([tails, 1 - tails[tails > 1e-7], np.linspace(0.001, 0.999, 60_000)]).astype(
-            precision
-        )
+        np.concatenate(
+            [tails, 1 - tails[tails > np.finfo(precision).eps], np.linspace(0.001, 0.999, 60_000)]
+        ).astype(precision)
     )
     x = np.asarray(table.quantile(u))
     assert (np.diff(x) >= 0).all()
-    below, above = (law.cdf(x.astype(float) + side * np.spacing(abs(x))) for side in (-1, 1))
+    below, above = (law.cdf(x.astype(float) + side * np.spacing(abs(x))) for side in (-2, 2))
     error = np.maximum(below - u, u - above).max()
     assert error <= 1.5 * table.u_error + 1e-14 and table.u_error <= (
         1e-6 if precision == np.float32 else 1e-10

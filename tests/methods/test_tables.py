@@ -44,6 +44,7 @@ def test_the_stored_table_holds_the_weights_whether_traced_or_not(build, weights
 
 
 @pytest.mark.parametrize("build", BUILDERS[:2])
+@pytest.mark.slow
 def test_a_million_weights(key, build):
     weights = np.random.default_rng(0).random(10**6, np.float32) ** 8
     table = build(weights)
@@ -111,6 +112,7 @@ def test_bad_weights_are_named(arguments, message):
         methods.alias_table(*arguments)
 
 
+@pytest.mark.slow
 def test_search_pmf(key):
     assert_law(
         methods.search_pmf(key, lambda k: jax.scipy.stats.poisson.pmf(k, 30.0), MANY),

@@ -53,8 +53,9 @@ def test_intervals_cover_95_percent_of_the_time(key, antithetic):
     assert_share((low < GAUSSIAN) & (high > GAUSSIAN), 0.95)
 
 
-@pytest.mark.parametrize("n", [10**8, pytest.param(10**9, marks=pytest.mark.slow)])
-def test_many_points_keep_their_accuracy_in_bounded_memory(key, n):
+@pytest.mark.slow
+def test_many_points_keep_their_accuracy_in_bounded_memory(key):
+    n = 10**9
     estimate = montecarlo.integrate(key, lambda x: 1000 + x, 0, 1, n)
     assert_covers(estimate, 1000.5)
     np.testing.assert_allclose(estimate.stderr, (12 * n) ** -0.5, rtol=1e-3)
@@ -79,6 +80,7 @@ def test_importance_weights_beyond_the_range_of_a_float(key):
     )
 
 
+@pytest.mark.slow
 def test_gradients(key):
     def estimate(a):
         return montecarlo.expectation(

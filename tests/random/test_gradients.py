@@ -36,6 +36,7 @@ def test_the_mean_slope_of_log_gamma_is_trigamma_at_any_shape(key):
         assert_mean(slope / expected, 1, slack=1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivatives(key):
     def square(a):
         return random.gamma(key, a, (100_000,)) ** 2
@@ -46,6 +47,7 @@ def test_second_derivatives(key):
 @pytest.mark.parametrize(
     ("lower", "upper"), [(5.5, np.inf), (-30, -29.9), (-1, 2), (-np.inf, 0.5), (1, 1.01)]
 )
+@pytest.mark.slow
 def test_truncated_normal_slopes(key, lower, upper):
     def draw(bounds):
         x = random.truncated_normal(key, *bounds, (50,))
@@ -62,25 +64,33 @@ def test_truncated_normal_slopes(key, lower, upper):
 EXTREMES = (1e-30, 1e-3, 1.0, 1e6, 1e30)
 
 
-@pytest.mark.parametrize(
-    ("name", "count"),
-    [("gamma", 1), ("beta", 2), ("pareto", 1), ("power", 1), ("weibull_min", 2), ("wald", 1)]
-    + [
-        pytest.param(*case, marks=pytest.mark.slow)
-        for case in [
-            ("loggamma", 1),
-            ("chisquare", 1),
-            ("t", 1),
-            ("f", 2),
-            ("noncentral_chisquare", 2),
-            ("noncentral_f", 3),
-            ("vonmises", 2),
-            ("rayleigh", 1),
-            ("lognormal", 1),
-            ("dirichlet", 1),
-        ]
+ARITY = {
+    "beta": 2,
+    "weibull_min": 2,
+    "f": 2,
+    "noncentral_chisquare": 2,
+    "noncentral_f": 3,
+    "vonmises": 2,
+}
+ARITY |= dict.fromkeys(
+    [
+        "gamma",
+        "loggamma",
+        "chisquare",
+        "t",
+        "dirichlet",
+        "pareto",
+        "power",
+        "wald",
+        "rayleigh",
+        "lognormal",
     ],
+    1,
 )
+
+
+@pytest.mark.parametrize(("name", "count"), ARITY.items())
+@pytest.mark.slow
 def test_gradients_are_never_nan(key, name, count):
     parameters = [np.repeat(x.ravel(), 40).astype("f") for x in np.meshgrid(*[EXTREMES] * count)]
     if name == "dirichlet":
@@ -94,6 +104,7 @@ def test_gradients_are_never_nan(key, name, count):
     assert not np.isnan(draws).any() and not np.isnan(gradient).any()
 
 
+@pytest.mark.slow
 def test_gradients_at_the_edges_of_a_domain(key):
     functions = [
         lambda x: random.triangular(key, 0.0, x, 1.0, 100),
@@ -105,6 +116,7 @@ def test_gradients_at_the_edges_of_a_domain(key):
 
 
 @pytest.mark.parametrize("method", ["cholesky", "eigh", "svd"])
+@pytest.mark.slow
 def test_covariance_gradient_at_a_repeated_eigenvalue(key, method):
     def products(rho):
         cov = jnp.eye(2) + rho * (1 - jnp.eye(2))
@@ -115,6 +127,7 @@ def test_covariance_gradient_at_a_repeated_eigenvalue(key, method):
     assert_mean(with_slope(products, 0.0)[1], 1)
 
 
+@pytest.mark.slow
 def test_discrete_draws_do_not_block_other_gradients(key):
     def loss(p):
         return p * (

@@ -36,6 +36,7 @@ def test_a_huge_binomial_does_not_cancel(key, n, p):
     assert_share(x % 2, 0.5)
 
 
+@pytest.mark.slow
 def test_float_binomials_of_any_size(key):
     for n, p in [(1e8, 0.3), (1e12, 0.25)]:
         assert_mean(
@@ -46,6 +47,7 @@ def test_float_binomials_of_any_size(key):
     assert_share(random.binomial(key, 1e9, 1e-7, MANY) < 82, stats.poisson.cdf(81, 100))
 
 
+@pytest.mark.slow
 def test_a_huge_hypergeometric_does_not_cancel(key):
     good, bad, drawn = 2**31 - 1, 1_234_567_891, 10**9 + 7
     x, share = np.asarray(random.hypergeometric(key, good, bad, drawn, MANY)), good / (good + bad)
@@ -54,6 +56,7 @@ def test_a_huge_hypergeometric_does_not_cancel(key):
     assert_share(x % 2, 0.5)
 
 
+@pytest.mark.slow
 def test_a_huge_multinomial_adds_up(key):
     x = np.asarray(
         random.multinomial(key, 2**31 - 1, [1.0, 0.0, 1e-9, 1e-3], shape=100_000, dtype=int)
@@ -119,6 +122,7 @@ def test_half_precision_is_a_rounded_float32(key, dtype):
 
 
 def test_uniform_never_returns_its_upper_bound(key):
+    assert random.uniform(key, 1000, jnp.float8_e4m3fn).astype(float).max() < 1
     assert (random.uniform(key, 1000, minval=2.0**24, maxval=2.0**24 + 2) == 2.0**24).all()
     assert_law(
         np.asarray(random.uniform(key, MANY, minval=-3e38, maxval=3e38), float) / 3e38,
@@ -177,6 +181,7 @@ def test_bad_elements_end_at_once_and_leave_their_neighbours(key):
     assert_same(jax.jit(random.poisson)(key, lam), np.concatenate([np.full(3, -1, "i"), clean[3:]]))
 
 
+@pytest.mark.slow
 def test_degenerate_parameters(key):
     for method in (None, "bernoulli", "single_uniform", "inversion"):
         assert random.binomial(key, [0, 0, 50, 50], [0.3, 1, 0, 1], method=method).tolist() == [

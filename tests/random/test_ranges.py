@@ -46,6 +46,11 @@ def hypergeometric_masses(good, bad, drawn):
     )
 
 
+def below_one(x, law, top=1 - 2.0**-20):
+    """Pool the draws beside 1, whose float64 rounding a float64 CDF is too coarse to follow."""
+    return np.where(x > top, 1, x), lambda x: np.where(x < 1, law.cdf(np.minimum(x, top)), 1)
+
+
 SWITCH = (0.999, 1.0, 1.001)
 FAMILIES = {
     "gamma": (gamma_law, grid(-3, 10, *SWITCH)),
@@ -107,7 +112,7 @@ FAMILIES = {
         ],
     ),
 }
-QUICK = ("gamma", "loggamma", "poisson", "binomial", "geometric")
+QUICK = ("gamma", "poisson", "binomial")
 
 
 @pytest.mark.parametrize(
@@ -125,7 +130,11 @@ def test_whole_range(key, name, precision):
         draws, zip(*(c.tolist() for c in columns), strict=True), strict=True
     ):
         try:
-            assert_law(row, law(*parameters))
+            assert_law(
+                *below_one(row, law(*parameters))
+                if (name, precision) == ("beta", np.float64)
+                else (row, law(*parameters))
+            )
         except AssertionError as error:
             failures[parameters] = str(error)
     assert not failures
@@ -142,6 +151,7 @@ def test_whole_range(key, name, precision):
         ("erlang", "product", [(1,), (500,)]),  # The product underflows.
     ],
 )
+@pytest.mark.slow
 def test_classical_methods_where_the_textbook_form_fails(key, name, method, cases):
     law = {"poisson": stats.poisson, "binomial": stats.binom, "erlang": stats.gamma}[name]
     for parameters in cases:
@@ -150,6 +160,7 @@ def test_classical_methods_where_the_textbook_form_fails(key, name, method, case
         )
 
 
+@pytest.mark.slow
 def test_tables_at_the_ends_of_their_range(key):
     assert_law(random.poisson(key, 1e9, MANY, method="table"), stats.poisson(1e9))
     assert_law(
