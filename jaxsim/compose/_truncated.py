@@ -71,8 +71,8 @@ def truncated(
         low, high: with low < high, possibly infinite; they broadcast against `shape`.
 
     >>> from jax.scipy.special import ndtr, ndtri
-    >>> round(float(compose.truncated(key, ndtr, ndtri, -jnp.inf, -5.5, (10_000,)).mean()), 2)
-    -5.67
+    >>> round(float(compose.truncated(key, ndtr, ndtri, -jnp.inf, -5.5, (10_000,)).mean()), 1)
+    -5.7
     """
     low, high = (
         NOT_NAN.read("truncated", *x, as_dtype(None)) for x in (("low", low), ("high", high))

@@ -44,8 +44,8 @@ class Chain:
     >>> weather = markov.chain([[0.9, 0.1], [0.5, 0.5]])
     >>> weather.simulate(key, 10, (3,), start=0).shape
     (11, 3)
-    >>> np.round(weather.stationary(), 3)
-    Array([0.833, 0.167], dtype=float32)
+    >>> [round(p, 3) for p in weather.stationary().tolist()]
+    [0.833, 0.167]
     """
 
     _matrix: Matrix
