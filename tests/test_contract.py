@@ -46,7 +46,7 @@ def few(entry, key):
     return entry.draw(key, (FEW,), *entry.parameters)
 
 
-@sweep(quick=True)
+@sweep()
 def test_exact_lean_and_reproducible(entry, key):
     """One large traced call, on the tuned schedule, against a small eager one on the plain."""
     count = MANY // 4 if entry.time_first or "orthogonal" in entry.name else MANY
@@ -94,6 +94,7 @@ def test_vmap_and_scan_equal_a_loop(entry, key):
 
 
 @sweep(lambda entry: entry.parameters and entry.elementwise)
+@pytest.mark.slow
 def test_each_element_has_its_own_parameters(entry, key):
     shape, spoiled = (20, 15), (3, 4)
     first, *rest = (np.full(shape, p) for p in entry.parameters)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,7 +11,7 @@ from jax import lax
 from .._core.arguments import as_function, as_key, as_shape, is_traced, widened
 from .._core.checks import WHOLE, spoil
 from .._core.composite import compiled, draw_from, summable
-from .._core.fusion import unfused
+from .._core.fusion import blank, unfused
 from .._core.paths import Sum
 from .._core.retry import MOST_STEPS, select
 from .._core.sharding import varying_like
@@ -72,15 +73,17 @@ _TERMS = WHOLE.up_to(MOST_STEPS)
 
 def _convolve(key: Array, sampler: Sampler, n: Array, *, shape: Shape, most: int | None) -> Array:
     key, valid = threefry_key(key), _TERMS.holds(n)
-    n = jnp.broadcast_to(jnp.where(valid, n, 0).astype(np.int32), shape)
-    first = draw_from(sampler, key, 0, shape)
+    n = jnp.where(valid, n, 0).astype(np.int32)
+    draw = jax.jit(lambda i: draw_from(sampler, key, i, shape))
+    first = blank(draw, jnp.zeros((), np.int32))
 
-    def add(i: ArrayLike, total: Sum, term: Array | None = None) -> Sum:
-        term = draw_from(sampler, key, i, shape) if term is None else term
-        return select(i < n, total.plus(summable(term)), total)
+    def add(i: Array, total: Sum) -> Sum:
+        term = summable(draw(jnp.asarray(i, np.int32)))
+        counted = jnp.broadcast_to(i < n, shape)
+        return select(counted, total.plus(term), total)
 
-    start = varying_like(add(0, Sum.zero(summable(first)), first))
-    total = lax.fori_loop(1, n.max(initial=0) if most is None else most, add, start).value
+    start = varying_like(Sum.zero(summable(first)), first, n)
+    total = lax.fori_loop(0, n.max(initial=0) if most is None else most, add, start).value
     total = total.astype(first.dtype) if jnp.issubdtype(first.dtype, jnp.inexact) else total
     return spoil(jnp.broadcast_to(valid, shape), total)
 

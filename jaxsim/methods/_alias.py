@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_dtype, is_traced, on_device
+from .._core.arguments import as_dtype, is_traced, lenient, on_device
 from .._core.checks import namespace
 from .._core.law import law
 from .._core.sharding import take
@@ -127,7 +127,7 @@ _scalars, _vectors = law("alias_table", paired=True)(_draw), law("alias_table")(
 @jax.jit(static_argnums=1)
 def _probabilities(table: AliasTable, dtype: Any) -> Array:
     bits, (head, low) = column_bits(table._count), table._columns
-    with jax.enable_x64():
+    with jax.enable_x64(), lenient():
         keep = _weights.from_words(Bits(head >> bits, low))
         mass = keep.at[head & ((1 << bits) - 1)].add((TOTAL >> np.uint64(bits)) - keep)
         return _weights.to_probabilities(mass[: table._count], table._valid, dtype)
@@ -135,7 +135,7 @@ def _probabilities(table: AliasTable, dtype: Any) -> Array:
 
 def build(weights: ArrayLike) -> tuple[Bits, ArrayLike]:
     """The columns for these weights, and whether the weights are valid."""
-    with jax.enable_x64():
+    with jax.enable_x64(), lenient():
         mass, valid = _weights.masses_or_any(weights)
         return columns(mass), valid
 

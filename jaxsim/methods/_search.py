@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_dtype, as_option, is_traced, on_device
+from .._core.arguments import as_dtype, as_option, is_traced, lenient, on_device
 from .._core.checks import PROBABILITY, namespace
 from .._core.law import law
 from .._core.retry import iterate, retry
@@ -49,7 +49,7 @@ class _Layout(NamedTuple):
 
 def cumulative(weights: ArrayLike) -> tuple[Bits, ArrayLike]:
     """The running masses along the last axis, which end at 2^63, and which rows are valid."""
-    with jax.enable_x64():
+    with jax.enable_x64(), lenient():
         mass, valid = _weights.masses_or_any(weights)
         return _weights.to_words(namespace(mass).cumsum(mass, axis=-1)), valid
 
@@ -136,13 +136,13 @@ class InversionTable:
 
 @jax.jit(static_argnums=1)
 def _probabilities(table: InversionTable, dtype: Any) -> Array:
-    with jax.enable_x64():
+    with jax.enable_x64(), lenient():
         return _weights.to_probabilities(table._masses(), table._valid, dtype)
 
 
 @jax.jit
 def _quantile(table: InversionTable, u: Array) -> Array:
-    with jax.enable_x64():
+    with jax.enable_x64(), lenient():
         ends = _weights.to_words(jnp.cumsum(table._masses()))
         # Where u equals a cumulative probability, the rounding of the masses must not decide.
         slack = np.uint64(32 * ends.high.size)
@@ -198,6 +198,7 @@ def _draw(stream: Stream, table: InversionTable) -> Array:
 _draw_traced = dataclasses.replace(_draw, closure=True)
 
 
+@lenient()
 def _guide(ends: Bits) -> ArrayLike:
     xp, count = namespace(ends.high), ends.high.size
     layout = _Layout.of(count)

@@ -46,6 +46,7 @@ def test_a_draw_of_more_than_32_bits_of_elements_matches_jax(key):
 
 
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg", "philox4x32", "threefry4x32", "philox2x32"])
+@pytest.mark.slow
 def test_keys_of_other_implementations(impl):
     first, second = (
         random.poisson(jax.random.key(seed, impl=impl), 20.0, 50_000) for seed in (0, 1)

@@ -44,6 +44,7 @@ def test_under_predictive(key, name, parameters, law):
     assert_same(jax.jit(lambda d: d.log_prob(x[0]))(mine), jax.jit(parent.log_prob)(x[0]))
 
 
+@pytest.mark.slow
 def test_svi_finds_a_conjugate_posterior(key):
     counts = jnp.array([3, 5, 4, 8, 5])
 

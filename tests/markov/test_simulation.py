@@ -43,9 +43,12 @@ def test_longer_wider_and_thinned_runs_agree(key, form):
 
 
 def test_thinning_stores_nothing(key):
-    assert (
-        temporary_bytes(lambda c: c.simulate(key, 10**6, 1000, thin=10**5), markov.chain(P)) < 1e5
-    )
+    def memory(thin):
+        return temporary_bytes(
+            lambda c: c.simulate(key, 8 * thin, 1000, thin=thin), markov.chain(P)
+        )
+
+    assert memory(1 << 20) == memory(1 << 10) < 4 * 1000 << 10
 
 
 @pytest.mark.slow

@@ -112,13 +112,10 @@ FAMILIES = {
         ],
     ),
 }
-QUICK = ("gamma", "poisson", "binomial")
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in FAMILIES],
-)
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_whole_range(key, name, precision):
     law, cases = FAMILIES[name]
     columns = [np.array(column) for column in zip(*cases, strict=True)]
