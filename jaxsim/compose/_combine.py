@@ -78,9 +78,11 @@ def _convolve(key: Array, sampler: Sampler, n: Array, *, shape: Shape, most: int
     first = blank(draw, jnp.zeros((), np.int32))
 
     def add(i: Array, total: Sum) -> Sum:
-        term = summable(draw(jnp.asarray(i, np.int32)))
-        counted = jnp.broadcast_to(i < n, shape)
-        return select(counted, total.plus(term), total)
+        def term() -> Array:
+            x = summable(draw(jnp.asarray(i, np.int32)))
+            return select(jnp.broadcast_to(i < n, shape), x, jnp.zeros_like(x))
+
+        return total.plus(unfused(term))
 
     start = varying_like(Sum.zero(summable(first)), first, n)
     total = lax.fori_loop(0, n.max(initial=0) if most is None else most, add, start).value
