@@ -74,6 +74,10 @@ def as_size(name: str, value: Any, least: int = 0, most: int | None = None) -> i
     return value
 
 
+def as_axis(axis: int, ndim: int) -> int:
+    return as_size("axis", axis, -ndim, ndim - 1) % ndim
+
+
 def as_shape(shape: ShapeLike | None, /, **operands: Shape) -> Shape:
     """The shape of the draws: `shape`, or else that of the operands broadcast together."""
     if shape is not None:

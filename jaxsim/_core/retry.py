@@ -4,7 +4,6 @@ Attempt t of an element always reads the same bits, so the two schedules here gi
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -96,7 +95,7 @@ def retry(
     trial: Callable[..., PyTree],
     stream: Stream,
     *parameters: ArrayLike,
-    squeeze: Callable[..., PyTree] | None = None,
+    squeezed: bool = False,
     pending: Callable[[Any], Array] = jnp.isnan,
     limit: int = LIMIT,
     counted: bool = False,
@@ -106,18 +105,18 @@ def retry(
     An element still pending after `limit` attempts keeps its last result. No gradient flows.
 
     Args:
-        squeeze: a cheaper trial that settles most elements exactly as `trial` would from the
-            same bits, and leaves the others pending.
+        squeezed: with squeeze=True the trial is cheaper. It then settles most elements exactly
+            as it would otherwise, and leaves the others pending.
         counted: pass the number of the attempt, from 0, as the first parameter.
     """
     parameters = lax.stop_gradient(parameters)
 
-    def attempt(function: Callable[..., PyTree], t: Array, stream: Stream, args: Any) -> PyTree:
-        return function(stream.branch(t, limit), *((t,) if counted else ()), *args)
+    def attempt(t: Array, stream: Stream, args: Any, **options: bool) -> PyTree:
+        return trial(stream.branch(t, limit), *((t,) if counted else ()), *args, **options)
 
     zero = jnp.zeros((), np.uint32)
     if not stream.local or math.prod(stream.shape) < _FEW:
-        once = jax.jit(lambda t: attempt(trial, t, stream, parameters))
+        once = jax.jit(lambda t: attempt(t, stream, parameters))
         unsettled = varying_like(jnp.ones(stream.shape, bool), stream)
         step = lambda t, _: (result := once(t), pending(result))  # noqa: E731
         return iterate(step, (blank(once, zero), unsettled), lambda state: state[1], limit)[0]
@@ -130,25 +129,18 @@ def retry(
     def flat(x: Array) -> Array:
         return jnp.pad(jnp.broadcast_to(x, stream.shape).ravel(), (0, padding), "edge")
 
-    if stream.consecutive:  # Then an element's number need not be stored, or looked up.
-        corner = jax.tree.map(lambda x: x.ravel()[0], stream.element)
-        stream = dataclasses.replace(stream, element=corner)
-    inputs = _map_arrays(flat, (stream, parameters))
-
-    def on(function: Callable[..., PyTree], index: Array, t: Array, inputs: Any) -> PyTree:
-        some, args = inputs
-        element = some.element._replace(low=some.element.low + index * some.consecutive)
-        some = dataclasses.replace(some, element=element, shape=index.shape, consecutive=False)
-        return attempt(function, t, some, args)
+    everything, arrays = _map_arrays(flat, (stream, parameters))
+    everything = dataclasses.replace(everything, shape=(count + padding,))
 
     def at(index: Array, t: Array) -> PyTree:
-        chosen = _map_arrays(lambda x: unfused(lambda: _take(x, index)), inputs)
-        return on(trial, index, t, chosen)
+        some, args = _map_arrays(lambda x: unfused(lambda: _take(x, index)), (everything, arrays))
+        element = some.element._replace(low=some.element.low + index * some.consecutive)
+        return attempt(t, some.numbered(element, index.shape), args)
 
-    everything = functools.partial(lax.iota, np.uint32, count + padding)
-    result = unfused(lambda: on(squeeze or trial, everything(), zero, inputs))
-    if squeeze or limit > 1:
-        result = _retry_pending(at, result, pending, words, 0 if squeeze else 1, limit)
+    options = {"squeeze": True} if squeezed else {}
+    result = unfused(lambda: attempt(zero, everything, arrays, **options))
+    if squeezed or limit > 1:
+        result = _retry_pending(at, result, pending, words, 0 if squeezed else 1, limit)
     return jax.tree.map(lambda x: x[:count].reshape(stream.shape + x.shape[1:]), result)
 
 

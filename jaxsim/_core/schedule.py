@@ -1,4 +1,4 @@
-"""Run an elementwise kernel over a shape: on each device, in chunks or pairs, and under vmap.
+"""Run an elementwise kernel over a shape: on each device, in chunks, and under vmap.
 
 A kernel is called as kernel(stream, operands, shared). Operands broadcast against the stream's
 shape, and may have further axes of their own; `shared` is the same for all elements. Nothing
@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import NamedSharding
 
 from . import sharding as shardings
-from .fusion import blank, unfused
+from .fusion import blank
 from .gradients import finite
 from .retry import RUN
 from .stream import Stream, new_stream, row_major
@@ -30,8 +30,6 @@ Origin = tuple[Array | None, ...]
 
 #: Values computed at a time by a kernel with loops: about a core's cache, or enough for a GPU.
 CHUNK = {"cpu": 1 << 18, "default": 1 << 24}
-#: Below this many elements, laying them out in pairs costs more than the hashes it saves.
-_PAIRS_FROM = 1 << 9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,26 +158,25 @@ def _on_block(
     ]
     operands[:2] = shardings.varying_like(operands[:2], operands, shared, origin)
     corner = [(x, s) for x, s in zip(origin, job.strides, strict=True) if x is not None and s]
-    size = math.prod(job.shape[job.folded :])
-    consecutive = not job.folded and shape[1:] == job.shape[1:]
+    size, count = math.prod(job.shape[job.folded :]), math.prod(shape)
+    consecutive = job.local and not job.folded and shape[1:] == job.shape[1:] and size < 1 << 32
 
     def compute(offsets: Sequence[tuple[Array, int]], shape: Shape, operands: Any) -> PyTree:
         k0, k1, *rest = operands
+        traits = {"size": size, "dtype": job.dtype, "local": job.local}
+        # Every block and every chunk starts at a sum of multiples of these two lengths.
+        even = count % 2 == math.prod(shape) % 2 == 0 or not (corner or offsets)
         stream = new_stream(
-            (k0, k1),
-            offsets,
-            shape,
-            size=size,
-            dtype=job.dtype,
-            local=job.local,
-            consecutive=consecutive,
+            (k0, k1), [*corner, *offsets], shape, **traits, consecutive=consecutive, even=even
         )
+        if job.paired and all(x.ndim == 0 for x in rest):
+            return stream.in_pairs(lambda stream: job.kernel(stream, rest, shared))
         return job.kernel(stream, rest, shared)
 
     def whole() -> PyTree:
         axes = [(axis, stride) for axis, stride in enumerate(job.strides) if stride]
         offsets = [(lax.broadcasted_iota(np.uint32, shape, axis), s) for axis, s in axes]
-        return compute(corner + offsets, shape, operands)
+        return compute([] if consecutive else offsets, shape, operands)
 
     def chunk(start: Array, length: int) -> PyTree:
         position = start + lax.iota(np.uint32, length)
@@ -193,35 +190,16 @@ def _on_block(
             strides = [s if n > 1 else 0 for s, n in zip(row_major(own), own, strict=True)]
             return flat[sum(i * np.uint32(s) for i, s in _offsets(position, shape, strides))]
 
-        offsets = corner + _offsets(position, shape, job.strides)
+        offsets = [(start, 1)] if consecutive else _offsets(position, shape, job.strides)
         return compute(offsets, (length,), list(map(cut, operands, job.ranks)))
 
     def in_chunks(values: int) -> PyTree:
         length = max(values // job.width, 1)
         return whole() if count <= length else _in_chunks(chunk, shape, length)
 
-    def in_pairs() -> PyTree:
-        pairs = (count // 2, 2)
-        first, side = (lax.broadcasted_iota(np.uint32, pairs, axis) for axis in (0, 1))
-        # Written so that the compiler can see that both sides hash the same counter.
-        halved = [(x * np.uint32(s // 2), 2) if s > 1 else (x >> 1, 2) for x, s in corner]
-        half_strides = [max(s // 2, 1) for s in job.strides]
-        rows = _offsets(first, (*shape[:-1], shape[-1] // 2), half_strides)
-        offsets = [*halved, *((x, 2 * s) for x, s in rows), (side, 1)]
-        return compute(offsets, pairs, operands)
-
-    def from_pairs() -> PyTree:
-        # Fused with the reshape, the loop over pairs would become one over elements.
-        return jax.tree.map(lambda x: x.reshape(shape), unfused(in_pairs))
-
-    count = math.prod(shape)
     if job.local and job.loops and count > max(CHUNK["cpu"] // job.width, 1):
         options = {name: functools.partial(in_chunks, values) for name, values in CHUNK.items()}
         return lax.platform_dependent(**options)
-    uniform = all(x.ndim == 0 for x in operands)
-    pairable = job.paired and uniform and count >= _PAIRS_FROM and size <= 1 << 32
-    if job.local and pairable and not job.folded and shape[-1] % 2 == 0:
-        return lax.platform_dependent(cpu=from_pairs, default=whole)
     return whole()
 
 

@@ -6,7 +6,7 @@ bits depend on nothing but the key and its own position.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ ELEMENT_BITS, DRAW_BITS = 40, 24
 _HIGH_BITS = ELEMENT_BITS - 32
 _ZERO = np.uint32(0)
 _GOLDEN = np.uint32(0x9E3779B9)
+#: Below this many values, laying them out in pairs costs more than the hashes it saves.
+_PAIRS_FROM = 1 << 9
 
 
 def key_words(key: Array) -> tuple[Array, Array]:
@@ -76,6 +78,7 @@ class Stream:
 
     k0: Array
     k1: Array
+    #: The number of each element; or, if they are `consecutive`, of the first.
     element: Bits
     draw: ArrayLike
     #: This stream owns the draw numbers draw, draw + stride, draw + 2 stride, ...
@@ -89,6 +92,20 @@ class Stream:
     local: bool = dataclasses.field(metadata=_STATIC)
     #: Whether the element numbers count up by one in row-major order, within the low word.
     consecutive: bool = dataclasses.field(metadata=_STATIC)
+    #: Whether they are known to count up from an even number.
+    even: bool = dataclasses.field(metadata=_STATIC)
+
+    def numbered(self, element: Bits, shape: Shape) -> "Stream":
+        """The same draws of other elements."""
+        return dataclasses.replace(self, element=element, shape=shape, consecutive=False)
+
+    @property
+    def numbers(self) -> Bits:
+        """The number of each element."""
+        high, low = self.element
+        for axis, stride in enumerate(row_major(self.shape) if self.consecutive else ()):
+            low = low + lax.broadcasted_iota(np.uint32, self.shape, axis) * np.uint32(stride)
+        return Bits(high, low)
 
     def branch(self, i: ArrayLike, of: int) -> "Stream":
         """The i-th of `of` independent streams; i may be traced, and differ between elements."""
@@ -103,14 +120,15 @@ class Stream:
     def expand(self, length: int) -> "Stream":
         """A stream with a new last axis: element i becomes elements i length + j."""
         shape, size = (*self.shape, length), self.size * length
-        new = jax.tree.map(lambda x: x[..., None] if np.ndim(x) else x, self)
+        new = self.numbered(self.numbers, shape)
+        new = jax.tree.map(lambda x: x[..., None] if np.ndim(x) else x, new)
+        if self.consecutive and size < 1 << 32:
+            first = self.element._replace(low=self.element.low * np.uint32(length))
+            return dataclasses.replace(new, element=first, size=size, consecutive=True)
         last = lax.broadcasted_iota(np.uint32, shape, len(self.shape))
         start = Bits(new.element.high * np.uint32(length), last)
         element = multiply_add(start, new.element.low, length, size > 1 << 32)
-        consecutive = self.consecutive and size <= 1 << 32
-        return dataclasses.replace(
-            new, element=element, shape=shape, size=size, consecutive=consecutive
-        )
+        return dataclasses.replace(new, element=element, size=size)
 
     def sequence(self) -> "Stream":
         """A new key, from which `at` makes 2^32 streams: more than draw numbers can count."""
@@ -122,16 +140,14 @@ class Stream:
         """One stream of a `sequence`. Axes of `step` beyond the stream's own come first."""
         step = jnp.asarray(step).astype(np.uint32)  # Threefry allows keys that count.
         shape = jnp.broadcast_shapes(step.shape, self.shape)
-        new = jax.tree.map(
-            lambda x: lax.broadcast_to_rank(x, len(shape)) if np.ndim(x) else x, self
-        )
-        consecutive = self.consecutive and shape == self.shape
-        return dataclasses.replace(new, k1=new.k1 + step, shape=shape, consecutive=consecutive)
+        new = self if shape == self.shape else self.numbered(self.numbers, shape)
+        new = jax.tree.map(lambda x: lax.broadcast_to_rank(x, len(shape)) if np.ndim(x) else x, new)
+        return dataclasses.replace(new, k1=new.k1 + step)
 
     def words(self) -> Bits:
         """One whole hash for each element."""
-        high = self.element.high + (self.draw << np.uint32(_HIGH_BITS))
-        x0, x1 = threefry(self.k0, self.k1, high, self.element.low)
+        high, low = self.numbers
+        x0, x1 = threefry(self.k0, self.k1, high + (self.draw << np.uint32(_HIGH_BITS)), low)
         return Bits(jnp.broadcast_to(x0, self.shape), jnp.broadcast_to(x1, self.shape))
 
     def keys(self) -> Array:
@@ -140,9 +156,31 @@ class Stream:
 
     def paired(self) -> tuple["Stream", Array]:
         """The stream that elements 2i and 2i + 1 share, and which of the two each one is."""
-        high, low = self.element
-        element = Bits(high >> 1, (low >> 1) | (high << 31))
-        return dataclasses.replace(self, element=element, consecutive=False), low & 1
+        high, low = self.numbers
+        return self.numbered(Bits(high >> 1, (low >> 1) | (high << 31)), self.shape), low & 1
+
+    def in_pairs(self, function: Callable[["Stream"], Array], repeats: int = 1) -> Array:
+        """function(self), laid out so that the CPU compiler sees that a pair shares its hash.
+
+        The function is elementwise, and may put an axis of length `repeats` first.
+        """
+        count, arrays = math.prod(self.shape), any(map(np.ndim, jax.tree.leaves(self)))
+        if arrays or not (self.consecutive and self.even) or count % 2:
+            return function(self)
+        if count * repeats < _PAIRS_FROM:
+            return function(self)
+
+        def laid_out() -> Array:
+            shape = (count // 2, 2)
+            row, side = (lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 1))
+            low = ((self.element.low >> 1) + row) * 2 + side
+            return function(self.numbered(self.element._replace(low=low), shape))
+
+        def from_pairs() -> Array:
+            x = unfused(laid_out)  # Fused with the reshape, its loop would be one over elements.
+            return x.reshape(x.shape[:-2] + self.shape)
+
+        return lax.platform_dependent(cpu=from_pairs, default=lambda: function(self))
 
     def half(self) -> Bits:
         """64 bits for half the price of a hash: two neighbouring elements share one."""
@@ -152,20 +190,11 @@ class Stream:
 
     def words_at(self, steps: Array) -> Array:
         """One word for each of a vector of steps of a `sequence`, and for each element."""
-        count = math.prod(self.shape)
 
-        def hashed() -> Array:
-            stream = self
-            if self.local and self.consecutive and count and count % 2 == 0:
-                # Laid out in pairs, so that the compiler sees both sides hash one counter.
-                shape = (count // 2, 2)
-                row, side = (lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 1))
-                element = Bits(self.element.high, ((corner >> 1) + row) * 2 + side)
-                stream = dataclasses.replace(self, element=element, shape=shape)
+        def hashed(stream: Stream) -> Array:
             return stream.at(steps.reshape(-1, *[1] * len(stream.shape))).half().high
 
-        corner = self.element.low.ravel()[0] if self.local and count else _ZERO
-        return unfused(hashed).reshape(len(steps), *self.shape)
+        return unfused(lambda: self.in_pairs(hashed, len(steps)))
 
     def bits(self) -> Bits:
         """The bits for one variate: half a hash in float32, a whole one in float64."""
@@ -186,6 +215,11 @@ class Stream:
         first, second = self.two_bits()
         return variates.uniform(first, self.dtype), variates.uniform(second, self.dtype)
 
+    def normal_and_uniform(self) -> tuple[Array, Array]:
+        """A candidate and the level to test it at."""
+        first, second = self.two_bits()
+        return variates.normal(first, self.dtype), variates.uniform(second, self.dtype)
+
     def tail(self) -> tuple[Array, Array]:
         return variates.tail(self.bits(), self.dtype)
 
@@ -193,11 +227,23 @@ class Stream:
         return variates.exponential(self.bits(), self.dtype)
 
     def normal(self) -> Array:
-        """Box and Muller's method: each pair of elements is R cos and R sin of one angle."""
+        """Each pair of elements shares out the two normals of one hash."""
         pair, side = self.paired()
-        radius, angle = pair.two_bits()
-        size = jnp.sqrt(2 * variates.exponential(radius, self.dtype))
-        return size * variates.circular(angle, side, self.dtype)
+        return variates.box_muller(*pair.two_bits(), [side], self.dtype)[0]
+
+    def normals_and_uniform(self) -> tuple[list[Array], Array, Array]:
+        """Two normals, a uniform, and a bound on it from above that costs no further hash.
+
+        The uniform leads with a byte that the normals' angle has no room for in a float.
+        """
+        first, second = self.split()
+        (radius, (high, low)), rest = first.two_bits(), second.words()
+        spare = high if self.dtype == np.float32 else low
+        middle = (spare >> 8 << 8) | 0x80
+        angle = Bits(middle, 0 * low) if self.dtype == np.float32 else Bits(high, middle)
+        u = variates.uniform(Bits((spare << 24) | (rest.high >> 8), rest.low), self.dtype)
+        bound = ((spare & 0xFF) + 1).astype(self.dtype) / 256
+        return variates.box_muller(radius, angle, [0, 1], self.dtype), u, bound
 
     def bernoulli(self, p: Array) -> Array:
         return variates.below(self.half(), p)
@@ -215,16 +261,15 @@ def new_stream(
     size: int,
     dtype: DType,
     local: bool,
-    consecutive: bool,
+    consecutive: bool = False,
+    even: bool = False,
 ) -> Stream:
-    """The stream whose element number is the sum of coordinate * stride over `offsets`."""
+    """The stream whose `element` is the sum of coordinate * stride over `offsets`."""
     zero = jnp.zeros((), np.uint32)
     element = Bits(zero, zero)
     for coordinate, stride in offsets:
         element = multiply_add(element, coordinate, stride, size > 1 << 32)
-    return Stream(
-        *key, element, _ZERO, 1, size, shape, dtype, local, consecutive and size <= 1 << 32
-    )
+    return Stream(*key, element, _ZERO, 1, size, shape, dtype, local, consecutive, even)
 
 
 def row_major(shape: Shape) -> Shape:

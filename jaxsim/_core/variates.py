@@ -1,10 +1,11 @@
 """Random bits to uniform, exponential and normal variates.
 
-These are pure functions of 64 bits, so tests can feed them the extremes. All but `circular` are
-non-decreasing in the bits. A float near 1 cannot resolve a tail, so whatever has two tails works
-from the distance to the nearer end of (0, 1).
+These are pure functions of the bits, so tests can feed them the extremes. All but those of an
+angle are non-decreasing in the bits. A float near 1 cannot resolve a tail, so whatever has two
+tails works from the distance to the nearer end of (0, 1).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import lax
 
 from . import coefficients
 from .elementary import by_precision, log, quarter_sine, rational
+from .fusion import shared
 from .types import Array, DType
 
 
@@ -55,9 +57,13 @@ def exponential(bits: Bits, dtype: DType) -> Array:
 
 def normal(bits: Bits, dtype: DType) -> Array:
     """The normal quantile of U, out to 9.15 in size."""
-    upper, v = tail(bits, dtype)
+    return normal_quantile(*tail(bits, dtype))
+
+
+def normal_quantile(upper: Array, v: Array) -> Array:
+    """The point with the normal mass v above it if `upper`, else below; v is in [2^-66, 1/2]."""
     square = -log(2 * v)
-    terms = by_precision(dtype, coefficients.NORMAL_QUANTILE_32, coefficients.NORMAL_QUANTILE_64)
+    terms = by_precision(v.dtype, coefficients.NORMAL_QUANTILE_32, coefficients.NORMAL_QUANTILE_64)
     size = square * rational(terms, jnp.sqrt(square))
     return jnp.where(upper, size, -size)
 
@@ -69,6 +75,14 @@ def circular(bits: Bits, quarter_turns: Array | int, dtype: DType) -> Array:
     beyond, from_zero = _reflected(Bits(half_turn.high + np.uint32(3 << 30), half_turn.low))
     size = quarter_sine(4 * _fraction(from_zero, dtype))
     return jnp.where(beyond, size, -size)
+
+
+def box_muller(
+    radius: Bits, angle: Bits, sides: Sequence[Array | int], dtype: DType
+) -> list[Array]:
+    """Independent normals: R cos of the angle on side 0, and R sin on side 1."""
+    size = shared(jnp.sqrt(2 * exponential(radius, dtype)))
+    return [size * circular(angle, side, dtype) for side in sides]
 
 
 def below(bits: Bits, p: Array) -> Array:

@@ -170,7 +170,10 @@ def _guided_search(stream: Stream, table: InversionTable, guide: Array) -> Array
         halve = lambda _, bounds: _halve(table._read, position, *bounds)  # noqa: E731
         return iterate(halve, bounds, lambda bounds: bounds[0] < bounds[1], 32)[0]
 
-    return retry(in_bucket, stream, squeeze=by_guide, pending=lambda i: i == _UNSETTLED, limit=1)
+    def search(stream: Stream, squeeze: bool = False) -> Array:
+        return by_guide(stream) if squeeze else in_bucket(stream)
+
+    return retry(search, stream, squeezed=True, pending=lambda i: i == _UNSETTLED, limit=1)
 
 
 def _linear_search(stream: Stream, table: InversionTable) -> Array:

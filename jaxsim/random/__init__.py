@@ -26,13 +26,14 @@ from ._beta import beta, dirichlet
 from ._binomial import binomial
 from ._bits import bernoulli, bits, rademacher, randint
 from ._chisquare import chisquare, f, noncentral_chisquare, noncentral_f, t
-from ._choice import categorical, choice, permutation
+from ._choice import categorical, choice
 from ._exponential import exponential, gumbel, hyperexponential, pareto, rayleigh, weibull_min
 from ._gamma import erlang, gamma, loggamma
 from ._hypergeometric import hypergeometric
 from ._multinomial import multinomial, multivariate_hypergeometric
 from ._multivariate import bivariate_normal, multivariate_normal, orthogonal
 from ._normal import double_sided_maxwell, half_normal, lognormal, maxwell, normal
+from ._permutation import permutation
 from ._poisson import poisson
 from ._symmetric import cauchy, laplace, logistic
 from ._truncated_normal import truncated_normal

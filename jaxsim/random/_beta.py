@@ -8,29 +8,57 @@ from jax import lax
 
 from .._core.arguments import as_dtype, as_option, as_shape, working_dtype
 from .._core.checks import SHAPE
+from .._core.fusion import shared
+from .._core.gradients import implicit
 from .._core.law import law
+from .._core.retry import if_any
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 from ._gamma import JAX_METHODS, Gamma, draw_gamma
+from ._gamma_slope import log_slope
+from ._marsaglia_tsang import boost, draw_bases, scale_of
+
+
+def _smaller_share(first: Array, second: Array, lead: Array | None = None) -> Array:
+    """The smaller share of first exp(lead) + second, with a minus sign if it is the second's."""
+    if lead is None:
+        return jnp.where(first < second, first, -second) / (first + second)
+    ahead = lead >= 0
+    strong, weak = jnp.where(ahead, first, second), jnp.where(ahead, second, first)
+    root = shared(jnp.exp(-jnp.abs(lead) / 2))  # Its square could underflow too soon.
+    rest = weak * root * root
+    share = jnp.where(rest < strong, weak * root, strong) / (strong + rest)
+    share *= jnp.where(rest < strong, root, 1)
+    return jnp.where((rest < strong) != ahead, share, -share)
+
+
+def _slope(i: int, exponent: Array, own: Array, stream: Stream, *shapes: Array) -> tuple[Array]:
+    """The slope of one of the two gamma variates needs its base, which the same trials give."""
+    return log_slope(exponent, own, draw_bases(stream, *shapes, lambda *pair: pair[i].value))
 
 
 def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
-    """B and 1 - B for B ~ Beta(a, b), each to full relative precision."""
-    first, second = map(draw_gamma, stream.split(), (a, b))
-    lead = first.exponent - second.exponent
-    ahead = lead >= 0
-    strong = jnp.where(ahead, first.base, second.base) / 2
-    weak = jnp.where(ahead, second.base, first.base) / 2
-    root = jnp.exp(jnp.where(ahead, -lead, lead) / 2)  # Its square could underflow too soon.
-    rest = weak * root * root
-    # The smaller share is a quotient, and the larger is what it leaves.
-    smaller = (
-        jnp.where(rest < strong, weak * root, strong)
-        / (strong + rest)
-        * jnp.where(rest < strong, root, 1)
+    """B and 1 - B for B = G1 / (G1 + G2), each to full relative precision."""
+    main, *rests = stream.split(3)
+    first, second = scale_of(a), scale_of(b)
+    shrink = jnp.where(jnp.maximum(first, second) > 2.0**64, 2.0**-64, 1).astype(first.dtype)
+    ratio = draw_bases(main, a, b, lambda x, y: x.cube / y.cube)
+
+    def smaller(*lead: Array) -> Array:
+        return _smaller_share(first * shrink * ratio, second * shrink, *lead)
+
+    def boosted() -> Array:
+        return smaller(boost(rests[0], a) - boost(rests[1], b))
+
+    share = if_any((a < 1) | (b < 1), boosted, smaller(), stream)
+    # These exponents only carry the derivative. Without one, they are dead code.
+    up, down = (
+        implicit(functools.partial(_slope, i), boost(rests[i], own), own, main, a, b)
+        for i, own in enumerate((a, b))
     )
-    is_first = (rest < strong) != ahead
-    return jnp.where(is_first, smaller, 1 - smaller), jnp.where(is_first, 1 - smaller, smaller)
+    share = implicit(lambda s, _: [jnp.abs(s) * (1 - jnp.abs(s))], share, up - down)
+    is_second = jnp.signbit(share)
+    return jnp.where(is_second, 1 + share, share), jnp.where(is_second, -share, 1 - share)
 
 
 @law("beta", loops=True, a=SHAPE, b=SHAPE)

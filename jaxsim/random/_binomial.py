@@ -18,7 +18,8 @@ from .._core.retry import MOST_STEPS, iterate
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 from . import _classical_counts as classical
-from ._counts import SMALL_MEAN, scaled_mass, small_or_large, transformed_trial
+from ._bell import Bell
+from ._counts import SMALL_MEAN, small_or_large
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
@@ -36,22 +37,9 @@ def _split_mean(n: Count, p: Array) -> tuple[Count, Array]:
     return Count(centre, jnp.floor(rest)), rest - jnp.floor(rest)
 
 
-def hat(mean: Array, n: Array) -> tuple[Array, Array, float, Array]:
-    """Hörmann's BTRS hat, on the scale of `scaled_mass`, which spares the mass at the mode."""
+def bell(mean: Array, n: Array, fraction: Array) -> Bell:
     p = shared(mean / n)
-    deviation = shared(jnp.sqrt(mean * (1 - p)))
-    b = 1.15 + 2.53 * deviation
-    return -0.0873 + 0.0248 * b + 0.01 * p, b, 0.5, (2.83 + 5.1 / b) * deviation
-
-
-def mass(mean: Array, n: Array, deviation: Array) -> Array:
-    """The binomial mass, times sqrt(2 pi n p (1 - p))."""
-    cells = [(mean, deviation), (n - mean, -deviation)]
-    return scaled_mass(cells) * jnp.exp(stirling_error(1 / n))
-
-
-def _trial(stream: Stream, mean: Array, n: Array, fraction: Array) -> Array:
-    return transformed_trial(stream, hat(mean, n), fraction, functools.partial(mass, mean, n))
+    return Bell([mean], [n - mean], stirling_error(1 / n), mean * (1 - p), 1 - 2 * p, fraction)
 
 
 def _rare_by_default(stream: Stream, n: Count, p: Array) -> Count:
@@ -62,7 +50,7 @@ def _rare_by_default(stream: Stream, n: Count, p: Array) -> Count:
     def ratio(k: ArrayLike) -> Array:
         return (trials - (k - 1)) * odds / k
 
-    offset = small_or_large(stream, mean, ratio, _trial, trials, fraction)
+    offset = small_or_large(stream, mean, ratio, bell, trials, fraction)
     small = mean < SMALL_MEAN
     return Count(jnp.where(small, 0, floor.centre), jnp.where(small, 0, floor.offset) + offset)
 
@@ -157,8 +145,8 @@ def binomial(
         p: in [0, 1].
         dtype: a float by default, as in `jax.random`; float32 rounds counts above 2^24, and an
             integer dtype does not. A count too large for the dtype is -1, or NaN.
-        method: the default inverts below a mean of 10 and uses transformed rejection from there
-            on. "table" tabulates concrete scalars once, leaving out under 1e-19 of the law.
+        method: the default inverts below a mean of 10 and rejects from a skewed normal from
+            there on. "table" tabulates concrete scalars once, leaving out under 1e-19 of the law.
             "bernoulli" adds n indicators, "single_uniform" makes several of them from each
             uniform, and "inversion" searches from 0; these three take n up to 2^24.
 

@@ -8,7 +8,7 @@ from .._core.checks import NONNEGATIVE, SHAPE
 from .._core.law import law
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
-from ._gamma import JAX_METHODS, Gamma, draw_gamma
+from ._gamma import JAX_METHODS, Gamma, draw_gamma, draw_gamma_value
 from ._poisson import draw_poisson
 
 
@@ -39,7 +39,7 @@ def _ratio(above: Gamma, below: Gamma) -> Array:
 
 @law("chisquare", loops=True, df=SHAPE)
 def _chisquare(stream: Stream, df: Array) -> Array:
-    return 2 * draw_gamma(stream, df / 2).value
+    return 2 * draw_gamma_value(stream, df / 2)
 
 
 def chisquare(

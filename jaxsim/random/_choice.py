@@ -1,4 +1,4 @@
-"""Choosing and ordering items."""
+"""Choosing items, with or without weights and replacement."""
 
 import dataclasses
 import math
@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._core import sharding as shardings
-from .._core.arguments import as_array, as_dtype, as_option, as_shape, as_size
+from .._core.arguments import as_array, as_axis, as_dtype, as_option, as_shape, as_size
 from .._core.checks import NOT_NAN, Relation, namespace, require, spoil
 from .._core.law import law
 from .._core.stream import Stream
@@ -18,6 +18,7 @@ from ..methods import _weights
 from ..methods._search import draw_index, guide_table
 from ._bits import randint
 from ._exponential import GUMBEL_MODES, standard_gumbel
+from ._permutation import as_items, shuffled
 
 _LOGITS = dataclasses.replace(NOT_NAN, text="finite or -inf", holds=lambda x: x < np.inf, rank=1)
 _POSSIBLE = Relation(
@@ -25,10 +26,6 @@ _POSSIBLE = Relation(
     lambda logits: (logits > -np.inf).any(axis=-1),
     "all logits are -inf, so no outcome is possible. Make at least one finite.",
 )
-
-
-def _as_axis(axis: int, ndim: int) -> int:
-    return as_size("axis", axis, -ndim, ndim - 1) % ndim
 
 
 @law("categorical", _POSSIBLE, discrete=True, logits=_LOGITS)
@@ -91,7 +88,7 @@ def categorical(
     as_option("mode", mode, GUMBEL_MODES)
     logits = as_array("logits", logits)
     if logits.ndim:
-        logits = namespace(logits).moveaxis(logits, _as_axis(axis, logits.ndim), -1)
+        logits = namespace(logits).moveaxis(logits, as_axis(axis, logits.ndim), -1)
     dtype = as_dtype(dtype, int if replace else np.int32, "integer")
     if logits.ndim and logits.shape[-1] - 1 > min(jnp.iinfo(dtype).max, _weights.MOST_WEIGHTS):
         raise ValueError(
@@ -102,51 +99,6 @@ def categorical(
         return _with_replacement(key, shape, dtype, out_sharding, logits)
     logits = _LOGITS.read("categorical", "logits", logits, as_dtype(None))
     return _distinct(key, logits, as_shape(shape, logits=logits.shape[:-1]), dtype, out_sharding)
-
-
-@law("permutation")
-def _order(stream: Stream, *, n: int) -> Array:
-    """Sort by 64 random bits: two of the n items tie with probability under n^2 / 2^65."""
-    items = stream.expand(n)
-    positions = lax.broadcasted_iota(np.int32, items.shape, len(stream.shape))
-    operands = shardings.varying_like((*items.words(), positions))
-    return lax.sort(operands, num_keys=2, is_stable=False)[2]
-
-
-def _shuffled(key: Array, n: int, shape: Shape = ()) -> Array:
-    n = as_size("The number of items to permute", n, 0, 2**31 - 1)
-    return _order(key, shape, as_dtype(int, kinds="integer"), None, event=(n,), n=n)
-
-
-def permutation(
-    key: Array,
-    x: ArrayLike,
-    axis: int = 0,
-    independent: bool = False,
-    *,
-    out_sharding: Sharding = None,
-) -> Array:
-    """A uniformly random reordering of x along an axis, or of arange(x) for an integer.
-
-    Args:
-        x: an array, or a concrete integer below 2^31.
-        independent: reorder each slice along `axis` by a permutation of its own.
-
-    >>> sorted(random.permutation(key, 4).tolist())
-    [0, 1, 2, 3]
-    """
-    if np.ndim(x) == 0:
-        _as_axis(axis, 1)
-        result = _shuffled(key, as_size("x", x))
-    else:
-        x = shardings.replicated(jnp.asarray(x if isinstance(x, jax.Array) else np.asarray(x)))
-        axis = _as_axis(axis, x.ndim)
-        if independent:
-            order = _shuffled(key, x.shape[axis], x.shape[:axis] + x.shape[axis + 1 :])
-            result = jnp.take_along_axis(x, jnp.moveaxis(order, -1, axis), axis)
-        else:
-            result = jnp.take(x, _shuffled(key, x.shape[axis]), axis, unique_indices=True)
-    return shardings.place(result, shardings.as_sharding(out_sharding, result.shape))
 
 
 def choice(
@@ -175,8 +127,8 @@ def choice(
     as_option("mode", mode, GUMBEL_MODES)
     shape, items = as_shape(shape), None
     if np.ndim(a):
-        items = shardings.replicated(jnp.asarray(a if isinstance(a, jax.Array) else np.asarray(a)))
-        axis = _as_axis(axis, items.ndim)
+        items = as_items(a)
+        axis = as_axis(axis, items.ndim)
         count, before, after = items.shape[axis], items.shape[:axis], items.shape[axis + 1 :]
     else:
         count, before, after = as_size("a", a), (), ()
@@ -206,7 +158,7 @@ def _choose(
         if replace or not draws:
             return randint(key, shape, 0, max(count, 1), out_sharding=sharding)
         return shardings.place(
-            _shuffled(key, count)[:draws].reshape(shape), shardings.as_sharding(sharding, shape)
+            shuffled(key, count)[:draws].reshape(shape), shardings.as_sharding(sharding, shape)
         )
     if np.shape(p) != (count,):
         raise ValueError(

@@ -1,30 +1,26 @@
 """What the Poisson, binomial and hypergeometric samplers share.
 
-Each draws small means by `short_inversion` and the others by rejection against `scaled_mass`.
+Each draws small means by `short_inversion`, and the others by rejection from a skewed normal.
 Both work with a count's deviation from its mean, which a float holds where the count it cannot.
 """
 
 import functools
 import itertools
-import math
 import operator
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from .._core import variates
-from .._core.elementary import by_precision, log1pmx, stirling_error
-from .._core.fusion import shared
-from .._core.retry import accept, if_any, retry
+from .._core.elementary import by_precision
+from .._core.retry import if_any, retry
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike
+from ._bell import Bell, bell_trial
 
 #: Means below this are small.
 SMALL_MEAN = 10
 _BLOCK = 6
-ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 def short_inversion(stream: Stream, ratio: Callable[[ArrayLike], Array]) -> Array:
@@ -55,67 +51,26 @@ def short_inversion(stream: Stream, ratio: Callable[[ArrayLike], Array]) -> Arra
     return count
 
 
-def scaled_mass(cells: Sequence[tuple[Array, Array]]) -> Array:
-    """The product over (mean, deviation) of sqrt(2 pi mean) times that Poisson mass.
-
-    A binomial is two Poisson cells given their sum, and a hypergeometric is four given their
-    margins. This is the saddle-point form (Loader, 2000), in which nothing large cancels; it is
-    taken at count + 1, so that a count of 0 needs no case of its own.
-    """
-    exponents, ratios, possible = [], [], []
-    for mean, deviation in cells:
-        x = shared(mean + (deviation + 1))
-        reciprocal = shared(1 / x)
-        ratios.append(mean * reciprocal)
-        deviance = x * log1pmx(-(deviation + 1) * reciprocal, ratios[-1])
-        exponents.append(deviance - stirling_error(reciprocal))
-        possible.append(x > 0.5)
-    mass = jnp.exp(sum(exponents)) * lax.rsqrt(functools.reduce(operator.mul, ratios))
-    return jnp.where(functools.reduce(operator.and_, possible), mass, 0)
-
-
-def transformed_trial(
-    stream: Stream,
-    hat: tuple[Array, Array, ArrayLike, Array],
-    fraction: Array,
-    mass: Callable[[Array], Array],
-) -> Array:
-    """One trial of Hörmann's (1993) transformed rejection, as an offset from floor(mean).
-
-    Args:
-        hat: (a, b, shift, height). The candidate is mean + shift + (2 a / s + b) U, rounded
-            down, for U uniform on (-1/2, 1/2) and s = 1/2 - |U|.
-        fraction: mean - floor(mean).
-        mass: the mass at a deviation from the mean, on the scale of `height`.
-    """
-    a, b, shift, height = hat
-    first, second = stream.two_bits()
-    upper, s = variates.tail(first, stream.dtype)
-    reciprocal = shared(1 / s)
-    size = (2 * a * reciprocal + b) * (0.5 - s)
-    offset = jnp.floor(jnp.where(upper, size, -size) + (fraction + shift))
-    level = variates.uniform(second, stream.dtype) * height
-    return accept(level < mass(offset - fraction) * (a * reciprocal * reciprocal + b), offset)
-
-
 def small_or_large(
     stream: Stream,
     mean: Array,
     ratio: Callable[[ArrayLike], Array],
-    trial: Callable[..., Array],
+    bell: Callable[..., Bell],
     *parameters: Array,
 ) -> Array:
-    """The count itself where the mean is small, and elsewhere trial(stream, mean, *parameters)."""
+    """The count where the mean is small, and elsewhere its offset from floor(mean).
+
+    The law is given twice: by `ratio` for small means, and by bell(mean, *parameters).
+    """
 
     def is_large(mean: Array) -> Array:
         return (mean >= SMALL_MEAN) & (mean < np.inf)
 
-    def large_only(stream: Stream, mean: Array, *parameters: Array) -> Array:
-        return jnp.where(is_large(mean), trial(stream, mean, *parameters), 0)
+    def trial(stream: Stream, mean: Array, *parameters: Array, squeeze: bool = False) -> Array:
+        return jnp.where(is_large(mean), bell_trial(stream, bell(mean, *parameters), squeeze), 0)
 
     small, large = stream.split()
     unset = jnp.full((), np.nan, stream.dtype)
     count = if_any(mean < SMALL_MEAN, lambda: short_inversion(small, ratio), unset, stream)
-    return if_any(
-        is_large(mean), lambda: retry(large_only, large, mean, *parameters), count, stream
-    )
+    offset = functools.partial(retry, trial, large, mean, *parameters, squeezed=True)
+    return if_any(is_large(mean), offset, count, stream)

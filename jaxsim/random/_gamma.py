@@ -1,40 +1,24 @@
-"""The gamma law, by the method of Marsaglia and Tsang (2000)."""
+"""The gamma law, its logarithm, and the Erlang law."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from .._core import variates
 from .._core.arguments import as_dtype, as_option
 from .._core.checks import POSITIVE_WHOLE, SHAPE
-from .._core.elementary import log, log1pmx
+from .._core.elementary import log
 from .._core.gradients import implicit
 from .._core.law import law
-from .._core.retry import MOST_STEPS, accept, if_any, iterate, retry
+from .._core.retry import MOST_STEPS, if_any, iterate
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 from ._gamma_slope import log_slope
+from ._marsaglia_tsang import boost, draw_base
 
 #: The values of `method` that jax.random knows. All give the exact default here.
 JAX_METHODS = (None, "exact", "approximate")
-
-
-def _trial(stream: Stream, d: Array, squeeze_only: bool = False) -> Array:
-    """Propose d (1 + t)^3 with t = Z / (3 sqrt(d)), for the shape d + 1/3."""
-    first, second = stream.two_bits()
-    z, u = variates.normal(first, stream.dtype), variates.uniform(second, stream.dtype)
-    t = z * (lax.rsqrt(d) / 3)
-    y = 1 + t
-    # The log of the acceptance probability is 3 d (log y - t + t^2/2 - t^3/3), which is at
-    # least -3 d t^4 / (4 min(y, 1)).
-    accepted = 12 * (1 - u) * jnp.minimum(y, 1) > (z * t) ** 2
-    if not squeeze_only:
-        accepted |= (y > 0) & (log(u) < d * (3 * log1pmx(t, y) + t * t * (1.5 - t)))
-    return accept(accepted, jnp.where(t > -0.25, d + d * (t * (3 + t * (3 + t))), d * y**3))
 
 
 class Gamma(NamedTuple):
@@ -57,20 +41,21 @@ class Gamma(NamedTuple):
 
 
 def draw_gamma(stream: Stream, a: Array) -> Gamma:
-    """Below shape 1, Gamma(a) is Gamma(a + 1) U^(1/a)."""
-    main, boost = stream.split()
-    fixed = lax.stop_gradient(a)
-    d = jnp.where(fixed < 1, fixed + 2 / 3, fixed - 1 / 3)
-    base = retry(_trial, main, d, squeeze=functools.partial(_trial, squeeze_only=True))
-    exponent = if_any(
-        fixed < 1, lambda: -boost.exponential() / fixed, jnp.zeros((), a.dtype), boost
-    )
+    main, rest = stream.split()
+    base, zero = draw_base(main, a), jnp.zeros((), a.dtype)
+    exponent = if_any(a < 1, lambda: boost(rest, a), zero, stream)
     return Gamma(base, implicit(log_slope, exponent, a, base))
 
 
-@law("gamma", loops=True, a=SHAPE)
-def _gamma(stream: Stream, a: Array) -> Array:
-    return draw_gamma(stream, a).value
+def draw_gamma_value(stream: Stream, a: Array) -> Array:
+    """draw_gamma(stream, a).value, which takes no exponential if no shape needs one."""
+    main, rest = stream.split()
+    base = draw_base(main, a)
+    x = if_any(a < 1, lambda: Gamma(base, boost(rest, a)).value, base, stream)
+    return implicit(lambda x, _: [x], x, implicit(log_slope, boost(rest, a), a, base))
+
+
+_gamma = law("gamma", loops=True, a=SHAPE)(draw_gamma_value)
 
 
 def gamma(
@@ -124,7 +109,7 @@ def loggamma(
 
 @law("erlang", loops=True, discrete=True, k=POSITIVE_WHOLE)
 def _erlang(stream: Stream, k: Array) -> Array:
-    return draw_gamma(stream, k.astype(stream.dtype)).value
+    return draw_gamma_value(stream, k.astype(stream.dtype))
 
 
 @law("erlang", loops=True, discrete=True, k=POSITIVE_WHOLE.up_to(MOST_STEPS, "product"))

@@ -1,4 +1,4 @@
-"""The hypergeometric law: inversion for small means, else Stadlober's (1990) ratio of uniforms."""
+"""The hypergeometric law: a table of colour against fate, given its margins."""
 
 import dataclasses
 
@@ -10,11 +10,13 @@ from jax import lax
 from .._core.arguments import as_dtype
 from .._core.checks import WHOLE, Relation
 from .._core.count import Count
+from .._core.elementary import stirling_error
+from .._core.fusion import shared
 from .._core.law import law
-from .._core.retry import accept
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
-from ._counts import SMALL_MEAN, scaled_mass, small_or_large
+from ._bell import Bell
+from ._counts import SMALL_MEAN, small_or_large
 
 
 def _fits(x: ArrayLike) -> ArrayLike:
@@ -48,27 +50,14 @@ def _split_mean(good: Array, drawn: Array, total: Array, dtype: DType) -> tuple[
     return guess + jnp.floor(rest).astype(signed).astype(total.dtype), rest - jnp.floor(rest)
 
 
-def _mass(mean: Array, good: Array, drawn: Array, neither: Array, deviation: Array) -> Array:
-    """The mass up to a constant, from the four cells of the table of colour against fate."""
-    others = [(good - mean, -deviation), (drawn - mean, -deviation), (neither + mean, deviation)]
-    return scaled_mass([(mean, deviation), *others])
-
-
-def _trial(
-    stream: Stream,
-    mean: Array,
-    good: Array,
-    drawn: Array,
-    neither: Array,
-    fraction: Array,
-    peak: Array,
-) -> Array:
-    u, v = stream.uniforms()
+def bell(mean: Array, good: Array, drawn: Array, neither: Array, fraction: Array) -> Bell:
+    """`neither` is the total less `good` and `drawn`, both of which are at most half of it."""
     total = good + drawn + neither
-    variance = mean * (1 - good / total) * ((total - drawn) / (total - 1))
-    width = 1.7155277699214135 * jnp.sqrt(variance + 0.5) + 0.8989161620588988
-    offset = jnp.floor(fraction + 0.5 + width * (v - 0.5) / u)
-    return accept(u * u * peak < _mass(mean, good, drawn, neither, offset - fraction), offset)
+    margins = (good, drawn, good + neither, drawn + neither)
+    errors = sum(stirling_error(1 / margin) for margin in margins) - stirling_error(1 / total)
+    p, f = shared(mean / drawn), shared(mean / good)
+    cells = [mean, neither + mean], [good - mean, drawn - mean]
+    return Bell(*cells, errors, mean * (1 - p) * (1 - f), (1 - 2 * p) * (1 - 2 * f), fraction)
 
 
 def draw_hypergeometric(stream: Stream, ngood: Array, nbad: Array, nsample: Array) -> Array:
@@ -80,12 +69,11 @@ def draw_hypergeometric(stream: Stream, ngood: Array, nbad: Array, nsample: Arra
         x.astype(stream.dtype) for x in (fewer, smaller, total - fewer - smaller)
     )
     mean = floor.astype(stream.dtype) + fraction
-    peak = jnp.maximum(*(_mass(mean, good, drawn, neither, k - fraction) for k in (0, 1)))
 
     def ratio(k: ArrayLike) -> Array:
         return (good - (k - 1)) * (drawn - (k - 1)) / (k * (neither + k))
 
-    offset = small_or_large(stream, mean, ratio, _trial, good, drawn, neither, fraction, peak)
+    offset = small_or_large(stream, mean, ratio, bell, good, drawn, neither, fraction)
     signed = np.dtype(f"i{total.dtype.itemsize}")
     count = jnp.where(mean < SMALL_MEAN, 0, floor) + offset.astype(signed).astype(total.dtype)
     count = jnp.where(smaller == nsample, count, fewer - count)

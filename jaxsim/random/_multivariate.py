@@ -1,6 +1,7 @@
 """Vectors and matrices made of normals."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,8 @@ from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 from ._normal import draw_normal
 
 _CORRELATION = dataclasses.replace(FINITE, text="in [-1, 1]", holds=lambda x: abs(x) <= 1, safe=0)
+#: Up to this many, plain arithmetic beats a call to LAPACK for each matrix.
+_FEW_ROWS = 4
 
 
 @law("bivariate_normal", rho=_CORRELATION)
@@ -91,7 +94,7 @@ def _multivariate_normal(stream: Stream, mean: Array, cov: Array, *, method: str
     factor = _factor(cov, method)
     usable = _is_symmetric(cov) & jnp.isfinite(factor).all(axis=(-2, -1))
     factor = jnp.where(usable[..., None, None], factor, jnp.nan)
-    z = stream.expand(mean.shape[-1]).normal()
+    z = stream.expand(mean.shape[-1]).in_pairs(Stream.normal)
     return mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
 
 
@@ -139,13 +142,30 @@ def multivariate_normal(
     )
 
 
+def _gram_schmidt(x: Array) -> Array:
+    """Orthonormal rows. Projecting twice keeps them so to rounding."""
+    rows: list[Array] = []
+    for i in range(x.shape[-2]):
+        row = x[..., i, :]
+        for other in 2 * rows:
+            row -= other * (other.conj() * row).sum(axis=-1, keepdims=True)
+        rows.append(row / jnp.linalg.norm(row, axis=-1, keepdims=True))
+    return jnp.stack(rows, axis=-2)
+
+
+def _by_qr(x: Array) -> Array:
+    """The same rows, with the phases of R's diagonal moved into Q (Mezzadri, 2007)."""
+    q, r = jnp.linalg.qr(_transpose(x))
+    diagonal = jnp.diagonal(r, axis1=-2, axis2=-1)[..., None, :]
+    return _transpose(q * jnp.where(diagonal == 0, 1, jnp.sign(diagonal)))
+
+
 @law("orthogonal")
 def _orthogonal(stream: Stream, *, n: int, m: int, form: str) -> Array:
-    """QR of a normal matrix, with the phases of R's diagonal moved into Q (Mezzadri, 2007)."""
-    q, r = jnp.linalg.qr(draw_normal(stream.expand(max(n, m)).expand(min(n, m)), form=form))
-    diagonal = jnp.diagonal(r, axis1=-2, axis2=-1)[..., None, :]
-    q = q * jnp.where(diagonal == 0, 1, jnp.sign(diagonal))
-    return q if n >= m else _transpose(q)
+    entries = stream.expand(min(n, m)).expand(max(n, m))
+    x = entries.in_pairs(functools.partial(draw_normal, form=form))
+    rows = _gram_schmidt(x) if 0 < min(n, m) <= _FEW_ROWS else _by_qr(x)
+    return rows if n <= m else _transpose(rows)
 
 
 def orthogonal(

@@ -11,38 +11,21 @@ from .._core.arguments import as_array, as_dtype, as_option, is_traced, working_
 from .._core.checks import NONNEGATIVE, require
 from .._core.count import Count
 from .._core.elementary import compensated_add
-from .._core.fusion import shared
 from .._core.law import law
 from .._core.retry import MOST_STEPS, accept, iterate, retry
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 from . import _classical_counts as classical
-from ._counts import ROOT_TWO_PI, SMALL_MEAN, scaled_mass, small_or_large, transformed_trial
+from ._bell import ROOT_TWO_PI, Bell
+from ._counts import SMALL_MEAN, small_or_large
 
 
-def hat(lam: Array) -> tuple[Array, Array, float, Array]:
-    """Hörmann's PTRS hat, on the scale of `scaled_mass`.
-
-    As published it dips up to 0.58% below the mass at rates under 10,000, so it is raised.
-    """
-    deviation = shared(jnp.sqrt(lam))
-    b = 0.931 + 2.53 * deviation
-    return (
-        -0.059 + 0.02483 * b,
-        b,
-        0.43,
-        (1.1239 + 1.1328 / (b - 3.4)) * (1.007 * ROOT_TWO_PI) * deviation,
-    )
-
-
-def _trial(stream: Stream, lam: Array) -> Array:
-    return transformed_trial(
-        stream, hat(lam), lam - jnp.floor(lam), lambda d: scaled_mass([(lam, d)])
-    )
+def bell(lam: Array) -> Bell:
+    return Bell([lam], [], margins=0, variance=lam, skew=1, fraction=lam - jnp.floor(lam))
 
 
 def draw_poisson(stream: Stream, lam: Array) -> Count:
-    offset = small_or_large(stream, lam, lambda k: lam / k, _trial)
+    offset = small_or_large(stream, lam, lambda k: lam / k, bell)
     return Count(jnp.where(lam < SMALL_MEAN, 0, jnp.floor(lam)), offset)
 
 
@@ -54,7 +37,7 @@ def _by_inversion(stream: Stream, lam: Array) -> Count:
 def _outward_trial(stream: Stream, lam: Array) -> Array:
     """Spend U on the mode, then on the counts 1, 2, ... above and below it in turn."""
     mode = jnp.floor(lam)
-    peak = scaled_mass([(lam, mode - lam)]) / (ROOT_TWO_PI * jnp.sqrt(lam))
+    peak = bell(lam).mass(mode - lam) / (ROOT_TWO_PI * jnp.sqrt(lam))
     peak = jnp.broadcast_to(jnp.where(lam < 1, jnp.exp(-lam), peak), stream.shape)
 
     def widen(t: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -123,7 +106,7 @@ def poisson(
 
     Args:
         lam: non-negative and finite.
-        method: the default inverts below lam = 10 and uses transformed rejection from there on;
+        method: the default inverts below lam = 10 and rejects from a skewed normal from there on;
             "approximate" gives it too. "table" is the fastest: it tabulates a concrete scalar
             lam once, leaving out under 1e-19 of the law. "inversion" searches from 0,
             "mode_search" outward from the mode, and "arrivals" adds exponential gaps; these

@@ -1,9 +1,10 @@
-"""The normal law restricted to an interval, by rejection (after Robert, 1995)."""
+"""The normal law restricted to an interval: by inversion if that is central, else by rejection."""
 
 import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import ndtr
 
 from .._core import variates
 from .._core.arguments import as_dtype, as_option
@@ -11,18 +12,31 @@ from .._core.checks import NOT_NAN, Relation
 from .._core.elementary import clip_inside, log
 from .._core.gradients import depth, implicit, integral
 from .._core.law import law
-from .._core.retry import accept, retry
+from .._core.retry import accept, if_any, retry
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-def _trial(stream: Stream, a: Array, b: Array) -> Array:
-    """One trial on [a, b] with b >= |a|. At least 60% are accepted, on any interval."""
-    first, second = stream.two_bits()
-    z = variates.normal(first, stream.dtype)
+def _is_central(a: Array, b: Array) -> Array:
+    """Whether [a, b], with b >= |a|, has so much mass that inversion loses no digits."""
+    return (a < -0.5) & (b - a > 2.2)
 
-    # Otherwise propose a + y, for y exponential and cut off at the width. Its log density is a
-    # tangent to the normal's, at a + reach; everything is measured from a to keep its digits.
+
+def _inverted(stream: Stream, a: Array, b: Array) -> Array:
+    upper, v = stream.tail()
+    before, after = ndtr(a), ndtr(-b)
+    below = before + jnp.where(upper, 1 - v, v) * (1 - before - after)
+    above = after + jnp.where(upper, v, 1 - v) * (1 - before - after)
+    return variates.normal_quantile(above < below, jnp.minimum(jnp.minimum(below, above), 0.5))
+
+
+def _trial(stream: Stream, a: Array, b: Array) -> Array:
+    """Propose a + y, for y exponential and cut off at the width (after Robert, 1995).
+
+    Its log density is a tangent to the normal's, at a + reach; everything is measured from a to
+    keep its digits. At least 60% are accepted, on any interval that is not central.
+    """
+    first, second = stream.two_bits()
     width = b - a
     reach = jnp.minimum(1 / (a / 2 + jnp.hypot(a / 2, 1)), width / 2)
     rate = jnp.maximum(a + reach, 1e-9 / jnp.maximum(width, 1e-25))
@@ -32,9 +46,7 @@ def _trial(stream: Stream, a: Array, b: Array) -> Array:
     left = jnp.where(upper, v * mass + jnp.exp(-rate * width), 1 - spent)
     y = -log(left, -spent) / rate
     fits = variates.exponential(second, stream.dtype) > (y - reach) ** 2 / 2
-
-    central = (a < -0.5) & (width > 2.2)
-    return jnp.where(central, accept((a < z) & (z < b), z), accept(fits, a + y))
+    return jnp.where(_is_central(a, b), 0, accept(fits, a + y))
 
 
 def tail_integral(start: Array, width: ArrayLike) -> Array:
@@ -74,7 +86,10 @@ _ORDERED = Relation(
 )
 def _truncated_normal(stream: Stream, lower: Array, upper: Array, *, out: DType) -> Array:
     flip = -lower > upper
-    x = retry(_trial, stream, jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper))
+    a, b = lax.stop_gradient((jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)))
+    central = _is_central(a, b)
+    x = if_any(central, lambda: _inverted(stream, a, b), jnp.zeros((), a.dtype), stream)
+    x = if_any(~central, lambda: retry(_trial, stream, a, b), x, stream)
     x = jnp.clip(jnp.where(flip, -x, x), *lax.stop_gradient((lower, upper)))
     return clip_inside(implicit(_slopes, x, lower, upper), lower, upper, out, open_low=True)
 

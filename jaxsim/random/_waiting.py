@@ -14,7 +14,7 @@ from .._core.law import law
 from .._core.retry import accept, retry
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
-from ._gamma import draw_gamma
+from ._gamma import draw_gamma_value
 from ._poisson import draw_poisson
 
 
@@ -79,7 +79,7 @@ def _negative_binomial(stream: Stream, n: Array, p: Array) -> Count:
 
 def draw_mixed_poisson(stream: Stream, shape: Array, scale: Array) -> Count:
     rate, count = stream.split()
-    return draw_poisson(count, draw_gamma(rate, shape).value * scale)
+    return draw_poisson(count, draw_gamma_value(rate, shape) * scale)
 
 
 def negative_binomial(
