@@ -1,9 +1,11 @@
 """Compile the headline jobs with the real GPU compiler, for an A100, without a device.
 
 Needs jax[cuda13] and JAX_PLATFORMS=cpu: see `make gpu-compile`. This is evidence about kernels
-and memory, never about speed. It exits with 1 if a job needs more of either than jax.random.
+and memory, never about speed. It exits with 1 if a job launches more kernels or needs more memory
+than jax.random, unless that is a known loss.
 """
 
+import argparse
 import re
 import sys
 
@@ -12,6 +14,7 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .__main__ import matches
 from .headline import JOBS
 
 #: The published limits of an A100 with 80 GB, in the fields of XLA's device description.
@@ -36,6 +39,11 @@ A100 = {
     },
     **{f"thread_dim_limit_{axis}": n for axis, n in zip("xyz", (1024, 1024, 64), strict=True)},
 }
+KERNEL = r" (?:fusion|custom-call)\("
+COMPARED = ("jaxsim", "jax.random")
+#: A walk loops over the digits of p, in more but smaller kernels. A chain keeps the bits of eight
+#: steps, which is the price of launching fewer kernels.
+KNOWN_LOSSES = {"simple walks", "chain, 4,096 paths"}
 
 
 def compile_only_device():
@@ -46,36 +54,51 @@ def compile_only_device():
     return NamedSharding(Mesh(np.array(topology.devices), ("gpu",)), PartitionSpec())
 
 
+def launches(text):
+    """Kernels in one call: with every branch, and one round of a loop whose length is not known."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%?(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    def count(line):
+        if re.search(KERNEL, line):
+            return 1
+        called = re.findall(r"(?:condition|body|_computations?|to_apply)=(\{[^}]*|[^,\s]+)", line)
+        trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+        inner = sum(total(name) for names in called for name in re.findall(r"[\w.-]+", names))
+        return inner * (int(trips[1]) if trips else 1)
+
+    def total(name):
+        return sum(map(count, bodies[name].splitlines()))
+
+    return total(re.search(r"^ENTRY %?(\S+)", text, re.M)[1])
+
+
 def inspect(program, device):
     arguments = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=device), program.arguments
     )
     compiled = jax.jit(program.function).lower(*arguments).compile()
-    text = compiled.as_text()
-    kernels = len(re.findall(r" (?:fusion|custom-call)\(", text))
-    return kernels, text.count(" while("), compiled.memory_analysis().temp_size_in_bytes
+    text, memory = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
+    return len(re.findall(KERNEL, text)), text.count(" while("), launches(text), memory
 
 
 def main():
-    device, worse = compile_only_device(), []
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_compile", description=__doc__)
+    parser.add_argument("--jobs", nargs="+", default=["*"], help="names or patterns")
+    patterns, device, worse = parser.parse_args().jobs, compile_only_device(), []
     print("jaxsim / jax.random, compiled for an A100 and not run:\n")
-    print("| job | fusions | loops | temporary MB |\n| --- | --: | --: | --: |")
-    for job in JOBS:
-        builds = (
-            job.contenders[name] for name in ("jaxsim", "jax.random") if name in job.contenders
-        )
-        kernels, loops, memory = zip(
-            *(inspect(build(1 << job.log_size, "float32"), device) for build in builds), strict=True
-        )
-        columns = kernels, loops, [f"{size / 1e6:.1f}" for size in memory]
-        print(
-            f"| {job.name} | " + " | ".join(" / ".join(map(str, c)) for c in columns) + " |",
-            flush=True,
-        )
-        if kernels[0] > kernels[-1] or memory[0] > memory[-1]:
+    print("| job | fusions | loops | launches | temporary MB |\n| --- | --: | --: | --: | --: |")
+    for job in (job for job in JOBS if matches(job.name, patterns)):
+        builds = (build for name, build in job.contenders.items() if name in COMPARED)
+        figures = (inspect(build(1 << job.log_size, "float32"), device) for build in builds)
+        *counts, memory = zip(*figures, strict=True)
+        cells = [" / ".join(f"{n:,}" for n in column) for column in counts]
+        cells.append(" / ".join(f"{size / 1e6:.2f}" for size in memory))
+        print(f"| {job.name} | " + " | ".join(cells) + " |", flush=True)
+        if any(column[0] > column[-1] for column in (counts[-1], memory)):
             worse.append(job.name)
     if worse:
-        sys.exit(f"\nMore kernels or memory than jax.random: {', '.join(worse)}")
+        print(f"\nMore launches or memory than jax.random: {', '.join(worse)}")
+    sys.exit(bool(set(worse) - KNOWN_LOSSES))
 
 
 if __name__ == "__main__":

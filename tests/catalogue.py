@@ -108,6 +108,10 @@ def exponential_quantile(u):
     return -jnp.log1p(-u)
 
 
+def exponential_isf(v):
+    return -jnp.log(v)
+
+
 def exponential_cdf(x):
     return -jnp.expm1(-x)
 
@@ -439,7 +443,7 @@ ENTRIES = [
     ),
     Entry(
         "compose.maximum",
-        call(compose.maximum, exponential_quantile),
+        call(compose.maximum, exponential_quantile, isf=exponential_isf),
         lambda n: lambda x: (-np.expm1(-x)) ** n,
         (10,),
         0,

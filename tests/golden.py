@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim import markov, methods, montecarlo, random
+from jaxsim import compose, markov, methods, montecarlo, random
 from tests.catalogue import ENTRIES
 
 STORED = Path(__file__).with_name("golden.json")
@@ -29,6 +29,12 @@ OTHERS = {
     "uniform choice": lambda key: random.choice(key, 1000, COUNT),
     "distinct choice": lambda key: random.choice(key, 50, KEPT, False, np.arange(50)),
     "central truncated normal": lambda key: random.truncated_normal(key, -2, 1.5, COUNT),
+    "orthogonal by QR": lambda key: random.orthogonal(key, 6, m=5),
+    "beta without a boost": lambda key: random.beta(key, 2.5, 3.5, COUNT),
+    "gamma with a boost": lambda key: random.gamma(key, 0.4, COUNT),
+    "poisson near the switch": lambda key: random.poisson(key, 10.5, COUNT),
+    "wide guide table": lambda key: methods.guide_table(np.arange(70_000)).sample(key, COUNT),
+    "maximum without isf": lambda key: compose.maximum(key, jnp.sqrt, 10, COUNT),
     "geometric in blocks": lambda key: random.geometric(key, 1e-5, COUNT),
     "wide alias table": lambda key: methods.alias_table(np.arange(70_000)).sample(key, COUNT),
     "chain from a uniform state": lambda key: markov.bernoulli_laplace(9).simulate(key, 5, 8),
@@ -42,16 +48,19 @@ OTHERS = {
 CASES = {e.name: lambda key, e=e: e.draw(key, (COUNT,), *e.parameters) for e in ENTRIES} | OTHERS
 
 
+def label(name):
+    return f"{name}, x64" if jax.config.jax_enable_x64 else name
+
+
 def record(name):
     x = np.asarray(CASES[name](jax.random.key(2026))).ravel()
     total = abs(x).sum(dtype=float).item() if x.dtype.kind == "f" else sum(x.tolist())
-    label = f"{name}, x64" if jax.config.jax_enable_x64 else name
-    return label, [str(x.dtype), total, *x[-KEPT:].tolist()]
+    return [str(x.dtype), total, *x[-KEPT:].tolist()]
 
 
 def assert_golden(name):
-    label, (kind, *actual) = record(name)
-    stored_kind, *stored = json.loads(STORED.read_text())[label]
+    kind, *actual = record(name)
+    stored_kind, *stored = json.loads(STORED.read_text())[label(name)]
     assert kind == stored_kind
     if kind.startswith("float"):
         eps = np.finfo(kind).eps
@@ -65,7 +74,8 @@ if __name__ == "__main__":
     for name in CASES:
         for wide in (False, True):
             with jax.enable_x64(wide):
-                values.setdefault(*record(name))
+                if label(name) not in values:
+                    values[label(name)] = record(name)
         jax.clear_caches()
     rows = (f"{json.dumps(name)}: {json.dumps(row)}" for name, row in values.items())
     STORED.write_text("{\n" + ",\n".join(rows) + "\n}\n")

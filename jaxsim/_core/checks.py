@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.experimental import checkify
 
-from .arguments import as_array, as_float, as_shape, is_traced, lenient
+from .arguments import as_array, as_dtype, as_float, as_shape, is_traced, lenient
 from .types import Array, ArrayLike, DType
 
 _checkified = contextvars.ContextVar("checkified", default=True)
@@ -123,6 +124,11 @@ class Domain:
 
     def read(self, owner: str, name: str, value: ArrayLike, dtype: DType) -> ArrayLike:
         """Convert and check the user's argument."""
+        if type(value) in (int, float):
+            return _read_number(self, owner, name, value, dtype, as_dtype(None))
+        return self._read(owner, name, value, dtype)
+
+    def _read(self, owner: str, name: str, value: ArrayLike, dtype: DType) -> ArrayLike:
         array = as_array(name, value)
         if array.ndim < self.rank or 0 in array.shape[array.ndim - self.rank :]:
             raise ValueError(
@@ -141,6 +147,14 @@ class Domain:
             message = message.replace("got {}", f"got a value that is {{}} in {np.dtype(dtype)}")
         require(self.holds, message, converted)
         return converted
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _read_number(
+    domain: Domain, owner: str, name: str, value: float, dtype: DType, _: DType
+) -> Any:
+    """Checking a Python number takes longer than a small draw, and loops repeat their numbers."""
+    return domain._read(owner, name, value, dtype)
 
 
 def _narrowed(name: str, array: ArrayLike, dtype: DType) -> ArrayLike:

@@ -16,7 +16,7 @@ from .sharding import varying_like
 from .types import Array, ArrayLike, PyTree
 
 
-def implicit(slopes: Callable[..., Sequence[Array]], x: Array, *parameters: Array) -> Array:
+def implicit(slopes: Callable[..., Sequence[Array]], x: Array, *parameters: PyTree) -> Array:
     """x, with the derivatives slopes(x, *parameters) in the parameters.
 
     For a law with CDF F and density f, the slope that keeps F(x) fixed is -(dF/dparameter) / f

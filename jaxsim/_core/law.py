@@ -91,6 +91,9 @@ def law(
     return lambda kernel: Law(kernel, name, domains, relations, loops, closure, paired, discrete)
 
 
+unit_uniform = law("uniform", paired=True)(Stream.uniform)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Call:
     law: Law

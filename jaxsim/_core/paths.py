@@ -1,5 +1,6 @@
 """Stepping through time: the one loop behind chains and walks, and running sums."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +17,8 @@ from .sharding import varying_like
 from .types import Array, PyTree
 
 MOST_TIME_STEPS = 2**31 - 2
-#: Prepared steps are short, so on an accelerator this many share one turn of the loop.
+#: Prepared steps are short, so on an accelerator this many share one turn of the loop, and
+#: no more are prepared at a time.
 _GROUP = 8
 
 
@@ -34,22 +36,20 @@ def unfold(
     thin: int = 1,
     record: Callable[[Any], PyTree] = lambda state: state,
     like: PyTree = (),
-    ahead: tuple[Callable[[Array], PyTree], int] | None = None,
+    ahead: tuple[Callable[[Array, int], PyTree], int] | None = None,
 ) -> PyTree:
     """Record the start and every thin-th state of state = step(t, state), for t = 0, 1, ...
 
     Args:
         like: whatever `step` reads besides the state, for the types under shard_map.
-        ahead: (prepare, length). Then prepare(t) runs before each block of `length` steps, and
-            its result is a third argument of `step`.
+        ahead: (prepare, most). Then prepare(t, length) runs before each block of steps, and its
+            result is a third argument of `step`. The length is a power of two, as `most` is.
     """
 
-    def run(carry: tuple[Any, ...], length: int) -> tuple[Any, ...]:
-        prepared = [ahead[0](carry[0])] if ahead else []
-
-        def advance(group: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def run(block: int, group: int) -> PyTree:
+        def advance(count: int, prepared: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             (t, state, path), rows = carry, []
-            for k in range(group):
+            for k in range(count):
                 state = step(t + k, state, *prepared)
                 rows.append(record(state))
 
@@ -58,27 +58,24 @@ def unfold(
                 kept = jnp.stack(rows if thin == 1 else rows[-1:])
                 return lax.dynamic_update_slice_in_dim(path, kept, t // thin + 1, 0)
 
-            return t + group, state, jax.tree.map(store, path, *rows)
+            return t + count, state, jax.tree.map(store, path, *rows)
 
-        def in_groups(group: int) -> tuple[Any, ...]:
-            return _repeat(
-                lambda c: advance(1, c),
-                length % group,
-                _repeat(lambda c: advance(group, c), length // group, carry),
-            )
+        def through(length: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            prepared = [ahead[0](carry[0], block)] if ahead else []
+            carry = _repeat(functools.partial(advance, group, prepared), length // group, carry)
+            return _repeat(functools.partial(advance, 1, prepared), length % group, carry)
 
-        group = math.gcd(thin if thin > 1 else 0, ahead[1], _GROUP) if ahead else 1
-        if group == 1:
-            return in_groups(1)
-        return lax.platform_dependent(cpu=lambda: in_groups(1), default=lambda: in_groups(group))
+        path = jax.tree.map(lambda x: lax.broadcast(x, (points,)), record(state))
+        carry = (jnp.zeros((), np.uint32), state, path)
+        carry = _repeat(functools.partial(through, block), steps // block, carry)
+        return (through(steps % block, carry) if steps % block else carry)[2]
 
     state, steps = varying_like(state, like), (points - 1) * thin
-    path = jax.tree.map(lambda x: lax.broadcast(x, (points,)), record(state))
-    carry: tuple[Any, ...] = (jnp.zeros((), np.uint32), state, path)
-    if ahead:
-        carry = _repeat(lambda carry: run(carry, ahead[1]), steps // ahead[1], carry)
-        steps %= ahead[1]
-    return (run(carry, steps) if steps else carry)[2]
+    if not ahead:
+        return run(steps + 1, 1)
+    short = min(ahead[1], _GROUP)
+    group = math.gcd(thin if thin > 1 else 0, short)
+    return lax.platform_dependent(cpu=lambda: run(ahead[1], 1), default=lambda: run(short, group))
 
 
 def _repeat(function: Callable[[Any], PyTree], count: int, x: PyTree) -> PyTree:

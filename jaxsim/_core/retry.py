@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from .fusion import blank, unfused
-from .sharding import varying_like
+from .sharding import take, varying_like
 from .stream import Stream
 from .types import Array, ArrayLike, PyTree
 
@@ -133,7 +133,9 @@ def retry(
     everything = dataclasses.replace(everything, shape=(count + padding,))
 
     def at(index: Array, t: Array) -> PyTree:
-        some, args = _map_arrays(lambda x: unfused(lambda: _take(x, index)), (everything, arrays))
+        some, args = _map_arrays(
+            lambda x: unfused(lambda: take(x, index, "clip")), (everything, arrays)
+        )
         element = some.element._replace(low=some.element.low + index * some.consecutive)
         return attempt(t, some.numbered(element, index.shape), args)
 
@@ -146,10 +148,6 @@ def retry(
 
 def _map_arrays(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: function(x) if np.ndim(x) else x, tree)
-
-
-def _take(x: Array, index: Array) -> Array:
-    return x.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def _retry_pending(
@@ -181,7 +179,7 @@ def _retry_pending(
             again = (todo != 0) & pending(latest) & (attempt + 1 < limit)
             rest = jnp.where(again, todo, _without_top(todo))
             ahead = jnp.where(rest == 0, _without_top(later), later)
-            fresh = jnp.where(ahead == 0, 0, _take(packed, word_of(ahead)))
+            fresh = jnp.where(ahead == 0, 0, take(packed, word_of(ahead), "clip"))
             return ahead, jnp.where(rest == 0, fresh, rest), jnp.where(again, attempt + 1, start)
 
         moved = unfused(advance)

@@ -103,11 +103,11 @@ def replicated(tree: PyTree) -> PyTree:
     return jax.tree.map(gather, tree)
 
 
-def take(table: Array, index: Array) -> Array:
-    """table[index] for a replicated table and indices known to be in range, sharded as they are."""
+def take(table: Array, index: Array, mode: str = "promise_in_bounds") -> Array:
+    """table[index] for a replicated table and non-negative indices, sharded as they are."""
     sharding = jax.typeof(index).sharding
     return table.at[index].get(
-        mode="promise_in_bounds",
+        mode=mode,
         wrap_negative_indices=False,
         out_sharding=sharding if any(sharding.spec) else None,
     )

@@ -17,7 +17,7 @@ from .._core.stream import Stream, borrowing
 from .._core.types import Array, ArrayLike
 from .._core.variates import Bits
 from ..methods import _alias
-from ..methods._weights import label
+from ..methods._weights import MOST_FOR_HALF_A_HASH, label
 from ..random._bits import integer_below
 from ._matrix import Matrix
 
@@ -101,15 +101,15 @@ def simulate(
 
     # A block of steps is hashed at once, which fills the vectors and the cores as one step cannot.
     # Two steps share two words, unless the columns would leave the thresholds too few bits.
-    per_step = 1 if size <= _alias.MOST_FOR_HALF_A_HASH else 2
+    per_step = 1 if size <= MOST_FOR_HALF_A_HASH else 2
     block = min(_HASHED_AHEAD // max(math.prod(stream.shape), 1), points * thin)
     block = 1 << max(block - 1, 1).bit_length()
 
-    def prepare(t: Array) -> Array:
-        return steps.words_at(t * per_step + lax.iota(np.uint32, block * per_step))
+    def prepare(t: Array, length: int) -> Array:
+        return steps.words_at(t * per_step + lax.iota(np.uint32, length * per_step))
 
     def step(t: Array, state: Array, words: Array) -> Array:
-        row = t % block * per_step
+        row = t * per_step % len(words)
         random = borrowing(take(words, row), take(words, row ^ 1))
         if table.first is None:
             bits = np.uint32(_alias.column_bits(size))

@@ -18,9 +18,6 @@ from .._core.variates import Bits
 from . import _weights
 from ._weights import TOTAL
 
-#: With more outcomes, the column would leave the threshold too few of its own leading bits.
-MOST_FOR_HALF_A_HASH = 1 << 16
-
 
 def column_bits(count: int) -> int:
     """A table for `count` outcomes has 2^column_bits columns, so picking one has no bias."""
@@ -113,7 +110,7 @@ class AliasTable:
 
 
 def draw_column(stream: Stream, table: AliasTable) -> Array:
-    random = stream.half() if table._count <= MOST_FOR_HALF_A_HASH else stream.words()
+    random = _weights.random_bits(stream, table._count)
     return pick(table._columns, random, np.uint32(column_bits(table._count)))
 
 

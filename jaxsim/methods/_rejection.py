@@ -15,7 +15,7 @@ from .._core.checks import ANY, POSITIVE, read_box, spoil
 from .._core.composite import per_element
 from .._core.elementary import by_precision, clip_inside
 from .._core.gradients import no_gradient
-from .._core.law import Law, law
+from .._core.law import Law, law, unit_uniform
 from .._core.retry import retry
 from .._core.stream import DRAW_BITS, Stream
 from .._core.types import Array, ArrayLike, PyTree, ShapeLike, Sharding
@@ -128,11 +128,8 @@ def rejection(
     )
 
 
-_unit = law("uniform")(Stream.uniform)
-
-
 def _point_in_box(low: Array, high: Array, key: Array) -> Array:
-    x = low + (high - low) * _unit(key, low.shape, low.dtype, None)
+    x = low + (high - low) * unit_uniform(key, low.shape, low.dtype, None)
     return clip_inside(x, low, high, low.dtype, open_low=False)
 
 

@@ -1,7 +1,6 @@
 """Inversion of a finite law: guide tables, and binary, linear and reordered search."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -54,17 +53,10 @@ def cumulative(weights: ArrayLike) -> tuple[Bits, ArrayLike]:
         return _weights.to_words(namespace(mass).cumsum(mass, axis=-1)), valid
 
 
-def _position(stream: Stream) -> Bits:
+def _position(stream: Stream, ends: Bits) -> Bits:
     """A uniform whole number below 2^63."""
-    high, low = stream.words()
+    high, low = _weights.random_bits(stream, ends.high.shape[-1])
     return Bits(high >> 1, low)
-
-
-def _halve(read: Callable[[Array], Bits], position: Bits, low: Array, high: Array) -> Any:
-    """Halve [low, high], which holds the first outcome whose running mass exceeds `position`."""
-    middle = (low + high) >> 1
-    above = less(position, read(middle))
-    return jnp.where(above, low, middle + 1), jnp.where(above, middle, high)
 
 
 def _binary_search(ends: Bits, position: Bits) -> Array:
@@ -89,7 +81,7 @@ def _binary_search(ends: Bits, position: Bits) -> Array:
 def draw_index(stream: Stream, weights: Array) -> tuple[Array, Array]:
     """An index for each element from its own weights, and whether those are valid."""
     ends, valid = cumulative(lax.stop_gradient(weights))
-    return _binary_search(ends, _position(stream)), valid
+    return _binary_search(ends, _position(stream, ends)), valid
 
 
 @jax.tree_util.register_dataclass
@@ -158,26 +150,41 @@ def _guided_search(stream: Stream, table: InversionTable, guide: Array) -> Array
     flag = np.uint32(1 << layout.outcome)
 
     def by_guide(stream: Stream) -> Array:
-        bucket, place = layout.split(_position(stream).high)
+        bucket, place = layout.split(_position(stream, table._ends).high)
         margin = take(guide, bucket) - (place << layout.outcome + 1)
         unsure = ((margin & flag) != 0) | (margin >> layout.outcome + 1 == 0)
         return jnp.where(unsure, _UNSETTLED, (margin & (flag - 1)) + (margin >> 31))
 
     def in_bucket(stream: Stream) -> Array:
-        position = _position(stream)
-        bucket, _ = layout.split(position.high)
-        bounds = tuple(take(guide, bucket + k) & (flag - 1) for k in (0, 1))
-        halve = lambda _, bounds: _halve(table._read, position, *bounds)  # noqa: E731
-        return iterate(halve, bounds, lambda bounds: bounds[0] < bounds[1], 32)[0]
+        """A binary search whose whole state is one word: the least outcome left, and a flag."""
+        position = _position(stream, table._ends)
+
+        def bounds() -> list[Array]:
+            bucket, _ = layout.split(position.high)
+            return [take(guide, bucket + k) & (flag - 1) for k in (0, 1)]
+
+        def settle_bit(t: Array, found: Array) -> Array:
+            first, last = bounds()
+            step = _UNSETTLED >> lax.clz(last - first) >> t
+            further = jnp.minimum((found & (flag - 1)) + step, last)
+            beyond = ~less(position, table._read(jnp.maximum(further, 1) - 1))
+            found = jnp.where(beyond, further, found & (flag - 1))
+            return jnp.where(step > 1, found | _UNSETTLED, found)
+
+        return iterate(settle_bit, bounds()[0] | _UNSETTLED, lambda i: i >= _UNSETTLED, 32)
 
     def search(stream: Stream, squeeze: bool = False) -> Array:
-        return by_guide(stream) if squeeze else in_bucket(stream)
+        return stream.in_pairs(by_guide) if squeeze else in_bucket(stream)
 
-    return retry(search, stream, squeezed=True, pending=lambda i: i == _UNSETTLED, limit=1)
+    def selectively() -> Array:
+        return retry(search, stream, squeezed=True, pending=lambda i: i == _UNSETTLED, limit=1)
+
+    # On an accelerator, a pass over all elements costs less than the kernels that pick a few.
+    return lax.platform_dependent(cpu=selectively, default=lambda: in_bucket(stream))
 
 
 def _linear_search(stream: Stream, table: InversionTable) -> Array:
-    position = _position(stream)
+    position = _position(stream, table._ends)
 
     def short(index: Array) -> Array:
         return ~less(position, table._read(index))
@@ -191,7 +198,7 @@ def _draw(stream: Stream, table: InversionTable) -> Array:
     if table._guide is not None:
         index = _guided_search(stream, table, table._guide)
     elif table._search == "binary":
-        index = _binary_search(table._ends, _position(stream))
+        index = _binary_search(table._ends, _position(stream, table._ends))
     else:
         index = _linear_search(stream, table)
     index = index if table._order is None else take(table._order, index)

@@ -18,10 +18,13 @@ from .._core.arguments import as_array, as_dtype, as_float, is_traced
 from .._core.checks import NONNEGATIVE, namespace, require, spoil
 from .._core.gradients import no_gradient
 from .._core.sharding import replicated, take
+from .._core.stream import Stream
 from .._core.types import Array, ArrayLike
 from .._core.variates import Bits
 
 MOST_WEIGHTS = 1 << 30
+#: With more outcomes, finding the neighbourhood would leave too few of a draw's own 32 bits.
+MOST_FOR_HALF_A_HASH = 1 << 16
 TOTAL = np.uint64(1 << 63)
 _LOW_WORD = np.uint64(0xFFFFFFFF)
 
@@ -71,6 +74,10 @@ def read_values(values: ArrayLike, count: int) -> ArrayLike:
         message = f"values must fit {narrow}, got {{}}. Enable jax_enable_x64, or pass floats."
         require(lambda x: x.astype(narrow) == x, message, values)
     return values
+
+
+def random_bits(stream: Stream, outcomes: int) -> Bits:
+    return stream.half() if outcomes <= MOST_FOR_HALF_A_HASH else stream.words()
 
 
 def label(index: Array, valid: ArrayLike, values: Array | None) -> Array:

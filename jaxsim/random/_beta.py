@@ -32,9 +32,9 @@ def _smaller_share(first: Array, second: Array, lead: Array | None = None) -> Ar
     return jnp.where((rest < strong) != ahead, share, -share)
 
 
-def _slope(i: int, exponent: Array, own: Array, stream: Stream, *shapes: Array) -> tuple[Array]:
+def _slope(i: int, exponent: Array, own: Array, stream: Stream, a: Array, b: Array) -> tuple[Array]:
     """The slope of one of the two gamma variates needs its base, which the same trials give."""
-    return log_slope(exponent, own, draw_bases(stream, *shapes, lambda *pair: pair[i].value))
+    return log_slope(exponent, own, draw_bases(stream, a, b, lambda *pair: pair[i].value))
 
 
 def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:

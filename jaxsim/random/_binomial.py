@@ -48,11 +48,12 @@ def _rare_by_default(stream: Stream, n: Count, p: Array) -> Count:
     floor, fraction = _split_mean(n, p)
 
     def ratio(k: ArrayLike) -> Array:
-        return (trials - (k - 1)) * odds / k
+        return (trials + 1) * odds / k - odds  # One instruction, but only nearly 0 past n.
 
     offset = small_or_large(stream, mean, ratio, bell, trials, fraction)
     small = mean < SMALL_MEAN
-    return Count(jnp.where(small, 0, floor.centre), jnp.where(small, 0, floor.offset) + offset)
+    offset = jnp.where(small, jnp.minimum(offset, trials), floor.offset + offset)
+    return Count(jnp.where(small, 0, floor.centre), offset)
 
 
 def _rare_by_inversion(stream: Stream, n: Count, p: Array) -> Count:

@@ -51,7 +51,7 @@ class Candidate(NamedTuple):
 
 def _surely_kept(u: Array, *candidates: Candidate) -> Array:
     """A squeeze: a candidate is rejected with probability under (z t)^2 / (12 min(1 + t, 1))."""
-    least = 1 + functools.reduce(jnp.minimum, (t for *_, t in candidates), 0)
+    least = 1 + jnp.minimum(functools.reduce(jnp.minimum, (t for *_, t in candidates)), 0)
     return 12 * (1 - u) * least > sum((z * t) ** 2 for _, z, t in candidates)
 
 

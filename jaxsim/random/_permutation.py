@@ -42,7 +42,9 @@ def at_once(places: Array) -> Array:
     what had been sent to that place, and pointer jumping follows such chains to their start.
     """
     n = np.uint32(places.size)
-    place, item = lax.sort(shardings.varying_like((places, lax.iota(np.uint32, n))), num_keys=1)
+    place, item = lax.sort(
+        shardings.varying_like((places, lax.iota(np.uint32, places.size))), num_keys=1
+    )
     follows = (place == jnp.roll(place, 1)).at[0].set(False)
     # An entry from n up is an item, plus n. One below n points to another entry.
     sent = jnp.where(follows, jnp.roll(item, 1) + n, jnp.where(place == item, item + n, place))

@@ -8,7 +8,7 @@ from .._core.arguments import as_dtype
 from .._core.checks import FINITE, POSITIVE, Relation
 from .._core.elementary import clip_inside, safe_sqrt
 from .._core.gradients import scaled_exp
-from .._core.law import law
+from .._core.law import law, unit_uniform
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 
@@ -25,9 +25,6 @@ def _uniform(stream: Stream, low: Array, high: Array, *, out: DType) -> Array:
     shrink = jnp.where(jnp.isinf(high - low), 0.5, 1).astype(low.dtype)
     x = (low * shrink + (high * shrink - low * shrink) * stream.uniform()) * (1 / shrink)
     return clip_inside(x, low, high, out, open_low=False)
-
-
-_unit = law("uniform", paired=True)(Stream.uniform)
 
 
 def uniform(
@@ -53,7 +50,7 @@ def uniform(
     dtype = as_dtype(dtype)
     plain = isinstance(minval, int | float) and isinstance(maxval, int | float)
     if plain and (minval, maxval) == (0, 1) and dtype.itemsize >= 4:
-        return _unit(key, shape, dtype, out_sharding)  # The same values, with no scaling.
+        return unit_uniform(key, shape, dtype, out_sharding)  # The same values, with no scaling.
     return _uniform(key, shape, dtype, out_sharding, minval, maxval, out=dtype)
 
 

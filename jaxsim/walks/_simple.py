@@ -30,18 +30,19 @@ def _flips(stream: Stream, p: Array) -> Array:
     p = 1/2.
     """
 
-    def compare(t: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        below, undecided, rest = state
+    def compare(t: ArrayLike, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, undecided = state
+        shift = lax.shift_left(np.uint32(1), jnp.asarray(t, np.uint32)).astype(p.dtype) ** 2
+        rest = jnp.where(p < 1, p * shift - jnp.floor(p * shift), 1)
         for digits in stream.branch(t, 32).words():
             one = 2 * rest >= 1
             below |= jnp.where(one, undecided & ~digits, 0)
             undecided &= jnp.where(one, digits, ~digits)
             rest = 2 * rest - one
-        return below, undecided, rest
+        return below, jnp.where(rest > 0, undecided, 0)
 
     zero = jnp.zeros(stream.shape, np.uint32)
-    start = compare(0, (zero, ~zero, jnp.broadcast_to(p, stream.shape)))  # type: ignore[arg-type]
-    return iterate(compare, start, lambda s: (s[1] != 0) & (s[2] > 0), 32, start=1)[0]
+    return iterate(compare, compare(0, (zero, ~zero)), lambda s: s[1] != 0, 32, start=1)[0]
 
 
 @law("simple", discrete=True, p=PROBABILITY)

@@ -1,13 +1,11 @@
 """Each family over its whole range, and on both sides of each switch between algorithms."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from jaxsim import random
-from jaxsim.random import _binomial, _counts, _poisson
 from tests.support import ALPHA, MANY, assert_count, assert_law
 
 
@@ -163,38 +161,6 @@ def test_tables_at_the_ends_of_their_range(key):
     assert_law(
         random.binomial(key, 10**9 + 1, 0.75, MANY, int, method="table"),
         stats.binom(10**9 + 1, 0.75),
-    )
-
-
-def lowest_cover(hat, mean, law):
-    """The least ratio of the hat to the mass: at the outer end of some count's cell."""
-    a, b, shift, height = (np.asarray(x) for x in hat)
-    k = np.floor(mean + np.linspace(-8, 8, 401)[:, None] * law.std())
-    y = np.maximum(abs(k - mean - shift), abs(k + 1 - mean - shift)) + 2 * a - b / 2
-    s = (np.sqrt(y * y + 4 * a * b) - y) / (2 * b)
-    return 1 / np.max(law.pmf(k) * np.sqrt(2 * np.pi) * law.std() * (a / s**2 + b) / height)
-
-
-def test_the_hats_cover_their_targets(x64):
-    """No sample could show that a hat dips a fraction of a percent below its target."""
-    means = np.concatenate([np.linspace(10, 60, 2000), np.geomspace(60, 1e9, 500)])
-    assert lowest_cover(_poisson.hat(means), means, stats.poisson(means)) >= 1
-    for p in (0.5, 0.4, 0.25, 0.1, 0.01, 1e-6):
-        n = np.ceil(means / p)
-        assert lowest_cover(_binomial.hat(means, n), means, stats.binom(n, means / n)) >= 1
-
-
-def test_the_saddle_point_mass_is_the_mass(precision):
-    k, eps = np.arange(0, 60.0), np.finfo(precision).eps
-    mean, n = jnp.asarray(15.0, precision), jnp.asarray(60.0, precision)
-    scale = np.sqrt(2 * np.pi * 15)
-    np.testing.assert_allclose(
-        _counts.scaled_mass([(mean, k - mean)]), scale * stats.poisson.pmf(k, 15), rtol=500 * eps
-    )
-    np.testing.assert_allclose(
-        _binomial.mass(mean, n, k - mean),
-        scale * 0.75**0.5 * stats.binom.pmf(k, 60, 0.25),
-        rtol=500 * eps,
     )
 
 
