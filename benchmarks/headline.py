@@ -1,5 +1,7 @@
 """The main jobs, against every peer."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -120,6 +122,10 @@ def binomial(d, n, p):
 
 
 JOBS = [
+    Job(
+        "a constant, the bare output",
+        {"jaxsim": lambda size, dtype: Program(partial(jnp.full, size), np.ones((), dtype))},
+    ),
     Job(
         "bits, the bare hash",
         {"jaxsim": in_jax(random, "bits", []), "jax.random": in_jax(jax.random, "bits", [])},

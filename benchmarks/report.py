@@ -5,14 +5,23 @@ import json
 import math
 import os
 import platform
+import re
 import statistics
 import sys
+from pathlib import Path
 
 import jax
 
 import jaxsim
 
 PACKAGES = ["jax", "jaxlib", "numpy", "scipy", "quantecon", "mkl_random", "tfp-nightly"]
+SETTINGS = ["XLA_FLAGS", "GLIBC_TUNABLES"]
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    name = info.exists() and re.search(r"model name\s*: (.*)", info.read_text())
+    return name[1] if name else platform.processor() or platform.machine()
 
 
 def machine():
@@ -26,7 +35,8 @@ def machine():
     threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return {
         "device": jax.devices()[0].device_kind,
-        "processor": platform.machine(),
+        "processor": processor(),
+        "settings": {name: os.environ[name] for name in SETTINGS if name in os.environ},
         "threads": threads,
         "versions": versions,
     }
@@ -52,7 +62,7 @@ def cell(row, peer):
 def markdown(rows):
     names = dict.fromkeys(name for row in rows for name in row["results"] if name != "jaxsim")
     peers = [name for name in names if any(speedup(row, name) for row in rows)]
-    table = [["job", "draws", "jaxsim", *peers, "bytes", "compile s"]]
+    table = [["job", "draws", "jaxsim", *peers, "faults", "bytes", "compile s"]]
     table.append(["---"] + ["--:"] * (len(table[0]) - 1))
     for row in rows:
         ours = row["results"]["jaxsim"]
@@ -65,6 +75,7 @@ def markdown(rows):
                 f"2^{row['size'].bit_length() - 1}",
                 figure(ours["ns_per_draw"]),
                 *(cell(row, peer) for peer in peers),
+                f"{ours['page_faults']:,}",
                 f"{ours['temporary_bytes'] / row['size']:.1f}" if "temporary_bytes" in ours else "",
                 " / ".join(f"{seconds:.2f}" for seconds in compiled if seconds),
             ]
@@ -120,7 +131,8 @@ def write(rows, options):
     print(
         f"Median ns a {options.dtype} draw on {record['device']} ({record['threads']} threads), "
         "and how many times faster jaxsim is; bold misses its aim.\n"
-        "Bytes are jaxsim's temporaries a draw; compile seconds are jaxsim's / jax.random's.\n"
+        "Faults are jaxsim's page faults a call, and bytes its temporaries a draw; compile "
+        "seconds are jaxsim's / jax.random's.\n"
     )
     print(table)
     try:

@@ -8,6 +8,11 @@ from collections.abc import Callable
 
 import jax
 
+try:
+    import resource
+except ImportError:  # On Windows.
+    resource = None
+
 
 @dataclasses.dataclass(frozen=True)
 class Job:
@@ -36,14 +41,19 @@ class Program:
         return lambda: compiled(*self.arguments), facts
 
 
-def seconds(call):
-    start = time.perf_counter()
+def page_faults():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt if resource else 0
+
+
+def measure(call):
+    """Seconds, and page faults: fresh memory for the output can cost more than a cheap draw."""
+    faults, start = page_faults(), time.perf_counter()
     jax.block_until_ready(call())
-    return time.perf_counter() - start
+    return time.perf_counter() - start, page_faults() - faults
 
 
 def race(job, contenders, size, options):
-    results, calls, times = {}, {}, {}
+    results, calls, runs = {}, {}, {}
     for name, build in contenders.items():
         try:
             case = build(size, options.dtype)
@@ -55,14 +65,20 @@ def race(job, contenders, size, options):
             results[name] = {"skipped": "not installed" if missing else "not offered"}
             continue
         # The first call warms up. If it is slow, and nothing compiles in it, it also counts.
-        first = seconds(calls[name])
-        times[name] = [first] if first > options.budget and isinstance(case, Program) else []
+        first = measure(calls[name])
+        runs[name] = [first] if first[0] > options.budget and isinstance(case, Program) else []
     for _ in range(options.rounds):
         for name, call in calls.items():
-            if not times[name] or sum(times[name]) < options.budget:
-                times[name].append(seconds(call))
-    for name, taken in times.items():
-        results[name] |= {"ns_per_draw": statistics.median(taken) / size * 1e9, "runs": len(taken)}
+            if sum(seconds for seconds, _ in runs[name]) < options.budget or not runs[name]:
+                runs[name].append(measure(call))
+    for name, measured in runs.items():
+        seconds, faults = zip(*measured, strict=True)
+        results[name] |= {
+            "ns_per_draw": statistics.median(seconds) / size * 1e9,
+            "best_ns_per_draw": min(seconds) / size * 1e9,
+            "page_faults": statistics.median_low(faults),
+            "runs": len(seconds),
+        }
     aimed = options.dtype == "float32" and size == 1 << job.log_size and not options.cores
     return {
         "job": job.name,

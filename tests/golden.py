@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim import compose, markov, methods, montecarlo, random
+from jaxsim import compose, markov, methods, montecarlo, numpyro, random
 from tests.catalogue import ENTRIES
 
 STORED = Path(__file__).with_name("golden.json")
@@ -38,6 +38,8 @@ OTHERS = {
     "geometric in blocks": lambda key: random.geometric(key, 1e-5, COUNT),
     "wide alias table": lambda key: methods.alias_table(np.arange(70_000)).sample(key, COUNT),
     "chain from a uniform state": lambda key: markov.bernoulli_laplace(9).simulate(key, 5, 8),
+    "numpyro NegativeBinomial2": lambda key: numpyro.NegativeBinomial2(9.0, 2.0).sample(key, (9,)),
+    "numpyro Binomial": lambda key: numpyro.Binomial(50, logits=1.0).sample(key, (COUNT,)),
     "integrate": lambda key: montecarlo.integrate(key, jnp.sin, 0, 1, 300_000).value,
     "antithetic": lambda key: montecarlo.integrate(key, jnp.sin, 0, 1, 100, antithetic=True).value,
     "expectation": lambda key: montecarlo.expectation(key, jnp.abs, random.normal, 100).value,

@@ -119,6 +119,14 @@ def test_keys_of_every_kind_and_empty_shapes(entry, key):
     assert entry.draw(key, (0,), *entry.parameters).size == 0
 
 
+@sweep()
+@pytest.mark.slow
+def test_with_jit_disabled(entry, key):
+    with jax.disable_jit():
+        draws = few(entry, key)
+    assert_same(draws, few(entry, key))
+
+
 @sweep(quick=True)
 def test_bad_concrete_arguments_raise(entry, key):
     with pytest.raises(TypeError, match=r"jax\.random\.key\(seed\)"):

@@ -68,7 +68,8 @@ class Law:
         sharding = shardings.as_sharding(out_sharding, time + shape + event)
         local = shardings.is_local((key, named, shared))
         call = _Call(self, shape, event, time, dtype, cast, sharding, local, tuple(options.items()))
-        return _sample(call, key, tuple(named.values()), tuple(shared))
+        with jax.disable_jit(False):  # Under the caller's disable_jit, loops would take hours.
+            return _sample(call, key, tuple(named.values()), tuple(shared))
 
 
 def law(

@@ -70,7 +70,7 @@ def _binary_search(ends: Bits, position: Bits) -> Array:
         return jnp.take_along_axis(rows, index[..., None], -1, mode="promise_in_bounds")[..., 0]
 
     def settle_bit(k: Array, found: Array) -> Array:
-        further = found + (np.uint32(1 << (count - 1).bit_length() - 1) >> k.astype(np.uint32))
+        further = found + (np.uint32(1 << (count - 1).bit_length() - 1) >> jnp.uint32(k))
         probe = jnp.minimum(further, count) - 1
         return jnp.where(less(position, Bits(*(read(w, probe) for w in ends))), found, further)
 
