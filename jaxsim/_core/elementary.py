@@ -93,6 +93,15 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - added)) + (b - added)
 
 
+def high_product(a: ArrayLike, b: ArrayLike) -> Array:
+    """The upper word of an unsigned product. In JAX 0.10, `lax.mulhi` fails under any mesh."""
+    half = 4 * a.dtype.itemsize
+    mask = a.dtype.type((1 << half) - 1)
+    (a_high, a_low), (b_high, b_low) = ((x >> half, x & mask) for x in (a, b))
+    middle = a_high * b_low + (a_low * b_low >> half)
+    return a_high * b_high + (middle >> half) + (a_low * b_high + (middle & mask) >> half)
+
+
 def compensated_add(total: Array, error: Array, term: Array) -> tuple[Array, Array]:
     """One step of Kahan's summation: the new total, and the error carried to the next step."""
     total, lost = two_sum(total, term + error)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from . import variates
+from .elementary import high_product
 from .fusion import unfused
 from .threefry import threefry
 from .types import Array, ArrayLike, DType, Shape
@@ -52,7 +53,7 @@ def multiply_add(start: Bits, x: ArrayLike, factor: int, wide: bool) -> Bits:
     if not wide:
         return Bits(start.high, total)
     carry = (total < start.low).astype(np.uint32)
-    return Bits(start.high + x * high + lax.mulhi(x, low) + carry, total)
+    return Bits(start.high + x * high + high_product(x, low) + carry, total)
 
 
 def borrowing(own: Array, other: Array) -> Bits:

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._core.arguments import as_array, as_dtype, as_option, is_traced, lenient
 from .._core.checks import ANY, PROBABILITY, require, spoil
+from .._core.elementary import high_product
 from .._core.law import law
 from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
@@ -97,8 +97,8 @@ def integer_below(stream: Stream, span: Array) -> Array:
     wide = span.dtype == np.uint64
     high, low = (_word(part, span.dtype) for part in stream.split()) if wide else stream.words()
     middle = high * span
-    carry = middle + lax.mulhi(low, span) < middle
-    return jnp.where(span == 0, high, lax.mulhi(high, span) + carry)
+    carry = middle + high_product(low, span) < middle
+    return jnp.where(span == 0, high, high_product(high, span) + carry)
 
 
 @law("randint", minval=ANY, maxval=ANY, valid=ANY)

@@ -5,12 +5,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._core.arguments import as_dtype
 from .._core.checks import WHOLE, Relation
 from .._core.count import Count
-from .._core.elementary import stirling_error
+from .._core.elementary import high_product, stirling_error
 from .._core.fusion import shared
 from .._core.law import law
 from .._core.stream import Stream
@@ -45,7 +44,7 @@ def _split_mean(good: Array, drawn: Array, total: Array, dtype: DType) -> tuple[
     guess = (good.astype(dtype) * (drawn.astype(dtype) / total.astype(dtype))).astype(total.dtype)
     low = (good * drawn - guess * total).astype(signed)
     borrow = (good * drawn < guess * total).astype(signed) - (low < 0)
-    high = (lax.mulhi(good, drawn) - lax.mulhi(guess, total)).astype(signed) - borrow
+    high = (high_product(good, drawn) - high_product(guess, total)).astype(signed) - borrow
     rest = (high.astype(dtype) * base + low.astype(dtype)) / total.astype(dtype)
     return guess + jnp.floor(rest).astype(signed).astype(total.dtype), rest - jnp.floor(rest)
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
@@ -77,6 +78,14 @@ def test_elementary_functions_keep_their_digits(precision):
         rtol=16 * eps,
     )
     check(elementary.stirling_error(1 / jnp.asarray(x)), stirling, x, rtol=8 * eps)
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+def test_the_upper_word_of_a_product(bits, x64):
+    a, b = np.random.default_rng(0).integers(2**bits, size=(2, 1000), dtype=f"uint{bits}")
+    a[:2], b[1:3] = 2**bits - 1, 2**bits - 1
+    expected = [x * y >> bits for x, y in zip(a.tolist(), b.tolist(), strict=True)]
+    assert jax.jit(elementary.high_product)(a, b).tolist() == expected
 
 
 def test_counts_are_exact_up_to_the_edge_of_their_dtype():

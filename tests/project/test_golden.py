@@ -1,11 +1,11 @@
-"""Golden values. In float32, those of the catalogue are checked by the contract suite."""
+"""Golden values for every code path."""
 
 import pytest
 
-from tests.golden import CASES, OTHERS, assert_golden
+from tests.golden import CASES, assert_golden
 
 
-@pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.parametrize("name", CASES)
 def test_golden_values(name):
     assert_golden(name)
 

@@ -71,8 +71,9 @@ def test_accepted_candidates_have_the_masses_of_the_law(law, x64):
     """Integrate the candidates' density times their acceptance over each count."""
     z = np.linspace(-9, 9, 400_001)
     bell, mean, mass = law(np.array([10.0, 10.4, 12.9, 40.3]), np.random.default_rng(3))
-    counts = np.asarray(bell.candidate(z[:, None])[0] + np.floor(mean)).clip(0).astype(int)
-    kept = np.asarray(bell.acceptance(z[:, None])).clip(0) * stats.norm.pdf(z)[:, None]
+    offsets, chances = jax.jit(lambda z: (bell.candidate(z)[0], bell.acceptance(z)))(z[:, None])
+    counts = (np.asarray(offsets) + np.floor(mean)).clip(0).astype(int)
+    kept = np.asarray(chances).clip(0) * stats.norm.pdf(z)[:, None]
     expected = mass(np.arange(150.0)[:, None])
     for i in range(mean.size):
         actual = np.bincount(counts[:, i], kept[:, i], 150)[:150] / kept[:, i].sum()
@@ -81,7 +82,9 @@ def test_accepted_candidates_have_the_masses_of_the_law(law, x64):
 
 @LAWS
 def test_the_saddle_point_mass_is_the_mass(law, precision):
-    bell, mean, mass = law(np.array([15.0, 20.0, 40.0]), np.random.default_rng(3))
+    with jax.enable_x64():
+        bell, mean, mass = law(np.array([15.0, 20.0, 40.0]), np.random.default_rng(3))
+    bell = jax.tree.map(lambda x: np.asarray(x, precision), bell)
     k = np.arange(-2, 50.0)[:, None]
     actual = jax.jit(type(bell).mass)(bell, k - mean) / np.sqrt(2 * np.pi * bell.variance)
     np.testing.assert_allclose(actual, mass(k), rtol=1e-4 if precision == np.float32 else 1e-9)
