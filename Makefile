@@ -6,9 +6,6 @@ BIN := $(VENV)/bin
 # Test workers share a GPU, so none may claim all its memory.
 PYTEST := XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest -q -n 2 --dist worksteal
 EIGHT_DEVICES := JAX_PLATFORMS=cpu JAX_NUM_CPU_DEVICES=8
-# These tests are about how calls fit together. They draw little, and would wait mostly for LLVM.
-WIRING := tests/project/test_docs.py tests/edges/test_numpyro.py tests/markov/test_analysis.py
-UNOPTIMISED := XLA_FLAGS=--xla_backend_optimization_level=0
 
 .PHONY: demo test test-slow lint bench gpu-compile install-check
 
@@ -17,9 +14,8 @@ demo: $(VENV)/with-plot
 
 test-slow: ONLY := -m slow
 test test-slow: $(VENV)/with-test
-	$(PYTEST) $(ONLY) $(addprefix --ignore ,$(WIRING) tests/devices)
-	$(UNOPTIMISED) $(PYTEST) $(ONLY) $(WIRING)
-	$(UNOPTIMISED) $(EIGHT_DEVICES) $(PYTEST) $(ONLY) tests/devices
+	$(PYTEST) $(ONLY) --ignore tests/devices
+	$(EIGHT_DEVICES) $(PYTEST) $(ONLY) tests/devices
 
 lint: $(VENV)/with-lint $(VENV)/with-test
 	$(BIN)/ruff check .

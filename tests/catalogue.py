@@ -520,10 +520,14 @@ ENTRIES = [
 ]
 
 
-def sweep(condition=lambda entry: True, *, quick=False):
-    """Parametrise a test over the entries. Unless it is `quick`, only main ones run by default."""
+MAIN = [entry.name for entry in ENTRIES if entry.main]
+ALL = [entry.name for entry in ENTRIES]
+
+
+def sweep(condition=lambda entry: True, *, quick=MAIN):
+    """Parametrise a test over the entries. Those that `quick` does not name are slow."""
     cases = [
-        pytest.param(entry, id=entry.name, marks=() if quick or entry.main else pytest.mark.slow)
+        pytest.param(entry, id=entry.name, marks=() if entry.name in quick else pytest.mark.slow)
         for entry in ENTRIES
         if condition(entry)
     ]

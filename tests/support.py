@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 from jaxsim.diagnostics import goodness_of_fit
@@ -47,6 +48,12 @@ def assert_same(actual, expected):
             np.testing.assert_allclose(a, b, rtol=128 * eps, atol=32 * eps)
         else:
             np.testing.assert_array_equal(a, b)
+
+
+def slow_after(count, cases):
+    """Parameters of a test, of which only the first few run in the quick suite."""
+    rest = (case if isinstance(case, tuple) else (case,) for case in cases[count:])
+    return [*cases[:count], *(pytest.param(*case, marks=pytest.mark.slow) for case in rest)]
 
 
 def temporary_bytes(function, *args):

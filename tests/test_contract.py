@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental import checkify
 
 from jaxsim import random
-from tests.catalogue import sweep
+from tests.catalogue import ALL, sweep
 from tests.golden import COUNT as FEW
 from tests.support import MANY, SIGMAS, assert_law, assert_same
 
@@ -124,7 +124,7 @@ def test_with_jit_disabled(entry, key):
     assert_same(draws, few(entry, key))
 
 
-@sweep(quick=True)
+@sweep(quick=ALL)
 def test_bad_concrete_arguments_raise(entry, key):
     with pytest.raises(TypeError, match=r"jax\.random\.key\(seed\)"):
         entry.draw(0, (FEW,), *entry.parameters)
@@ -151,7 +151,7 @@ def test_checkify_raises_the_same_message(entry, key):
     assert str(concrete.value) in checked(entry.bad)[0].get()
 
 
-@sweep(quick=True)
+@sweep(quick=ALL)
 def test_lowers_for_accelerators(entry, key):
     function = jax.jit(lambda key, *p: entry.draw(key, (1024,), *p))
     text = jax.export.export(function, platforms=["cuda", "tpu"])(
@@ -186,7 +186,7 @@ def test_gradients_are_unbiased(entry, key):
         np.testing.assert_allclose(mean, slope.mean(), atol=1e-4)
 
 
-@sweep(lambda entry: entry.gradient == "refused", quick=True)
+@sweep(lambda entry: entry.gradient == "refused", quick=ALL)
 def test_missing_gradients_raise(entry, key):
     def total(first):
         return entry.draw(key, (FEW,), first, *entry.parameters[1:]).sum()

@@ -16,7 +16,7 @@ from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 from ._gamma import JAX_METHODS, Gamma, draw_gamma
 from ._gamma_slope import log_slope
-from ._marsaglia_tsang import boost, draw_bases, scale_of
+from ._marsaglia_tsang import Candidate, boost, draw_bases, scale_of
 
 
 def _smaller_share(first: Array, second: Array, lead: Array | None = None) -> Array:
@@ -42,7 +42,7 @@ def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
     main, *rests = stream.split(3)
     first, second = scale_of(a), scale_of(b)
     shrink = jnp.where(jnp.maximum(first, second) > 2.0**64, 2.0**-64, 1).astype(first.dtype)
-    ratio = draw_bases(main, a, b, lambda x, y: x.cube / y.cube)
+    ratio = draw_bases(main, a, b, Candidate.over)
 
     def smaller(*lead: Array) -> Array:
         return _smaller_share(first * shrink * ratio, second * shrink, *lead)

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._core.elementary import log, log1pmx
+from .._core.fusion import shared
 from .._core.retry import accept, retry
 from .._core.stream import Stream
-from .._core.types import Array
+from .._core.types import Array, ArrayLike
 
 
 def scale_of(a: Array) -> Array:
@@ -40,13 +41,18 @@ class Candidate(NamedTuple):
         return Candidate(d, z, z * (lax.rsqrt(d) / 3))
 
     @property
-    def cube(self) -> Array:
-        return (1 + self.t) ** 3
-
-    @property
     def value(self) -> Array:
-        d, _, t = self
-        return jnp.where(t > -0.25, d + d * (t * (3 + t * (3 + t))), d * self.cube)
+        return _times_cube(self.d, self.t, 1 + self.t)
+
+    def over(self, other: "Candidate") -> Array:
+        """The ratio of the two cubes."""
+        reciprocal = shared(1 / (1 + other.t))
+        return _times_cube(1, (self.t - other.t) * reciprocal, (1 + self.t) * reciprocal)
+
+
+def _times_cube(d: ArrayLike, t: Array, y: Array) -> Array:
+    """d y^3 for y = 1 + t. At a large shape, y has lost most of the digits of t."""
+    return jnp.where(t > -0.25, d + d * (t * (3 + t * (3 + t))), d * y**3)
 
 
 def _surely_kept(u: Array, *candidates: Candidate) -> Array:

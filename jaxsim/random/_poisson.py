@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arguments import as_array, as_dtype, as_option, is_traced, working_dtype
-from .._core.checks import NONNEGATIVE, require
+from .._core.checks import NONNEGATIVE
 from .._core.count import Count
 from .._core.elementary import compensated_add
 from .._core.law import law
@@ -93,6 +93,16 @@ def _table(lam: float, _precision: DType) -> Any:
     return classical.tabulate(lam, lam, lambda k: lam / k)
 
 
+def _refuse_hopeless(lam: ArrayLike, dtype: DType) -> None:
+    most = float(jnp.iinfo(dtype).max)
+    rates = np.asarray(0 if is_traced(lam) else lam, float)
+    hopeless = rates[(rates > most + 10 * math.sqrt(most) + 100) & (rates < np.inf)]
+    if hopeless.size:
+        raise ValueError(
+            f"poisson: lam is {hopeless[0]}, so no count would fit {dtype}. Pass a wider dtype."
+        )
+
+
 def poisson(
     key: Array,
     lam: ArrayLike,
@@ -117,12 +127,8 @@ def poisson(
     """
     as_option("method", method, (*_METHODS, "table"))
     dtype = as_dtype(dtype, int, "integer or float")
-    lam = as_array("lam", lam)
-    if jnp.issubdtype(dtype, jnp.integer) and not is_traced(lam):
-        most = float(jnp.iinfo(dtype).max)
-        hopeless = most + 10 * math.sqrt(most) + 100
-        message = f"poisson: lam is {{}}, so no count would fit {dtype}. Pass a wider dtype."
-        require(lambda lam: (lam <= np.float64(hopeless)) | ~np.isfinite(lam), message, lam)
+    if jnp.issubdtype(dtype, jnp.integer):
+        _refuse_hopeless(as_array("lam", lam), dtype)
     if method != "table":
         return _METHODS[method](key, shape, dtype, out_sharding, lam)
     lam = classical.concrete("lam", NONNEGATIVE.read("poisson", "lam", lam, working_dtype(dtype)))

@@ -5,7 +5,7 @@ import pytest
 
 import jaxsim
 from jaxsim import methods, random
-from tests.support import assert_same
+from tests.support import assert_same, slow_after
 
 
 def coin(key, p):
@@ -16,7 +16,7 @@ def heads(x, p):
     return jnp.log(p)
 
 
-@pytest.mark.parametrize("max_trials", [1, 3, 1000])
+@pytest.mark.parametrize("max_trials", slow_after(1, [3, 1, 1000]))
 def test_every_schedule_gives_the_same_values_and_trials(key, max_trials):
     """Plain, in lanes with padding, and in chunks whose last one overlaps."""
     p = np.random.default_rng(0).uniform(0.05, 1, 300_001).astype("f")

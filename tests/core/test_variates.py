@@ -21,9 +21,13 @@ def sweep():
 def test_transforms_are_accurate_and_monotone_at_extreme_bits(precision):
     bits, upper, v = sweep()
     eps = np.finfo(precision).eps
-    u = variates.uniform(bits, precision)
+
+    def apply(transform, *options):
+        return np.asarray(jax.jit(lambda bits: transform(bits, *options, precision))(bits))
+
+    u = apply(variates.uniform)
     assert u[0] == 2.0**-65 and u[-1] < 1
-    exponential, normal = variates.exponential(bits, precision), variates.normal(bits, precision)
+    exponential, normal = apply(variates.exponential), apply(variates.normal)
     np.testing.assert_allclose(
         exponential, np.where(upper, -np.log(v), -np.log1p(-v)), rtol=4 * eps
     )
@@ -34,9 +38,7 @@ def test_transforms_are_accurate_and_monotone_at_extreme_bits(precision):
     np.testing.assert_array_equal(normal, -normal[::-1])
     for turns, function in enumerate([np.cos, np.sin]):
         expected = function(2 * np.pi * np.where(upper, -v, v))
-        np.testing.assert_allclose(
-            variates.circular(bits, turns, precision), expected, atol=4 * eps
-        )
+        np.testing.assert_allclose(apply(variates.circular, turns), expected, atol=4 * eps)
 
 
 @pytest.mark.parametrize("p", [1e-10, 3e-19, 0.25, 1 - 2.0**-24])
@@ -66,18 +68,18 @@ def test_elementary_functions_keep_their_digits(precision):
         return mp.loggamma(x) - (x - 0.5) * mp.log(x) + x - mp.log(2 * mp.pi) / 2
 
     check(
-        elementary.log1pmx(jnp.asarray(t), 1 + jnp.asarray(t)),
+        jax.jit(elementary.log1pmx)(t, 1 + t),
         lambda t: mp.log1p(t) - t,
         t,
         rtol=8 * eps,
     )
     check(
-        elementary.expm1mx(jnp.asarray(t[t < 20])),
+        jax.jit(elementary.expm1mx)(t[t < 20]),
         lambda t: mp.expm1(t) - t,
         t[t < 20],
         rtol=16 * eps,
     )
-    check(elementary.stirling_error(1 / jnp.asarray(x)), stirling, x, rtol=8 * eps)
+    check(jax.jit(elementary.stirling_error)(1 / x), stirling, x, rtol=8 * eps)
 
 
 @pytest.mark.parametrize("bits", [32, 64])

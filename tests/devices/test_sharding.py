@@ -14,6 +14,8 @@ from tests.catalogue import sweep
 from tests.support import assert_same
 
 COUNT = 8 * 520
+#: One sampler of each kind of schedule.
+KINDS = ["random.randint", "random.binomial", "methods.alias_table", "markov.chain"]
 
 
 def mesh_of(kind, shape=(8,)):
@@ -56,7 +58,7 @@ def test_a_named_sharding_needs_no_mesh_context(entry, key, kind):
     assert_same(eager, alone(entry, key))
 
 
-@sweep(lambda entry: "orthogonal" not in entry.name)  # XLA cannot partition a QR by itself.
+@sweep(quick=KINDS)
 def test_partitioned_by_the_compiler(entry, key):
     sharding = NamedSharding(mesh_of(AxisType.Auto), spec_for(entry))
     draw = lambda key, *p: entry.draw(key, (COUNT,), *p)  # noqa: E731
@@ -64,7 +66,7 @@ def test_partitioned_by_the_compiler(entry, key):
     assert_same(result, alone(entry, key))
 
 
-@sweep()
+@sweep(quick=KINDS)
 @pytest.mark.parametrize("varying", ["key", pytest.param("parameters", marks=pytest.mark.slow)])
 def test_inside_shard_map(entry, key, varying):
     keys = jax.random.split(key, 8) if varying == "key" else key[None]

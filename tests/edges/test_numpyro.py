@@ -8,28 +8,30 @@ from numpyro.infer import SVI, Predictive, Trace_ELBO
 from scipy import stats
 
 from jaxsim import numpyro as ours
-from tests.support import assert_law, assert_same
+from tests.support import assert_law, assert_same, slow_after
 
 CASES = [
+    ("Gamma", {"concentration": 2.5, "rate": 2.0}, stats.gamma(2.5, scale=0.5)),
+    ("TruncatedNormal", {"loc": 1.0, "scale": 2.0, "low": 9.0}, stats.truncnorm(4, np.inf, 1, 2)),
+    ("Poisson", {"rate": 30.0}, stats.poisson(30)),
+    ("Binomial", {"total_count": 50, "logits": np.log(3)}, stats.binom(50, 0.75)),
     ("Normal", {"loc": 1.0, "scale": 2.0}, stats.norm(1, 2)),
     ("Exponential", {"rate": 2.0}, stats.expon(scale=0.5)),
-    ("Gamma", {"concentration": 2.5, "rate": 2.0}, stats.gamma(2.5, scale=0.5)),
     ("Beta", {"concentration1": 2.0, "concentration0": 5.0}, stats.beta(2, 5)),
     ("Dirichlet", {"concentration": np.array([2.0, 1.0, 4.0])}, stats.beta(2, 5)),
     ("StudentT", {"df": 4.0, "loc": 1.0, "scale": 2.0}, stats.t(4, 1, 2)),
-    ("TruncatedNormal", {"loc": 1.0, "scale": 2.0, "low": 9.0}, stats.truncnorm(4, np.inf, 1, 2)),
     ("TruncatedNormal", {"high": -1.0}, stats.truncnorm(-np.inf, -1)),
     ("TruncatedNormal", {"low": 0.0, "high": 1.0}, stats.truncnorm(0, 1)),
-    ("Poisson", {"rate": 30.0}, stats.poisson(30)),
     ("Binomial", {"total_count": 50, "probs": 0.3}, stats.binom(50, 0.3)),
-    ("Binomial", {"total_count": 50, "logits": np.log(3)}, stats.binom(50, 0.75)),
     ("NegativeBinomial2", {"mean": 6.0, "concentration": 2.0}, stats.nbinom(2, 0.25)),
     ("Categorical", {"probs": np.array([0.2, 0.0, 0.8])}, [1, 0, 4]),
     ("Categorical", {"logits": np.log([1.0, 3.0])}, [1, 3]),
 ]
 
 
-@pytest.mark.parametrize(("name", "parameters", "law"), CASES, ids=[case[0] for case in CASES])
+@pytest.mark.parametrize(
+    ("name", "parameters", "law"), slow_after(4, CASES), ids=[case[0] for case in CASES]
+)
 def test_under_predictive(key, name, parameters, law):
     parameters = jax.tree.map(jnp.asarray, parameters)
     mine, parent = (getattr(module, name)(**parameters) for module in (ours, theirs))

@@ -17,6 +17,7 @@ import jaxsim
 from benchmarks.__main__ import main as benchmark
 from benchmarks.suites import SUITES
 from tests.project.test_surface import NAMESPACES, public_objects
+from tests.support import slow_after
 
 ROOT = Path(__file__).parents[2]
 OBJECTS = dict(public_objects())
@@ -25,7 +26,8 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
-FIGURES = sorted(p.stem for p in ROOT.glob("examples/*.py") if p.stem not in ("common", "cluster"))
+FIGURES = ["tour", "random_walks", "ehrenfest", "diffusion"]
+FIGURES += sorted({p.stem for p in ROOT.glob("examples/*.py")} - {*FIGURES, "common", "cluster"})
 
 
 @pytest.mark.parametrize("name", OBJECTS)
@@ -46,7 +48,7 @@ def test_page(page):
     assert all((page.parent / link).exists() for link in links)
 
 
-@pytest.mark.parametrize("name", FIGURES)
+@pytest.mark.parametrize("name", slow_after(4, FIGURES))
 def test_example_saves_its_figure(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])

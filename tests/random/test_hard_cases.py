@@ -15,6 +15,7 @@ from tests.support import (
     assert_mean,
     assert_same,
     assert_share,
+    slow_after,
     temporary_bytes,
 )
 
@@ -67,17 +68,20 @@ def test_a_huge_multinomial_adds_up(key):
 
 @pytest.mark.parametrize(
     ("lower", "upper"),
-    [
-        (5.5, 1e6),
-        (-np.inf, -30),
-        (100, 100.01),
-        (-1e-20, 2e-20),
-        (-np.inf, np.inf),
-        (-0.51, 1.7),
-        (-0.49, np.inf),
-        (-3, 0.2),
-        (8, 8.001),
-    ],
+    slow_after(
+        4,
+        [
+            (5.5, 1e6),
+            (-0.51, 1.7),
+            (-np.inf, -30),
+            (100, 100.01),
+            (-1e-20, 2e-20),
+            (-np.inf, np.inf),
+            (-0.49, np.inf),
+            (-3, 0.2),
+            (8, 8.001),
+        ],
+    ),
 )
 def test_truncated_normal_on_any_interval(key, lower, upper):
     x = np.asarray(random.truncated_normal(key, lower, upper, MANY // 4))
@@ -137,6 +141,15 @@ def test_tiny_shapes_go_to_the_ends(key):
     vertices = random.dirichlet(key, [1e-30, 3e-30], 10_000)
     np.testing.assert_allclose(vertices, np.round(vertices), rtol=1.2e-7)
     assert_share(vertices[:, 0] > 0, 0.25)
+
+
+@pytest.mark.slow
+def test_huge_shapes_keep_their_spread(key):
+    for a, b in [(1e11, 1e11), (1e11, 3e12)]:
+        x, law = np.asarray(random.beta(key, a, b, MANY), float), stats.beta(a, b)
+        assert abs(x.var() / law.var() - 1) < 0.01
+    x = random.beta(key, [3e38, 3e38, 1e30], [3e38, 1, 1e10])
+    np.testing.assert_allclose(x, [0.5, 1, 1], rtol=1e-6)
 
 
 def test_counts_that_overflow_are_flagged(key):
