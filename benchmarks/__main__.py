@@ -17,6 +17,7 @@ def parse(arguments):
     add("--cores", type=int, help="use only this many CPU cores (Linux)")
     add("--rounds", type=int, default=15, help="timed calls of each contender")
     add("--budget", type=float, default=3.0, help="seconds after which one is called no more")
+    add("--compiles", type=int, default=1, help="report the fastest of this many compilations")
     add("--out", type=Path, default=Path("out"), help="the folder for JSON, Markdown and plot")
     add("--list", action="store_true", help="list the suite's jobs and stop")
     return parser, parser.parse_args(arguments)

@@ -30,12 +30,15 @@ class Program:
     def __init__(self, function, *arguments):
         self.function, self.arguments = function, jax.device_put(arguments)
 
-    def compile(self):
-        jax.clear_caches()
-        start = time.perf_counter()
-        compiled = jax.jit(self.function).lower(*self.arguments).compile()
+    def compile(self, repeats):
+        seconds = []
+        for _ in range(max(repeats, 1)):
+            jax.clear_caches()
+            start = time.perf_counter()
+            compiled = jax.jit(self.function).lower(*self.arguments).compile()
+            seconds.append(time.perf_counter() - start)
         facts = {
-            "compile_seconds": time.perf_counter() - start,
+            "compile_seconds": min(seconds),
             "temporary_bytes": compiled.memory_analysis().temp_size_in_bytes,
         }
         return lambda: compiled(*self.arguments), facts
@@ -57,7 +60,9 @@ def race(job, contenders, size, options):
     for name, build in contenders.items():
         try:
             case = build(size, options.dtype)
-            calls[name], results[name] = case.compile() if isinstance(case, Program) else (case, {})
+            calls[name], results[name] = (
+                case.compile(options.compiles) if isinstance(case, Program) else (case, {})
+            )
         except (ImportError, NotImplementedError) as error:
             if name == "jaxsim":
                 raise
