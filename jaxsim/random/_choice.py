@@ -137,12 +137,13 @@ def choice(
     index = _choose(key, count, shape, replace, p, own)
     if items is None:
         return index
+    return shardings.place(_gather(items, index, axis), sharding)
 
-    def gather(items: Array, index: Array) -> Array:
-        chosen = jnp.take(items, index, axis)
-        return chosen if p is None else spoil(lax.broadcast(index >= 0, before), chosen)
 
-    return shardings.automatically(gather, sharding)(items, index)
+@jax.jit(static_argnums=2)
+def _gather(items: Array, index: Array, axis: int) -> Array:
+    chosen = spoil(index >= 0, shardings.take(jnp.moveaxis(items, axis, 0), index, "clip"))
+    return jnp.moveaxis(chosen, range(index.ndim), range(axis, axis + index.ndim))
 
 
 def _choose(

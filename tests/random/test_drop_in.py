@@ -95,6 +95,13 @@ def test_permutations_are_uniform(key):
     assert len(set(random.choice(key, 50, (5, 10), replace=False).ravel().tolist())) == 50
 
 
+def test_choice_takes_slices_along_an_axis(key):
+    items = np.arange(24, dtype=np.int32).reshape(2, 3, 4)
+    index = random.choice(key, 3, (5, 6))
+    np.testing.assert_array_equal(random.choice(key, items, (5, 6), axis=1), items[:, index])
+    assert random.choice(key, np.zeros((2, 0)), (0,), axis=1).shape == (2, 0)
+
+
 def test_drawing_without_replacement_is_sequential_sampling(key):
     p = np.array([0.5, 0, 0.3, 0.2])
     with np.errstate(divide="ignore"):
