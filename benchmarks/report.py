@@ -62,7 +62,7 @@ def cell(row, peer):
 def markdown(rows):
     names = dict.fromkeys(name for row in rows for name in row["results"] if name != "jaxsim")
     peers = [name for name in names if any(speedup(row, name) for row in rows)]
-    table = [["job", "draws", "jaxsim", *peers, "faults", "bytes", "compile s"]]
+    table = [["job", "draws", "jaxsim", *peers, "cores", "faults", "bytes", "compile s"]]
     table.append(["---"] + ["--:"] * (len(table[0]) - 1))
     for row in rows:
         ours = row["results"]["jaxsim"]
@@ -75,6 +75,7 @@ def markdown(rows):
                 f"2^{row['size'].bit_length() - 1}",
                 figure(ours["ns_per_draw"]),
                 *(cell(row, peer) for peer in peers),
+                f"{ours['cores']:.1f}",
                 f"{ours['page_faults']:,}",
                 f"{ours['temporary_bytes'] / row['size']:.1f}" if "temporary_bytes" in ours else "",
                 " / ".join(f"{seconds:.2f}" for seconds in compiled if seconds),
@@ -131,7 +132,7 @@ def write(rows, options):
     print(
         f"Median ns a {options.dtype} draw on {record['device']} ({record['threads']} threads), "
         "and how many times faster jaxsim is; bold misses its aim.\n"
-        "Faults are jaxsim's page faults a call, and bytes its temporaries a draw; compile "
+        "Then jaxsim's cores in use, page faults a call and temporary bytes a draw; compile "
         "seconds are jaxsim's / jax.random's.\n"
     )
     print(table)

@@ -49,10 +49,11 @@ def page_faults():
 
 
 def measure(call):
-    """Seconds, and page faults: fresh memory for the output can cost more than a cheap draw."""
-    faults, start = page_faults(), time.perf_counter()
+    """Seconds, cores in use, and page faults. On a shared machine the last two explain outliers."""
+    faults, busy, start = page_faults(), time.process_time(), time.perf_counter()
     jax.block_until_ready(call())
-    return time.perf_counter() - start, page_faults() - faults
+    seconds = time.perf_counter() - start
+    return seconds, (time.process_time() - busy) / seconds, page_faults() - faults
 
 
 def race(job, contenders, size, options):
@@ -74,13 +75,14 @@ def race(job, contenders, size, options):
         runs[name] = [first] if first[0] > options.budget and isinstance(case, Program) else []
     for _ in range(options.rounds):
         for name, call in calls.items():
-            if sum(seconds for seconds, _ in runs[name]) < options.budget or not runs[name]:
+            if sum(seconds for seconds, *_ in runs[name]) < options.budget or not runs[name]:
                 runs[name].append(measure(call))
     for name, measured in runs.items():
-        seconds, faults = zip(*measured, strict=True)
+        seconds, cores, faults = zip(*measured, strict=True)
         results[name] |= {
             "ns_per_draw": statistics.median(seconds) / size * 1e9,
             "best_ns_per_draw": min(seconds) / size * 1e9,
+            "cores": statistics.median(cores),
             "page_faults": statistics.median_low(faults),
             "runs": len(seconds),
         }

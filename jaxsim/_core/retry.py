@@ -24,7 +24,9 @@ LIMIT = 128
 MOST_STEPS = 1 << 24
 _WORD = 32
 #: The most elements that share one lane of retries.
-RUN = 8 * _WORD
+RUN = 16 * _WORD
+#: The most values that a CPU computes at a time.
+MOST_ON_CPU = 1 << 20
 #: Below this many elements a round costs its overhead, whatever it computes.
 _FEW = 256
 
@@ -123,7 +125,8 @@ def retry(
 
     count = math.prod(stream.shape)
     # Long runs even out the lanes' luck, but too few lanes leave a round nothing to vectorise.
-    words = min(max(count // (_WORD * 1024), 1), RUN // _WORD)
+    # An accelerator has lanes to spare, and pays for each round.
+    words = min(max(count // (_WORD * 1024), 1), RUN // _WORD) if count <= MOST_ON_CPU else 1
     padding = -count % (_WORD * words)
 
     def flat(x: Array) -> Array:

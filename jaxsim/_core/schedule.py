@@ -21,15 +21,16 @@ from jax.sharding import NamedSharding
 from . import sharding as shardings
 from .fusion import blank
 from .gradients import finite
-from .retry import RUN
+from .retry import MOST_ON_CPU, RUN
 from .stream import Stream, new_stream, row_major
 from .types import Array, DType, PyTree, Shape
 
 Kernel = Callable[[Stream, Sequence[Array], Any], PyTree]
 Origin = tuple[Array | None, ...]
 
-#: Values computed at a time by a kernel with loops: about a core's cache, or enough for a GPU.
-CHUNK = {"cpu": 1 << 18, "default": 1 << 24}
+#: A kernel with loops computes a quarter of its values at a time on CPU, to keep its temporaries
+#: small, but no fewer than keep the cores busy. An accelerator needs far more.
+_LEAST_ON_CPU, _ON_ACCELERATOR = 1 << 18, 1 << 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,9 +198,11 @@ def _on_block(
         length = max(values // job.width, 1)
         return whole() if count <= length else _in_chunks(chunk, shape, length)
 
-    if job.local and job.loops and count > max(CHUNK["cpu"] // job.width, 1):
-        options = {name: functools.partial(in_chunks, values) for name, values in CHUNK.items()}
-        return lax.platform_dependent(**options)
+    on_cpu = min(max(count * job.width // 4, _LEAST_ON_CPU), MOST_ON_CPU)
+    if job.local and job.loops and count > max(on_cpu // job.width, 1):
+        return lax.platform_dependent(
+            cpu=lambda: in_chunks(on_cpu), default=lambda: in_chunks(_ON_ACCELERATOR)
+        )
     return whole()
 
 

@@ -29,6 +29,13 @@ def test_every_schedule_gives_the_same_values_and_trials(key, max_trials):
     assert results[-1].trials.max() <= max_trials
 
 
+@pytest.mark.slow
+def test_long_lanes_give_the_values_of_short_ones(key):
+    long, short = (random.poisson(key, 10.5, n) for n in (2**22 + 1, 2**18))
+    assert np.mean(long[: 2**18] != short) < 1e-5  # A last digit may flip a test.
+    assert long.min() >= 0
+
+
 def test_chunks_find_each_broadcast_parameter(key):
     n, p = np.arange(600).reshape(3, 1, 200), (np.arange(700) % 2.0)[:, None]
     np.testing.assert_array_equal(random.binomial(key, n, p), n * p)
