@@ -48,12 +48,17 @@ def page_faults():
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt if resource else 0
 
 
-def measure(call):
-    """Seconds, cores in use, and page faults. On a shared machine the last two explain outliers."""
-    faults, busy, start = page_faults(), time.process_time(), time.perf_counter()
-    jax.block_until_ready(call())
-    seconds = time.perf_counter() - start
-    return seconds, (time.process_time() - busy) / seconds, page_faults() - faults
+def measurements(call):
+    """Seconds, cores in use, and page faults. On a shared machine the last two explain outliers.
+
+    A result lives until the next one arrives, as in `x = draw()` in a loop. Dropped at once, its
+    memory may go back to the system, and each call then pays to map it again.
+    """
+    while True:
+        faults, busy, start = page_faults(), time.process_time(), time.perf_counter()
+        _result = jax.block_until_ready(call())
+        seconds = time.perf_counter() - start
+        yield seconds, (time.process_time() - busy) / seconds, page_faults() - faults
 
 
 def race(job, contenders, size, options):
@@ -61,9 +66,8 @@ def race(job, contenders, size, options):
     for name, build in contenders.items():
         try:
             case = build(size, options.dtype)
-            calls[name], results[name] = (
-                case.compile(options.compiles) if isinstance(case, Program) else (case, {})
-            )
+            is_program = isinstance(case, Program)
+            call, results[name] = case.compile(options.compiles) if is_program else (case, {})
         except (ImportError, NotImplementedError) as error:
             if name == "jaxsim":
                 raise
@@ -71,12 +75,13 @@ def race(job, contenders, size, options):
             results[name] = {"skipped": "not installed" if missing else "not offered"}
             continue
         # The first call warms up. If it is slow, and nothing compiles in it, it also counts.
-        first = measure(calls[name])
-        runs[name] = [first] if first[0] > options.budget and isinstance(case, Program) else []
+        calls[name] = measurements(call)
+        first = next(calls[name])
+        runs[name] = [first] if first[0] > options.budget and is_program else []
     for _ in range(options.rounds):
         for name, call in calls.items():
             if sum(seconds for seconds, *_ in runs[name]) < options.budget or not runs[name]:
-                runs[name].append(measure(call))
+                runs[name].append(next(call))
     for name, measured in runs.items():
         seconds, cores, faults = zip(*measured, strict=True)
         results[name] |= {
