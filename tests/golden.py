@@ -33,6 +33,7 @@ OTHERS = {
     "beta without a boost": lambda key: random.beta(key, 2.5, 3.5, COUNT),
     "gamma with a boost": lambda key: random.gamma(key, 0.4, COUNT),
     "poisson near the switch": lambda key: random.poisson(key, 10.5, COUNT),
+    "narrow table": lambda key: random.poisson(key, 120.0, COUNT, np.int8, method="table"),
     "wide guide table": lambda key: methods.guide_table(np.arange(70_000)).sample(key, COUNT),
     "maximum without isf": lambda key: compose.maximum(key, jnp.sqrt, 10, COUNT),
     "geometric in blocks": lambda key: random.geometric(key, 1e-5, COUNT),

@@ -91,9 +91,11 @@ def tabulate(mean: float, variance: float, ratio: Callable[[Any], Any]) -> tuple
 
 
 @law("table", paired=True)
-def _from_table(stream: Stream, table: AliasTable, first: Count, *, sign: int) -> Count:
-    offset = draw_column(stream, table).astype(np.int32).astype(stream.dtype)
-    return Count(first.centre, first.offset + sign * offset)
+def _from_table(stream: Stream, table: AliasTable, first: Any, *, sign: int) -> Array | Count:
+    offset = sign * draw_column(stream, table).astype(np.int32)
+    if isinstance(first, Count):
+        return Count(first.centre, first.offset + offset.astype(stream.dtype))
+    return first + offset
 
 
 def from_table(
@@ -107,5 +109,6 @@ def from_table(
 ) -> Array:
     """first + sign * (an index drawn from the table)."""
     centre = working_dtype(dtype).type(first)
-    start = Count(centre, type(centre)(first - int(centre)))
+    fits = dtype.itemsize >= 4 and first < 1 << 30  # Then no count needs a check, or two floats.
+    start = np.int32(first) if fits else Count(centre, type(centre)(first - int(centre)))
     return _from_table(key, shape, dtype, out_sharding, shared=[table, start], sign=sign)

@@ -158,6 +158,7 @@ def test_classical_methods_where_the_textbook_form_fails(key, name, method, case
 @pytest.mark.slow
 def test_tables_at_the_ends_of_their_range(key):
     assert_law(random.poisson(key, 1e9, MANY, method="table"), stats.poisson(1e9))
+    assert_law(random.poisson(key, 2e9, MANY, method="table"), stats.poisson(2e9))
     assert_law(
         random.binomial(key, 10**9 + 1, 0.75, MANY, int, method="table"),
         stats.binom(10**9 + 1, 0.75),
