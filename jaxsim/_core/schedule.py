@@ -235,7 +235,8 @@ def _in_chunks(chunk: Callable[[Array, int], PyTree], shape: Shape, most: int) -
     compute = jax.jit(lambda start: chunk(start, length))
 
     def fill(i: Array, result: PyTree) -> PyTree:
-        start = jnp.minimum(i.astype(np.uint32) * np.uint32(length), np.uint32(count - length))
+        # The minimum, by a sort: JAX 0.12 runs a loop of plain arithmetic on one thread.
+        start = lax.sort(jnp.array([i.astype(np.uint32) * length, np.uint32(count - length)]))[0]
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(put, result, compute(start))
 

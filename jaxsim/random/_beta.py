@@ -16,20 +16,7 @@ from .._core.stream import Stream
 from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
 from ._gamma import JAX_METHODS, Gamma, draw_gamma
 from ._gamma_slope import log_slope
-from ._marsaglia_tsang import Candidate, boost, draw_bases, scale_of
-
-
-def _smaller_share(first: Array, second: Array, lead: Array | None = None) -> Array:
-    """The smaller share of first exp(lead) + second, with a minus sign if it is the second's."""
-    if lead is None:
-        return jnp.where(first < second, first, -second) / (first + second)
-    ahead = lead >= 0
-    strong, weak = jnp.where(ahead, first, second), jnp.where(ahead, second, first)
-    root = shared(jnp.exp(-jnp.abs(lead) / 2))  # Its square could underflow too soon.
-    rest = weak * root * root
-    share = jnp.where(rest < strong, weak * root, strong) / (strong + rest)
-    share *= jnp.where(rest < strong, root, 1)
-    return jnp.where((rest < strong) != ahead, share, -share)
+from ._marsaglia_tsang import Candidate, boost, draw_bases
 
 
 def _slope(i: int, exponent: Array, own: Array, stream: Stream, a: Array, b: Array) -> tuple[Array]:
@@ -40,17 +27,16 @@ def _slope(i: int, exponent: Array, own: Array, stream: Stream, a: Array, b: Arr
 def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
     """B and 1 - B for B = G1 / (G1 + G2), each to full relative precision."""
     main, *rests = stream.split(3)
-    first, second = scale_of(a), scale_of(b)
-    shrink = jnp.where(jnp.maximum(first, second) > 2.0**64, 2.0**-64, 1).astype(first.dtype)
-    ratio = draw_bases(main, a, b, Candidate.over)
-
-    def smaller(*lead: Array) -> Array:
-        return _smaller_share(first * shrink * ratio, second * shrink, *lead)
+    unboosted = draw_bases(main, a, b, Candidate.over)
 
     def boosted() -> Array:
-        return smaller(boost(rests[0], a) - boost(rests[1], b))
+        # The square of this could leave the range of a float where the product is in it.
+        root = shared(jnp.exp((boost(rests[0], a) - boost(rests[1], b)) / 2))
+        return unboosted * root * root
 
-    share = if_any((a < 1) | (b < 1), boosted, smaller(), stream)
+    odds = if_any((a < 1) | (b < 1), boosted, unboosted, stream)
+    # The smaller share, with a minus sign if it is the second.
+    share = jnp.where(odds < 1, odds, -1) / (1 + odds)
     # These exponents only carry the derivative. Without one, they are dead code.
     up, down = (
         implicit(functools.partial(_slope, i), boost(rests[i], own), own, main, a, b)

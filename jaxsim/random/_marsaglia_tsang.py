@@ -16,10 +16,10 @@ from .._core.elementary import log, log1pmx
 from .._core.fusion import shared
 from .._core.retry import accept, retry
 from .._core.stream import Stream
-from .._core.types import Array, ArrayLike
+from .._core.types import Array
 
 
-def scale_of(a: Array) -> Array:
+def _scale_of(a: Array) -> Array:
     """d, which is the shape of the base less 1/3."""
     a = lax.stop_gradient(a)
     return jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
@@ -45,12 +45,13 @@ class Candidate(NamedTuple):
         return _times_cube(self.d, self.t, 1 + self.t)
 
     def over(self, other: "Candidate") -> Array:
-        """The ratio of the two cubes."""
+        """The ratio of the two values."""
+        d = jnp.minimum(self.d / other.d, jnp.finfo(self.d.dtype).max)
         reciprocal = shared(1 / (1 + other.t))
-        return _times_cube(1, (self.t - other.t) * reciprocal, (1 + self.t) * reciprocal)
+        return _times_cube(d, (self.t - other.t) * reciprocal, (1 + self.t) * reciprocal)
 
 
-def _times_cube(d: ArrayLike, t: Array, y: Array) -> Array:
+def _times_cube(d: Array, t: Array, y: Array) -> Array:
     """d y^3 for y = 1 + t. At a large shape, y has lost most of the digits of t."""
     return jnp.where(t > -0.25, d + d * (t * (3 + t * (3 + t))), d * y**3)
 
@@ -82,10 +83,10 @@ def _pair_trial(
 
 
 def draw_base(stream: Stream, a: Array) -> Array:
-    return retry(_trial, stream, scale_of(a), squeezed=True)
+    return retry(_trial, stream, _scale_of(a), squeezed=True)
 
 
 def draw_bases(stream: Stream, a: Array, b: Array, result: Callable[..., Array]) -> Array:
     """result(first, second) of two accepted candidates. One number fuses into one pass."""
     trial = functools.partial(_pair_trial, result)
-    return retry(trial, stream, scale_of(a), scale_of(b), squeezed=True)
+    return retry(trial, stream, _scale_of(a), _scale_of(b), squeezed=True)
