@@ -54,9 +54,10 @@ def speedup(row, peer):
 def cell(row, peer):
     if not (ratio := speedup(row, peer)):
         return ""
-    target = row["targets"].get(peer, 0)
-    text = f"{figure(row['results'][peer]['ns_per_draw'])} ({figure(ratio)}x"
-    return f"**{text}, aim {target}x)**" if ratio < target else f"{text})"
+    target, theirs = row["targets"].get(peer, 0), figure(row["results"][peer]["ns_per_draw"])
+    if ratio < target:
+        return f"**{theirs} ({ratio:.3g}x, aim {target}x)**"
+    return f"{theirs} ({figure(ratio)}x)"
 
 
 def markdown(rows):

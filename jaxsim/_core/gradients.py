@@ -82,8 +82,11 @@ def integral(function: Callable[[Array], Array], length: Array) -> Array:
     def add(total: Array, point: ArrayLike) -> tuple[Array, None]:
         return total + point[1] * function(point[0] * length), None
 
-    start = varying_like(jnp.zeros_like(length), length)
-    return length * lax.scan(add, start, rule)[0]
+    def total(unroll: bool) -> Array:
+        return lax.scan(add, varying_like(jnp.zeros_like(length), length), rule, unroll=unroll)[0]
+
+    # Unrolled, the sum is one kernel on an accelerator, and not one for each node.
+    return length * lax.platform_dependent(cpu=lambda: total(False), default=lambda: total(True))
 
 
 def depth(dtype: Any) -> float:

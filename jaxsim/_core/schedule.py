@@ -60,6 +60,10 @@ class Job:
     def strides(self) -> Shape:
         return (0,) * self.folded + row_major(self.shape[self.folded :])
 
+    def elements(self, values: int) -> int:
+        """The elements in a chunk. A short vector carries as much state as one of four values."""
+        return max(values // max(self.width, 4), 1) if self.width > 1 else values
+
 
 def run(job: Job, key: tuple[Array, Array], operands: Sequence[Array], shared: PyTree) -> PyTree:
     job = dataclasses.replace(job, ranks=(0, 0, *job.ranks))
@@ -195,11 +199,11 @@ def _on_block(
         return compute(offsets, (length,), list(map(cut, operands, job.ranks)))
 
     def in_chunks(values: int) -> PyTree:
-        length = max(values // job.width, 1)
+        length = job.elements(values)
         return whole() if count <= length else _in_chunks(chunk, shape, length)
 
     on_cpu = min(max(count * job.width // 4, _LEAST_ON_CPU), MOST_ON_CPU)
-    if job.local and job.loops and count > max(on_cpu // job.width, 1):
+    if job.local and job.loops and count > job.elements(on_cpu):
         return lax.platform_dependent(
             cpu=lambda: in_chunks(on_cpu), default=lambda: in_chunks(_ON_ACCELERATOR)
         )
