@@ -1,5 +1,6 @@
 """Steering XLA's fusion on CPU."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,18 @@ def unfused(function: Callable[[], PyTree]) -> PyTree:
         return lax.cond(always, function, lambda: blank(function))
 
     return lax.platform_dependent(cpu=fenced, default=function)
+
+
+@functools.cache
+def has_vector_lookups() -> bool:
+    """Whether this CPU has AVX-512.
+
+    Without a fast gather, LLVM computes all that leads to an address one element at a time, and
+    that includes the hash behind a lookup.
+    """
+    features = np.show_config("dicts").get("SIMD Extensions", {})
+    found = {*features.get("baseline", ()), *features.get("found", ())}
+    return bool(found & {"X86_V4", "AVX512_SKX"})
 
 
 def shared(x: Array) -> Array:

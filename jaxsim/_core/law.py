@@ -35,6 +35,7 @@ class Law:
     loops: bool
     closure: bool
     paired: bool
+    lookup: bool
     discrete: bool
 
     def __call__(
@@ -78,6 +79,7 @@ def law(
     loops: bool = False,
     closure: bool = False,
     paired: bool = False,
+    lookup: bool = False,
     discrete: bool = False,
     **domains: Domain,
 ) -> Callable[[Callable[..., PyTree]], Law]:
@@ -87,9 +89,11 @@ def law(
         loops: the kernel has a data-dependent loop, so run it in chunks and fold vmap into it.
         closure: the kernel calls the user's functions.
         paired: the kernel takes one variate from shared hashes, so lay its elements out in pairs.
+        lookup: the kernel reads a table at a `Stream.address`, so chunk it where that is stored.
         discrete: the draws have no derivative, even if their dtype is a float.
     """
-    return lambda kernel: Law(kernel, name, domains, relations, loops, closure, paired, discrete)
+    traits = (loops, closure, paired, lookup, discrete)
+    return lambda kernel: Law(kernel, name, domains, relations, *traits)
 
 
 unit_uniform = law("uniform", paired=True)(Stream.uniform)
@@ -160,7 +164,12 @@ def _sample(call: _Call, key: Array, values: Sequence[Array], shared: PyTree) ->
     sharding = call.sharding and shardings.part(call.sharding, lead, len(shape))
     width = max(math.prod(call.event), 1)
     working = working_dtype(call.dtype)
-    traits = {"loops": law.loops, "closure": law.closure, "paired": law.paired}
+    traits = {
+        "loops": law.loops,
+        "closure": law.closure,
+        "paired": law.paired,
+        "lookup": law.lookup,
+    }
     job = Job(call.kernel, shape, ranks, working, sharding, call.local, width, lead, **traits)
     result = run(job, key_words(key), operands, shared)
     return jax.tree.map(lambda x: shardings.place(x, call.sharding), result)

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import NamedSharding
 
 from . import sharding as shardings
-from .fusion import blank
+from .fusion import blank, has_vector_lookups
 from .gradients import finite
 from .retry import MOST_ON_CPU, RUN
 from .stream import Stream, new_stream, row_major
@@ -53,6 +53,8 @@ class Job:
     closure: bool
     #: Whether neighbouring elements share a hash.
     paired: bool
+    #: Whether the kernel reads a table at a `Stream.address`.
+    lookup: bool
     #: How many of the first axes of `shape` come from vmap, and so do not number elements.
     folded: int = 0
 
@@ -203,10 +205,10 @@ def _on_block(
         return whole() if count <= length else _in_chunks(chunk, shape, length)
 
     on_cpu = min(max(count * job.width // 4, _LEAST_ON_CPU), MOST_ON_CPU)
-    if job.local and job.loops and count > job.elements(on_cpu):
-        return lax.platform_dependent(
-            cpu=lambda: in_chunks(on_cpu), default=lambda: in_chunks(_ON_ACCELERATOR)
-        )
+    two_passes = job.lookup and not has_vector_lookups() and count < 1 << 32
+    if job.local and (job.loops or two_passes) and count > job.elements(on_cpu):
+        elsewhere = functools.partial(in_chunks, _ON_ACCELERATOR) if job.loops else whole
+        return lax.platform_dependent(cpu=lambda: in_chunks(on_cpu), default=elsewhere)
     return whole()
 
 

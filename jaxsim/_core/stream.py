@@ -15,9 +15,9 @@ from jax import lax
 
 from . import variates
 from .elementary import high_product
-from .fusion import unfused
+from .fusion import has_vector_lookups, unfused
 from .threefry import threefry
-from .types import Array, ArrayLike, DType, Shape
+from .types import Array, ArrayLike, DType, PyTree, Shape
 from .variates import Bits
 
 ELEMENT_BITS, DRAW_BITS = 40, 24
@@ -101,9 +101,17 @@ class Stream:
         return dataclasses.replace(self, element=element, shape=shape, consecutive=False)
 
     @property
+    def _is_in_pairs(self) -> bool:
+        """Whether each row is two elements that share a hash."""
+        return self.consecutive and self.even and self.shape[1:] == (2,)
+
+    @property
     def numbers(self) -> Bits:
         """The number of each element."""
         high, low = self.element
+        if self._is_in_pairs:  # Written so that the compiler sees which numbers are even.
+            row, side = (lax.broadcasted_iota(np.uint32, self.shape, axis) for axis in (0, 1))
+            return Bits(high, ((low >> 1) + row) * 2 + side)
         for axis, stride in enumerate(row_major(self.shape) if self.consecutive else ()):
             low = low + lax.broadcasted_iota(np.uint32, self.shape, axis) * np.uint32(stride)
         return Bits(high, low)
@@ -166,20 +174,15 @@ class Stream:
         The function is elementwise, and may put an axis of length `repeats` first.
         """
         count, arrays = math.prod(self.shape), any(map(np.ndim, jax.tree.leaves(self)))
-        if arrays or not (self.consecutive and self.even) or count % 2:
+        # Two threads that cannot have equal shares of the rows get a loop that is not vectorised.
+        rows, odd = divmod(count + (-count % 4 if count >= _PAIRS_FROM else 0), 2)
+        if arrays or not (self.consecutive and self.even) or odd or count * repeats < _PAIRS_FROM:
             return function(self)
-        if count * repeats < _PAIRS_FROM:
-            return function(self)
-
-        def laid_out() -> Array:
-            shape = (count // 2, 2)
-            row, side = (lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 1))
-            low = ((self.element.low >> 1) + row) * 2 + side
-            return function(self.numbered(self.element._replace(low=low), shape))
 
         def from_pairs() -> Array:
-            x = unfused(laid_out)  # Fused with the reshape, its loop would be one over elements.
-            return x.reshape(x.shape[:-2] + self.shape)
+            # Fused with the reshape, the loop would be one over elements.
+            x = unfused(lambda: function(dataclasses.replace(self, shape=(rows, 2))))
+            return x.reshape(*x.shape[:-2], -1)[..., :count].reshape(x.shape[:-2] + self.shape)
 
         return lax.platform_dependent(cpu=from_pairs, default=lambda: function(self))
 
@@ -188,6 +191,21 @@ class Stream:
         pair, side = self.paired()
         x0, x1 = pair.words()
         return borrowing(jnp.where(side == 0, x0, x1), jnp.where(side == 0, x1, x0))
+
+    @property
+    def _stores_addresses(self) -> bool:
+        return self.local and math.prod(self.shape) >= _PAIRS_FROM and not has_vector_lookups()
+
+    def address(self, function: Callable[[], PyTree]) -> PyTree:
+        """function(), a place in a table: in a pass of its own, where the lookup would slow it."""
+        return unfused(function) if self._stores_addresses else function()
+
+    def address_bits(self, whole: bool) -> Bits:
+        """`words` if `whole`, else `half`, as an `address`."""
+        if whole or not (self._stores_addresses and self._is_in_pairs):
+            return self.address(self.words if whole else self.half)
+        own = self.address(lambda: self.half().high)
+        return borrowing(own, own[:, ::-1])
 
     def words_at(self, steps: Array) -> Array:
         """One word for each of a vector of steps of a `sequence`, and for each element."""

@@ -118,7 +118,8 @@ def _draw(stream: Stream, table: AliasTable) -> Array:
     return _weights.label(draw_column(stream, table), table._valid, table._values)
 
 
-_scalars, _vectors = law("alias_table", paired=True)(_draw), law("alias_table")(_draw)
+_scalars = law("alias_table", paired=True, lookup=True)(_draw)
+_vectors = law("alias_table")(_draw)
 
 
 @jax.jit(static_argnums=1)

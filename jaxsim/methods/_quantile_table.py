@@ -60,6 +60,13 @@ class _Grid:
     def position(self, v: ArrayLike) -> ArrayLike:
         return v.view(self.integer) - self.origin
 
+    def clip(self, v: Array) -> Array:
+        return jnp.minimum(jnp.maximum(v, _LEAST), float(self.level(np.array(self.span - 1))))
+
+    def locate(self, upper: Array, v: Array) -> Array:
+        """The position of v in the lower half of the table, or in the upper, which follows it."""
+        return self.position(self.clip(v)) + upper.astype(self.integer) * self.span
+
     def level(self, position: ArrayLike) -> ArrayLike:
         return (position + self.origin).astype(self.integer).view(self.dtype)
 
@@ -108,13 +115,20 @@ class QuantileTable:
         """quantile(1 - v), without the rounding of 1 - v."""
         return _quantile(self, PROBABILITY.read("isf", "v", v, self._support.dtype), True)
 
-    def _evaluate(self, upper: ArrayLike, v: ArrayLike) -> ArrayLike:
-        xp, grid = namespace(v), _Grid(v.dtype)
+    def _evaluate(self, upper: Array, v: Array) -> Array:
+        grid = _Grid(v.dtype)
+        v = grid.clip(v)
+        fixed = lax.stop_gradient(v)
+        # Cells in a unit of v: 32 over the power of two below v, read off the exponent's bits.
+        octave = fixed.view(grid.integer) >> grid.digits
+        bias = np.finfo(v.dtype).maxexp - 1
+        density = ((2 * bias + _CELL_BITS - octave) << grid.digits).view(v.dtype)
+        return self._at(grid.locate(upper, fixed), (v - fixed) * density)
+
+    def _at(self, position: ArrayLike, further: ArrayLike = 0) -> ArrayLike:
+        """The polynomial at a position, and `further` cells on: a 0 that carries the slope."""
+        xp, grid = namespace(position), _Grid(self._support.dtype)
         read = take if xp is jnp else np.take
-        v = xp.minimum(xp.maximum(v, _LEAST), float(grid.level(np.array(grid.span - 1))))
-        fixed = lax.stop_gradient(v) if xp is jnp else v
-        side = upper.astype(grid.integer) * grid.span
-        position = grid.position(fixed) + side
         index = position >> grid.shift
         start = index << grid.shift
         if self._depth:
@@ -124,11 +138,7 @@ class QuantileTable:
                     read(self._knots, index + int(step)) <= position, index + int(step), index
                 )
             start = read(self._knots, index)
-        # Cells in a unit of v: 32 over the power of two below v, read off the exponent's bits.
-        octave = fixed.view(grid.integer) >> grid.digits
-        bias = np.finfo(v.dtype).maxexp - 1
-        density = ((2 * bias + _CELL_BITS - octave) << grid.digits).view(v.dtype)
-        s = (v - grid.level(start - side)) * density
+        s = (position - start).astype(grid.dtype) * 2.0**-grid.shift + further
         x = read(self._terms[-1], index)
         for term in self._terms[-2::-1]:
             x = x * s + read(term, index)
@@ -136,10 +146,11 @@ class QuantileTable:
 
 
 def _draw(stream: Stream, table: QuantileTable) -> Array:
-    return table._evaluate(*stream.tail())
+    return table._at(stream.address(lambda: _Grid(stream.dtype).locate(*stream.tail())))
 
 
-_direct, _searching = law("invert_pdf", paired=True)(_draw), law("invert_pdf", loops=True)(_draw)
+_direct = law("invert_pdf", paired=True, lookup=True)(_draw)
+_searching = law("invert_pdf", loops=True)(_draw)
 
 
 @jax.jit(static_argnums=2)
@@ -237,8 +248,8 @@ def _measure(table: QuantileTable, halves: tuple[Cdf, Cdf], grid: _Grid) -> floa
     positions = (knots[:-1, None] + inside).ravel()
     errors = [_LEAST]
     for upper, cdf in enumerate(halves):
-        v = grid.level(positions[positions // grid.span == upper] % grid.span)
-        x = table._evaluate(np.array(upper), v).astype(float) * (1 - 2 * upper)
+        here = positions[positions // grid.span == upper]
+        x, v = table._at(here).astype(float) * (1 - 2 * upper), grid.level(here % grid.span)
         errors.append(_beyond_rounding(cdf, x, v.astype(float), grid.dtype).max())
     return float(np.max(errors)) + halves[0].error + float(np.finfo(grid.dtype).epsneg)
 

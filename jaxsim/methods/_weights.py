@@ -77,7 +77,7 @@ def read_values(values: ArrayLike, count: int) -> ArrayLike:
 
 
 def random_bits(stream: Stream, outcomes: int) -> Bits:
-    return stream.half() if outcomes <= MOST_FOR_HALF_A_HASH else stream.words()
+    return stream.address_bits(whole=outcomes > MOST_FOR_HALF_A_HASH)
 
 
 def label(index: Array, valid: ArrayLike, values: Array | None) -> Array:

@@ -90,7 +90,7 @@ def tabulate(mean: float, variance: float, ratio: Callable[[Any], Any]) -> tuple
     return alias_table(np.exp(logs - logs.max())), first
 
 
-@law("table", paired=True)
+@law("table", paired=True, lookup=True)
 def _from_table(stream: Stream, table: AliasTable, first: Any, *, sign: int) -> Array | Count:
     offset = sign * draw_column(stream, table).astype(np.int32)
     if isinstance(first, Count):

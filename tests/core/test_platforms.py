@@ -1,4 +1,4 @@
-"""The schedules chosen for accelerators, run here, give the values of the CPU's."""
+"""The schedules chosen for accelerators and for other CPUs, run here, give the same values."""
 
 import jax
 import numpy as np
@@ -6,7 +6,8 @@ import pytest
 from jax import lax
 
 from jaxsim import markov, methods, random
-from tests.support import assert_same
+from jaxsim._core import schedule, stream
+from tests.support import assert_same, slow_after
 
 RNG = np.random.default_rng(0)
 MATRIX, CROWDED = RNG.dirichlet(np.ones(7), 7), RNG.random(1000) ** 8
@@ -39,3 +40,35 @@ def test_same_values_on_an_accelerator(key, draw, monkeypatch):
         assert_same(draw(key), expected)
     finally:
         jax.clear_caches()
+
+
+def alias(key):
+    return methods.alias_table(CROWDED).sample(key, 2**18 + 1000)
+
+
+def other_lookups(key):
+    density = methods.invert_pdf(lambda x: np.exp(-(x**4)))
+
+    def total(values):
+        return methods.alias_table(CROWDED, values).sample(key, 2**19).sum()
+
+    return [
+        *(density.sample(key, shape) for shape in (1001, (300, 2), (513, 1023))),
+        methods.guide_table(CROWDED).sample(key, 100_001),
+        methods.alias_table(np.arange(70_000)).sample(key, 2**18 + 1),
+        random.binomial(key, 100, 0.7, 2**19, method="table"),
+        jax.vmap(alias)(jax.random.split(key)),
+        jax.grad(total)(np.ones(1000, "f")),
+    ]
+
+
+@pytest.mark.parametrize("draw", slow_after(1, [alias, other_lookups]))
+def test_same_values_with_and_without_vector_lookups(key, draw, monkeypatch):
+    results = []
+    for fast in (True, False):
+        for module in (schedule, stream):
+            monkeypatch.setattr(module, "has_vector_lookups", lambda fast=fast: fast)
+        jax.clear_caches()
+        results.append(draw(key))
+    jax.clear_caches()
+    assert_same(*results)

@@ -65,3 +65,9 @@ def test_two_elements_that_share_a_hash_are_independent_even_in_a_tail(key):
     assert_law((u[:, 0] * 32).astype(int) * 32 + (u[:, 1] * 32).astype(int), np.ones(1024))
     rare = u[u[:, 0] < 2.0**-9]
     assert_law((rare[:, 0] * 2**32 + rare[:, 1]) % 1, stats.uniform())
+
+
+@pytest.mark.parametrize("shape", [1021, 1022, 1023, (511, 2), (31, 33)])
+def test_padding_the_pairs_changes_no_value(key, shape):
+    draws = random.uniform(key, shape).ravel()
+    np.testing.assert_array_equal(draws, random.uniform(key, 1024)[: draws.size])
