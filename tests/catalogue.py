@@ -521,6 +521,8 @@ ENTRIES = [
 
 
 MAIN = [entry.name for entry in ENTRIES if entry.main]
+#: One sampler of each kind of schedule.
+KINDS = ["random.randint", "random.gamma", "methods.alias_table", "markov.chain"]
 ALL = [entry.name for entry in ENTRIES]
 
 

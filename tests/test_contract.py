@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental import checkify
 
 from jaxsim import random
-from tests.catalogue import ALL, sweep
+from tests.catalogue import ALL, KINDS, sweep
 from tests.golden import COUNT as FEW
 from tests.support import MANY, SIGMAS, assert_law, assert_same
 
@@ -73,7 +73,7 @@ def test_exact_in_float64(entry, key, x64):
         assert draws.dtype == np.float64
 
 
-@sweep()
+@sweep(quick=KINDS)
 def test_vmap_and_scan_equal_a_loop(entry, key):
     keys = jax.random.split(key, 7)  # Enough, when folded together, for the tuned schedule.
     parameters = [jnp.full(len(keys), p) for p in entry.parameters]
@@ -139,7 +139,7 @@ def test_bad_concrete_arguments_raise(entry, key):
             entry.draw(key, (FEW,), entry.bad, *entry.parameters[1:])
 
 
-@sweep(lambda entry: entry.bad is not None)
+@sweep(lambda entry: entry.bad is not None, quick=KINDS)
 def test_checkify_raises_the_same_message(entry, key):
     def draw(first):
         return entry.draw(key, (FEW,), first, *entry.parameters[1:])

@@ -8,14 +8,14 @@ from jax.scipy.special import ndtr, ndtri
 from scipy import stats
 
 from jaxsim import compose, methods, random
-from tests.support import MANY, assert_law, assert_mean, temporary_bytes
+from tests.support import MANY, assert_law, assert_mean, slow_after, temporary_bytes
 
 
 def normal_isf(v):
     return -ndtri(v)
 
 
-@pytest.mark.parametrize("n", [10, 10**6, 10**12])
+@pytest.mark.parametrize("n", slow_after(1, [10**12, 10**6, 10]))
 def test_order_statistics_at_any_n(key, n):
     largest = compose.maximum(key, ndtri, n, MANY // 4, isf=normal_isf)
     assert_law(largest, lambda x: np.exp(n * stats.norm.logcdf(x)))

@@ -10,12 +10,10 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jaxsim import markov, methods, montecarlo, random
-from tests.catalogue import sweep
+from tests.catalogue import KINDS, sweep
 from tests.support import assert_same
 
 COUNT = 8 * 520
-#: One sampler of each kind of schedule.
-KINDS = ["random.randint", "random.binomial", "methods.alias_table", "markov.chain"]
 
 
 def mesh_of(kind, shape=(8,)):
@@ -40,7 +38,7 @@ def alone(entry, key, count=COUNT):
     return entry.draw(key, (count,), *entry.parameters)
 
 
-@sweep()
+@sweep(quick=[*KINDS, "random.normal", "methods.rejection"])
 def test_explicit_mesh(entry, key):
     expected = alone(entry, key)
     with jax.set_mesh(mesh_of(AxisType.Explicit)):

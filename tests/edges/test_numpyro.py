@@ -30,7 +30,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(
-    ("name", "parameters", "law"), slow_after(4, CASES), ids=[case[0] for case in CASES]
+    ("name", "parameters", "law"), slow_after(2, CASES), ids=[case[0] for case in CASES]
 )
 def test_under_predictive(key, name, parameters, law):
     parameters = jax.tree.map(jnp.asarray, parameters)

@@ -9,7 +9,7 @@ from scipy import stats
 from jaxsim import methods
 from jaxsim._core.variates import Bits
 from jaxsim.methods import _alias, _search
-from tests.support import MANY, assert_law, assert_same, assert_share
+from tests.support import MANY, assert_law, assert_same, assert_share, slow_after
 
 BUILDERS = [
     methods.alias_table,
@@ -28,7 +28,7 @@ VECTORS = (
 )
 
 
-@pytest.mark.parametrize("build", BUILDERS)
+@pytest.mark.parametrize("build", slow_after(1, BUILDERS))
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(VECTORS)
 def test_the_stored_table_holds_the_weights_whether_traced_or_not(build, weights):

@@ -16,6 +16,7 @@ import pytest
 import jaxsim
 from benchmarks.__main__ import main as benchmark
 from benchmarks.suites import SUITES
+from tests.catalogue import MAIN
 from tests.project.test_surface import NAMESPACES, public_objects
 from tests.support import slow_after
 
@@ -26,11 +27,14 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
-FIGURES = ["tour", "random_walks", "ehrenfest", "diffusion"]
+FIGURES = ["tour"]
 FIGURES += sorted({p.stem for p in ROOT.glob("examples/*.py")} - {*FIGURES, "common", "cluster"})
+#: The golden tests compile the rarer named laws already, so their examples run in the slow suite.
+RARER = [name for name in OBJECTS if name.startswith("random.") and name not in MAIN]
+QUICK = [name for name in OBJECTS if name not in RARER]
 
 
-@pytest.mark.parametrize("name", OBJECTS)
+@pytest.mark.parametrize("name", slow_after(len(QUICK), QUICK + RARER))
 def test_docstring(name, key):
     names = {"jax": jax, "jnp": jax.numpy, "np": np, "jaxsim": jaxsim, "key": key}
     names |= {space: getattr(jaxsim, space) for space in NAMESPACES}
@@ -48,7 +52,7 @@ def test_page(page):
     assert all((page.parent / link).exists() for link in links)
 
 
-@pytest.mark.parametrize("name", slow_after(4, FIGURES))
+@pytest.mark.parametrize("name", slow_after(1, FIGURES))
 def test_example_saves_its_figure(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])

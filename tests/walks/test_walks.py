@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxsim import random, walks
-from tests.support import assert_law, assert_mean, assert_same, assert_share
+from tests.support import assert_law, assert_mean, assert_same, assert_share, slow_after
 
 WALKS = {
     "simple": lambda key, steps, shape: walks.simple(key, steps, shape, p=0.4),
@@ -17,7 +17,7 @@ WALKS = {
 }
 
 
-@pytest.mark.parametrize("walk", WALKS.values(), ids=WALKS)
+@pytest.mark.parametrize("walk", slow_after(1, [*WALKS.values()]), ids=WALKS)
 def test_a_longer_run_begins_with_the_shorter(key, walk):
     long = walk(key, 100, (4,))
     assert len(long) == 101 and not long[0].any()
