@@ -139,13 +139,15 @@ def test_bad_concrete_arguments_raise(entry, key):
             entry.draw(key, (FEW,), entry.bad, *entry.parameters[1:])
 
 
-@sweep(lambda entry: entry.bad is not None, quick=KINDS)
+@sweep(lambda entry: entry.bad is not None, quick=[*KINDS, "compose.minimum"])
 def test_checkify_raises_the_same_message(entry, key):
     def draw(first):
         return entry.draw(key, (FEW,), first, *entry.parameters[1:])
 
     with pytest.raises(ValueError) as concrete:
         draw(entry.bad)
+    # An earlier call leaves inner checks in JAX's caches, and they must not speak first.
+    jax.eval_shape(lambda first: draw(first), entry.parameters[0])
     checked = jax.jit(checkify.checkify(draw))
     assert checked(entry.parameters[0])[0].get() is None
     assert str(concrete.value) in checked(entry.bad)[0].get()

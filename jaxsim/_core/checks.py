@@ -46,7 +46,7 @@ def namespace(*arrays: ArrayLike) -> Any:
 
 
 def require(holds: Callable[..., ArrayLike], message: str, *values: ArrayLike) -> None:
-    """Demand holds(*values) everywhere. The message has a {} for each value, or none."""
+    """Demand holds(*values) everywhere. The message may have a {} for up to three of them."""
     shown = message.count("{}")
     if not any(map(is_traced, values)):
         values = tuple(map(np.asarray, values))
@@ -61,8 +61,23 @@ def require(holds: Callable[..., ArrayLike], message: str, *values: ArrayLike) -
             values = tuple(lax.stop_gradient(jnp.asarray(x)) for x in values)
             good = holds(*values)
             if good.size:
-                culprits = (_culprit(good, x) for x in values[:shown])
-                checkify.debug_check(jnp.all(good), message, *culprits)
+                _check(jnp.all(good), message, [_culprit(good, x) for x in values[:shown]])
+
+
+def _check(good: Array, message: str, culprits: list[Array]) -> None:
+    """A check whose payload always has the same types: room for three numbers of each kind.
+
+    Only then does checkify report the first check to fail. Otherwise it reports the one traced
+    first, which may be a cached inner check that the same bad value fails later.
+    """
+    kinds = {k: jax.dtypes.canonicalize_dtype(f"{k}8") for k in "iuf"}
+    payload: dict[str, Any] = {f"{k}{i}": np.zeros((), kinds[k]) for k in kinds for i in range(3)}
+    fields = []
+    for i, x in enumerate(culprits):
+        kind = x.dtype.kind if x.dtype.kind in kinds else "f"
+        payload[f"{kind}{i}"] = x.astype(kinds[kind])
+        fields.append(f"{{{kind}{i}}}")
+    checkify.debug_check(good, message.format(*fields), **payload)
 
 
 def _culprit(good: Array, x: Array) -> Array:
