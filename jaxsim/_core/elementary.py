@@ -57,6 +57,13 @@ def log(y: Array, y_minus_1: ArrayLike = None) -> Array:
     return exponent * math.log(2) + (f + remainder)
 
 
+def log1p(x: Array) -> Array:
+    """log(1 + x). In float64, JAX 0.10's own is up to 128 units in the last place off near -0.4."""
+    if x.dtype != np.float64:
+        return jnp.log1p(x)
+    return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))
+
+
 def log1pmx(t: Array, y: Array) -> Array:
     """log(y) - t for y = 1 + t > 0, without cancellation near t = 0."""
     exponent, f, remainder = _reduce(y, t)

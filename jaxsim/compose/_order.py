@@ -18,6 +18,7 @@ from .._core.arguments import (
 )
 from .._core.checks import POSITIVE_WHOLE, namespace, require, spoil
 from .._core.composite import compiled
+from .._core.elementary import log1p
 from .._core.gradients import no_gradient
 from .._core.law import law
 from .._core.stream import Stream
@@ -35,7 +36,7 @@ def _kth(stream: Stream, k: Array, above: Array) -> tuple[Array, Array]:
 def _extreme(stream: Stream, k: Array, above: Array, *, largest: bool) -> tuple[Array, Array]:
     """U^(1/n) and its complement, from the logarithm, where nothing rounds to 1."""
     upper, v = stream.tail()
-    power = jnp.where(upper == largest, jnp.log1p(-v), jnp.log(v)) / (k if largest else above)
+    power = jnp.where(upper == largest, log1p(-v), jnp.log(v)) / (k if largest else above)
     root, rest = jnp.exp(power), -jnp.expm1(power)
     return (root, rest) if largest else (rest, root)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._core.elementary import by_precision, expm1mx, stirling_error
+from .._core.elementary import by_precision, expm1mx, log1p, stirling_error
 from .._core.gradients import depth, integral
 from .._core.types import Array
 
@@ -56,6 +56,6 @@ def log_slope(exponent: Array, a: Array, base: Array) -> tuple[Array]:
 
     large = jnp.maximum(a, 1)
     x = jnp.where(small, large + 1, x)
-    near_mean = jnp.log1p((x - large) / large) - _digamma_less_log(large)
+    near_mean = log1p((x - large) / large) - _digamma_less_log(large)
     quadrature = _quadrature(a, x, jnp.where(a >= 1, near_mean, jnp.log(x) - next_digamma + 1 / a))
     return (jnp.where(small, series, quadrature),)

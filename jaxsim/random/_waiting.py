@@ -9,7 +9,7 @@ from .._core import variates
 from .._core.arguments import as_dtype
 from .._core.checks import POSITIVE_PROBABILITY, PROBABILITY, SHAPE
 from .._core.count import Count
-from .._core.elementary import by_precision
+from .._core.elementary import by_precision, log1p
 from .._core.law import law
 from .._core.retry import accept, retry
 from .._core.stream import Stream
@@ -50,7 +50,7 @@ def _first_success(stream: Stream, rate: Array) -> Count:
 
 @law("geometric", discrete=True, p=POSITIVE_PROBABILITY)
 def _geometric(stream: Stream, p: Array) -> Count:
-    return _first_success(stream, -jnp.log1p(-p))
+    return _first_success(stream, -log1p(-p))
 
 
 def geometric(
@@ -111,8 +111,8 @@ _BELOW_ONE = dataclasses.replace(PROBABILITY, text="in [0, 1)", holds=lambda p: 
 def _logseries(stream: Stream, p: Array) -> Count:
     """A geometric count whose probability of success is (1 - p)^U (Kemp, 1981)."""
     mixing, count = stream.split()
-    power = mixing.uniform() * jnp.log1p(-p)
-    rate = jnp.where(power < -1, -jnp.log1p(-jnp.exp(power)), -jnp.log(-jnp.expm1(power)))
+    power = mixing.uniform() * log1p(-p)
+    rate = jnp.where(power < -1, -log1p(-jnp.exp(power)), -jnp.log(-jnp.expm1(power)))
     return _first_success(count, rate)
 
 
