@@ -55,12 +55,12 @@ def test_a_comparison_uses_all_64_bits(p):
 def test_log1p_keeps_its_digits_at_negative_arguments(precision):
     x = np.concatenate([np.linspace(-0.999, 0, 5000), -np.geomspace(1e-30, 0.1, 100), [-1]])
     x = x.astype(precision)
-    with mp.workdps(40):
-        expected = [float(mp.log1p(float(value))) for value in x]
+    expected = [float(mp.log1p(float(value))) for value in x]
     rtol = 4 * np.finfo(precision).eps
     np.testing.assert_allclose(jax.jit(elementary.log1p)(x), expected, rtol=rtol)
 
 
+@mp.workdps(60)
 def test_elementary_functions_keep_their_digits(precision):
     eps = np.finfo(precision).eps
     t = np.concatenate([np.geomspace(1e-12, 1e6, 200), -np.geomspace(1e-12, 0.5, 200)]).astype(
