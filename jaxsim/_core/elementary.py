@@ -70,6 +70,15 @@ def log1pmx(t: Array, y: Array) -> Array:
     return (exponent * math.log(2) + (f - t)) + remainder
 
 
+def frexp(x: Array) -> tuple[Array, Array]:
+    """`jnp.frexp` of a positive normal float. In JAX 0.12, its own can fail under shard_map."""
+    info = np.finfo(x.dtype)
+    raw = lax.bitcast_convert_type(x, by_precision(x.dtype, np.int32, np.int64))
+    exponent = (raw >> info.nmant) - (info.maxexp - 2)
+    digits = lax.bitcast_convert_type(raw - (exponent << info.nmant), x.dtype)
+    return digits, exponent.astype(np.int32)
+
+
 def expm1mx(x: Array) -> Array:
     """exp(x) - 1 - x, without cancellation near 0."""
     series = [1 / math.factorial(k) for k in range(2, by_precision(x.dtype, 9, 16))]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.arguments import as_dtype, as_option
 from .._core.checks import POSITIVE_WHOLE, SHAPE
-from .._core.elementary import log
+from .._core.elementary import frexp, log
 from .._core.gradients import implicit
 from .._core.law import law
 from .._core.retry import MOST_STEPS, if_any, iterate
@@ -119,7 +119,7 @@ def _erlang_by_product(stream: Stream, k: Array) -> Array:
 
     def multiply(t: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         left, digits, exponent = state
-        digits, shift = jnp.frexp(digits * factors.at(t).uniform())
+        digits, shift = frexp(digits * factors.at(t).uniform())
         return left - 1, digits, exponent + shift
 
     left = jnp.broadcast_to(k.astype(np.int32), stream.shape)

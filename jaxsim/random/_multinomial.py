@@ -11,6 +11,7 @@ from jax import lax
 from .._core.arguments import as_dtype, as_size
 from .._core.checks import NONNEGATIVE, WHOLE, Relation, namespace
 from .._core.count import Count
+from .._core.elementary import frexp
 from .._core.law import law
 from .._core.sharding import varying_like
 from .._core.stream import Stream
@@ -46,7 +47,7 @@ def _multinomial(stream: Stream, n: Array, p: Array, *, out: DType, unroll: int)
         return left.minus(count), count.astype(out)
 
     left = Count.of(jnp.broadcast_to(n, stream.shape), stream.dtype)
-    _, exponent = jnp.frexp(p.max(axis=-1, keepdims=True))
+    _, exponent = frexp(p.max(axis=-1, keepdims=True))
     return _in_turn(stream, draw, left, p * jnp.where(exponent > 64, 2.0**-64, 1), unroll=unroll)
 
 

@@ -9,7 +9,7 @@ from .._core import variates
 from .._core.arguments import as_dtype
 from .._core.checks import POSITIVE_PROBABILITY, PROBABILITY, SHAPE
 from .._core.count import Count
-from .._core.elementary import by_precision, log1p
+from .._core.elementary import by_precision, frexp, log1p
 from .._core.law import law
 from .._core.retry import accept, retry
 from .._core.stream import Stream
@@ -25,7 +25,7 @@ def _floor(stream: Stream, x: Array, decay: Array, scale: Array) -> Count:
     is drawn afresh, from a density that falls at the rate `decay`, as that of x does there.
     """
     digits = np.finfo(stream.dtype).nmant
-    _, exponent = jnp.frexp(jnp.clip(scale * 2.0 ** -(digits // 2 + 1), 1, 2.0**digits))
+    _, exponent = frexp(jnp.clip(scale * 2.0 ** -(digits // 2 + 1), 1, 2.0**digits))
     block = (1 << (exponent - 1).astype(by_precision(stream.dtype, np.int32, np.int64))).astype(
         x.dtype
     )
