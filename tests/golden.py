@@ -29,7 +29,7 @@ OTHERS = {
     "uniform choice": lambda key: random.choice(key, 1000, COUNT),
     "distinct choice": lambda key: random.choice(key, 50, KEPT, False, np.arange(50)),
     "central truncated normal": lambda key: random.truncated_normal(key, -2, 1.5, COUNT),
-    "orthogonal by QR": lambda key: random.orthogonal(key, 6, m=5),
+    "orthogonal by LAPACK": lambda key: random.orthogonal(key, 6, m=5),
     "beta without a boost": lambda key: random.beta(key, 2.5, 3.5, COUNT),
     "gamma with a boost": lambda key: random.gamma(key, 0.4, COUNT),
     "poisson near the switch": lambda key: random.poisson(key, 10.5, COUNT),

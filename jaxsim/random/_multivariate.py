@@ -142,29 +142,47 @@ def multivariate_normal(
     )
 
 
-def _gram_schmidt(x: Array) -> Array:
-    """Orthonormal rows. Projecting twice keeps them so to rounding."""
+def _mirror(x: Array, pivot: ArrayLike) -> tuple[Array, Array, Array]:
+    """The direction u of x from its pivot on, the phase s there, and 1 + |u| there.
+
+    The reflection along u + s e takes the pivot's axis e to -u / s, and cancels nothing.
+    """
+    column = lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1)
+    x = jnp.where(column >= pivot, x, 0)
+    u = x / jnp.linalg.norm(x, axis=-1, keepdims=True)
+    lead = jnp.where(column == pivot, u, 0).sum(axis=-1, keepdims=True)
+    return u, jnp.where(lead == 0, 1, jnp.sign(lead)), 1 + abs(lead)
+
+
+def _by_reflections(x: Array) -> Array:
+    """Row i is a direction in the last n - i axes, reflected by all before it (Stewart, 1980).
+
+    Unlike orthogonalising x, this does not magnify rounding where its rows are nearly parallel.
+    """
     rows: list[Array] = []
-    for i in range(x.shape[-2]):
-        row = x[..., i, :]
-        for other in 2 * rows:
-            row -= other * (other.conj() * row).sum(axis=-1, keepdims=True)
-        rows.append(row / jnp.linalg.norm(row, axis=-1, keepdims=True))
+    mirrors: list[tuple[Array, Array]] = []
+    for i, axis in enumerate(np.eye(*x.shape[-2:], dtype=x.dtype)):
+        u, phase, size = _mirror(x[..., i, :], i)
+        row = u
+        for v, half_square in mirrors[::-1]:
+            row -= v * ((v.conj() * row).sum(axis=-1, keepdims=True) / half_square)
+        rows.append(row)
+        mirrors.append((u + phase * axis, size))
     return jnp.stack(rows, axis=-2)
 
 
-def _by_qr(x: Array) -> Array:
-    """The same rows, with the phases of R's diagonal moved into Q (Mezzadri, 2007)."""
-    q, r = jnp.linalg.qr(_transpose(x))
-    diagonal = jnp.diagonal(r, axis1=-2, axis2=-1)[..., None, :]
-    return _transpose(q * jnp.where(diagonal == 0, 1, jnp.sign(diagonal)))
+def _by_lapack(x: Array) -> Array:
+    """The same rows."""
+    u, phase, size = _mirror(x, np.arange(x.shape[-2], dtype=np.int32)[:, None])
+    taus = size[..., 0].astype(x.dtype)
+    return -phase * _transpose(lax.linalg.householder_product(_transpose(u / (phase * size)), taus))
 
 
 @law("orthogonal")
 def _orthogonal(stream: Stream, *, n: int, m: int, form: str) -> Array:
     entries = stream.expand(min(n, m)).expand(max(n, m))
     x = entries.in_pairs(functools.partial(draw_normal, form=form))
-    rows = _gram_schmidt(x) if 0 < min(n, m) <= _FEW_ROWS else _by_qr(x)
+    rows = _by_reflections(x) if 0 < min(n, m) <= _FEW_ROWS else _by_lapack(x)
     return rows if n <= m else _transpose(rows)
 
 

@@ -141,3 +141,17 @@ def test_vonmises_wraps_onto_the_circle(key):
     x = np.asarray(random.vonmises(key, 3.0 + 4 * np.pi, 2.0, MANY), float)
     assert abs(x).max() <= np.float32(np.pi)
     assert_law((x - 3 + np.pi) % (2 * np.pi) - np.pi, stats.vonmises(2))
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.complex64])
+@pytest.mark.parametrize("n", [4, 6])
+@pytest.mark.slow
+def test_every_entry_of_an_orthogonal_matrix_has_the_haar_law(key, n, dtype):
+    q = np.asarray(random.orthogonal(key, n, (100_000,), dtype))
+    assert abs(q @ q.conj().swapaxes(1, 2) - np.eye(n)).max() < 4e-6
+    share = 0.5 if dtype == jnp.float32 else 1
+    for entry in q.reshape(len(q), -1).T:
+        assert_law(abs(entry) ** 2, stats.beta(share, share * (n - 1)))
+        assert_mean(entry.real, 0)
+    assert_mean(np.linalg.det(q).real, 0)
+    assert_mean(abs(np.trace(q, axis1=1, axis2=2)) ** 2, 1)
