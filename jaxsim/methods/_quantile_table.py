@@ -64,8 +64,8 @@ class _Grid:
         return jnp.minimum(jnp.maximum(v, _LEAST), float(self.level(np.array(self.span - 1))))
 
     def locate(self, upper: Array, v: Array) -> Array:
-        """The position of v in the lower half of the table, or in the upper, which follows it."""
-        return self.position(self.clip(v)) + upper.astype(self.integer) * self.span
+        """The position of a clipped v in the table, whose upper half follows its lower."""
+        return self.position(v) + upper.astype(self.integer) * self.span
 
     def level(self, position: ArrayLike) -> ArrayLike:
         return (position + self.origin).astype(self.integer).view(self.dtype)
@@ -146,7 +146,11 @@ class QuantileTable:
 
 
 def _draw(stream: Stream, table: QuantileTable) -> Array:
-    return table._at(stream.address(lambda: _Grid(stream.dtype).locate(*stream.tail())))
+    def position() -> Array:
+        grid, (upper, v) = _Grid(stream.dtype), stream.tail()
+        return grid.locate(upper, grid.clip(v))
+
+    return table._at(stream.address(position))
 
 
 _direct = law("invert_pdf", paired=True, lookup=True)(_draw)

@@ -11,7 +11,6 @@ from jax import lax
 from .._core.arguments import as_dtype, as_size
 from .._core.checks import NONNEGATIVE, WHOLE, Relation, namespace
 from .._core.count import Count
-from .._core.elementary import frexp
 from .._core.law import law
 from .._core.sharding import varying_like
 from .._core.stream import Stream
@@ -47,8 +46,8 @@ def _multinomial(stream: Stream, n: Array, p: Array, *, out: DType, unroll: int)
         return left.minus(count), count.astype(out)
 
     left = Count.of(jnp.broadcast_to(n, stream.shape), stream.dtype)
-    _, exponent = frexp(p.max(axis=-1, keepdims=True))
-    return _in_turn(stream, draw, left, p * jnp.where(exponent > 64, 2.0**-64, 1), unroll=unroll)
+    huge = p.max(axis=-1, keepdims=True) >= 2.0**64
+    return _in_turn(stream, draw, left, p * jnp.where(huge, 2.0**-64, 1), unroll=unroll)
 
 
 def multinomial(

@@ -64,7 +64,7 @@ def test_partitioned_by_the_compiler(entry, key):
     assert_same(result, alone(entry, key))
 
 
-@sweep(quick=KINDS)
+@sweep(quick=[*KINDS, "random.binomial"])
 @pytest.mark.parametrize("varying", ["key", pytest.param("parameters", marks=pytest.mark.slow)])
 def test_inside_shard_map(entry, key, varying):
     keys = jax.random.split(key, 8) if varying == "key" else key[None]
