@@ -9,7 +9,9 @@ from pathlib import Path
 def parse(arguments):
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("--suite", default="headline", choices=["headline", "catalogue", "small", "setup"])
+    add(
+        "--suite", default="headline", choices=["models", "headline", "catalogue", "small", "setup"]
+    )
     add("--jobs", nargs="+", default=["*"], help="names or patterns, such as 'poisson*'")
     add("--peers", nargs="+", default=["*"], help="names or patterns; jaxsim always runs")
     add("--sizes", nargs="+", type=int, metavar="LOG2", help="draws in a call, as powers of two")
@@ -31,6 +33,8 @@ def main(arguments=None):
     parser, options = parse(arguments)
     if options.cores:  # Before JAX starts its threads.
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.cores])
+    if options.suite == "models":  # As on most hosts with accelerators, there is a second device.
+        os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
     import jax
 
     from . import report, timing
@@ -53,7 +57,7 @@ def main(arguments=None):
                 if name == "jaxsim" or matches(name, options.peers)
             }
             rows.append(timing.race(job, contenders, size, options))
-    report.write(rows, options)
+    report.write([row for row in rows if row], options)
 
 
 if __name__ == "__main__":

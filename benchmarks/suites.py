@@ -5,7 +5,7 @@ from jax import lax
 
 from jaxsim import methods, random
 
-from . import catalogue, headline
+from . import catalogue, headline, models
 from .peers import values
 from .timing import Job, Program
 
@@ -76,6 +76,7 @@ LAWS = {
     "binomial": [100, 0.3],
 }
 SUITES = {
+    "models": models.JOBS,
     "headline": headline.JOBS,
     "catalogue": catalogue.JOBS,
     "small": [small(*law, batch) for law in LAWS.items() for batch in (1, 1000, None)],

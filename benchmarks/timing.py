@@ -13,6 +13,9 @@ try:
 except ImportError:  # On Windows.
     resource = None
 
+#: A call that takes fewer seconds than this is repeated in each turn.
+SHORTEST_TURN = 0.005
+
 
 @dataclasses.dataclass(frozen=True)
 class Job:
@@ -54,11 +57,15 @@ def measurements(call):
     A result lives until the next one arrives, as in `x = draw()` in a loop. Dropped at once, its
     memory may go back to the system, and each call then pays to map it again.
     """
+    calls = 1
     while True:
         faults, busy, start = page_faults(), time.process_time(), time.perf_counter()
-        _result = jax.block_until_ready(call())
+        for _ in range(calls):
+            _result = jax.block_until_ready(call())
         seconds = time.perf_counter() - start
-        yield seconds, (time.process_time() - busy) / seconds, page_faults() - faults
+        cores = (time.process_time() - busy) / seconds
+        yield seconds / calls, cores, (page_faults() - faults) // calls
+        calls = int(SHORTEST_TURN * calls / seconds) + 1
 
 
 def race(job, contenders, size, options):
@@ -70,7 +77,8 @@ def race(job, contenders, size, options):
             call, results[name] = case.compile(options.compiles) if is_program else (case, {})
         except (ImportError, NotImplementedError) as error:
             if name == "jaxsim":
-                raise
+                print(f"Skipped {job.name}: it cannot run here.", file=sys.stderr)
+                return None
             missing = isinstance(error, ImportError)
             results[name] = {"skipped": "not installed" if missing else "not offered"}
             continue

@@ -4,7 +4,9 @@
 """
 
 from . import compose, diagnostics, markov, methods, montecarlo, random, walks
-from ._core.checks import without_checkify
+from ._arguments.checks import without_checkify
+from ._stored import keep_old_paths as _keep_old_paths
+from ._stored import publish as _publish
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,3 +19,5 @@ __all__ = [
     "walks",
     "without_checkify",
 ]
+_publish(globals())
+_keep_old_paths(__name__)

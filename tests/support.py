@@ -1,10 +1,14 @@
 """Statistical assertions that share one false-alarm level."""
 
+import contextlib
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
+from jaxsim._engine import schedule
 from jaxsim.diagnostics import goodness_of_fit
 
 #: Both suites together make fewer than 5,000 statistical assertions, so a correct library fails
@@ -58,3 +62,21 @@ def slow_after(count, cases):
 
 def temporary_bytes(function, *args):
     return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
+
+
+@contextlib.contextmanager
+def as_accelerator():
+    """Lower every draw by the schedule that an accelerator gets, and run it on this device."""
+    run = schedule.run
+
+    def elsewhere(job, where, operands):
+        return run(
+            job, where._replace(cpu=False, accelerator=where.cpu or where.accelerator), operands
+        )
+
+    jax.clear_caches()
+    try:
+        with mock.patch.object(schedule, "run", elsewhere):
+            yield
+    finally:
+        jax.clear_caches()

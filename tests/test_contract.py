@@ -1,4 +1,4 @@
-"""The six promises, for every entry of the catalogue. Those about devices are in devices/."""
+"""The seven promises, for every entry of the catalogue. Those about devices are in devices/."""
 
 import contextlib
 import re
@@ -15,6 +15,17 @@ from jaxsim import random
 from tests.catalogue import ALL, KINDS, sweep
 from tests.golden import COUNT as FEW
 from tests.support import MANY, SIGMAS, assert_law, assert_same
+
+#: Entries that assemble a vector out of their parameter, which is itself a transfer.
+BUILT_HERE = (
+    "dirichlet",
+    "hyperexponential",
+    "multivariate_normal",
+    "multinomial",
+    "multivariate_hypergeometric",
+    "categorical",
+    "choice",
+)
 
 
 @contextlib.contextmanager
@@ -116,14 +127,6 @@ def test_keys_of_every_kind_and_empty_shapes(entry, key):
     assert entry.draw(key, (0,), *entry.parameters).size == 0
 
 
-@sweep()
-@pytest.mark.slow
-def test_with_jit_disabled(entry, key):
-    with jax.disable_jit():
-        draws = few(entry, key)
-    assert_same(draws, few(entry, key))
-
-
 @sweep(quick=ALL)
 def test_bad_concrete_arguments_raise(entry, key):
     with pytest.raises(TypeError, match=r"jax\.random\.key\(seed\)"):
@@ -154,13 +157,60 @@ def test_checkify_raises_the_same_message(entry, key):
 
 
 @sweep(quick=ALL)
-def test_lowers_for_accelerators(entry, key):
+def test_has_no_effect_and_exports_for_accelerators(entry, key):
     function = jax.jit(lambda key, *p: entry.draw(key, (1024,), *p))
-    text = jax.export.export(function, platforms=["cuda", "tpu"])(
-        key, *entry.parameters
-    ).mlir_module()
+    assert not function.trace(key, *entry.parameters).jaxpr.effects
+    exported = jax.export.export(function, platforms=["cuda", "tpu"])(key, *entry.parameters)
+    assert exported.serialize()
+    text = exported.mlir_module()
     assert "callback" not in text
     assert not re.search(r"[<x]f64>", text)
+
+
+@sweep(lambda entry: entry.bad is not None, quick=["random.uniform"])
+def test_checkify_sees_through_vmap_scan_and_grad(entry, key):
+    def draw(first):
+        return entry.draw(key, (2,), first, *entry.parameters[1:])
+
+    with pytest.raises(ValueError) as concrete:
+        draw(entry.bad)
+    programs = [jax.vmap(draw), lambda x: lax.map(draw, x)]
+    if entry.gradient == "yes":
+        programs.append(jax.grad(lambda x: lax.map(draw, x).sum()))
+    for program in programs:
+        checked, good = jax.jit(checkify.checkify(program)), entry.parameters[0]
+        assert checked(jnp.array([good, good]))[0].get() is None
+        assert str(concrete.value) in checked(jnp.array([good, entry.bad]))[0].get()
+
+
+@sweep(
+    lambda entry: entry.name.startswith("random.") and entry.elementwise,
+    quick=["random.gamma", "random.categorical"],
+)
+@pytest.mark.parametrize("form", ["b, 3", pytest.param("3, b", marks=pytest.mark.slow)])
+def test_exports_with_a_symbolic_batch(entry, key, form):
+    def draw(key, like):
+        return entry.draw(key, like.shape, *(jnp.full(like.shape, p) for p in entry.parameters))
+
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape(form), np.float32)
+    restored = jax.export.deserialize(jax.export.export(jax.jit(draw))(key, batch).serialize())
+    like = np.zeros([3 if n == 3 else 16 for n in batch.shape], np.float32)
+    drawn = restored.call(key, like)
+    assert_same(drawn.reshape(FEW, *drawn.shape[2:]), few(entry, key))
+
+
+@sweep(quick=["random.randint", "random.choice"])
+def test_jax_debugging_modes_find_nothing(entry, key):
+    """With everything on the device, or with constants under jit, as jax.random allows."""
+    expected, on_device = few(entry, key), jax.device_put(entry.parameters)
+    with jax.transfer_guard("disallow"):
+        results = [jax.jit(lambda key: few(entry, key))(key)]
+        if entry.name.startswith("random.") and entry.name.split()[0][7:] not in BUILT_HERE:
+            results.append(entry.draw(key, (FEW,), *on_device))
+    with jax.debug_nans(True), jax.disable_jit():
+        results.append(few(entry, key))
+    for result in results:
+        assert_same(result, expected)
 
 
 @sweep(lambda entry: entry.gradient == "yes")

@@ -8,15 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_function, as_key, as_shape, is_traced, widened
-from .._core.checks import WHOLE, spoil
-from .._core.composite import compiled, draw_from, summable
-from .._core.fusion import blank, unfused
-from .._core.paths import Sum
-from .._core.retry import MOST_STEPS, select
-from .._core.sharding import varying_like
-from .._core.stream import threefry_key
-from .._core.types import Array, ArrayLike, Sampler, Shape, ShapeLike, Sharding
+from .._arguments.arrays import is_traced, shape_of
+from .._arguments.domains import WHOLE
+from .._arguments.keys import as_key
+from .._arguments.marks import spoil
+from .._arguments.options import as_function
+from .._arguments.shapes import as_shape, widened
+from .._bits.stream import threefry_key
+from .._engine.composite import compiled, draw_from, summable
+from .._engine.fusion import blank, unfused
+from .._engine.loops import MOST_STEPS, select
+from .._engine.paths import Sum
+from .._math.modes import varying_like
+from .._types import Array, ArrayLike, Sampler, Shape, ShapeLike, Sharding
 from ..methods import AliasTable, alias_table
 
 
@@ -57,10 +61,10 @@ def mixture(
     >>> round(float(x.mean()), 2)
     0.75
     """
-    if callable(samplers) or np.shape(weights) != (len(samplers),):
+    if callable(samplers) or shape_of("weights", weights) != (len(samplers),):
         raise ValueError(
             f"mixture needs a list of samplers and one weight for each, got weights of shape "
-            f"{np.shape(weights)} and samplers {samplers!r}. Pass two sequences of one length."
+            f"{shape_of('weights', weights)} and samplers {samplers!r}. Pass two sequences of one length."
         )
     parts, shape = [as_function("each sampler", s) for s in samplers], as_shape(shape)
     return compiled(

@@ -6,28 +6,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import (
-    as_array,
-    as_dtype,
-    as_float,
-    as_function,
-    as_key,
-    is_traced,
-    lenient,
-    widened,
-)
-from .._core.checks import POSITIVE_WHOLE, namespace, require, spoil
-from .._core.composite import compiled
-from .._core.elementary import log1p
-from .._core.gradients import no_gradient
-from .._core.law import law
-from .._core.stream import Stream
-from .._core.types import Array, ArrayLike, Elementwise, Shape, ShapeLike, Sharding
-from ..methods._inversion import invert
-from ..random._beta import draw_shares
+from .._algorithms.gamma import draw_shares
+from .._algorithms.inversion import invert
+from .._arguments.arrays import as_array, as_float, is_traced
+from .._arguments.checks import require
+from .._arguments.domains import POSITIVE_WHOLE
+from .._arguments.dtypes import as_dtype
+from .._arguments.keys import as_key
+from .._arguments.marks import spoil
+from .._arguments.options import as_function
+from .._arguments.shapes import widened
+from .._bits import variate
+from .._bits.stream import Stream
+from .._engine.composite import compiled
+from .._engine.job import Trait
+from .._engine.law import law
+from .._math.elementary import log1p
+from .._math.gradients import no_gradient
+from .._math.modes import lenient, namespace
+from .._types import Array, ArrayLike, Elementwise, Numbers, Shape, ShapeLike, Sharding
 
 
-@law("order_statistic", loops=True, k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
+@law("order_statistic", Trait.LOOPS, k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
 def _kth(stream: Stream, k: Array, above: Array) -> tuple[Array, Array]:
     return draw_shares(stream, k, above)
 
@@ -35,13 +35,13 @@ def _kth(stream: Stream, k: Array, above: Array) -> tuple[Array, Array]:
 @law("order_statistic", k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
 def _extreme(stream: Stream, k: Array, above: Array, *, largest: bool) -> tuple[Array, Array]:
     """U^(1/n) and its complement, from the logarithm, where nothing rounds to 1."""
-    upper, v = stream.tail()
+    upper, v = variate.tail(stream)
     power = jnp.where(upper == largest, log1p(-v), jnp.log(v)) / (k if largest else above)
     root, rest = jnp.exp(power), -jnp.expm1(power)
     return (root, rest) if largest else (rest, root)
 
 
-def _near_one(k: ArrayLike, above: ArrayLike) -> ArrayLike:
+def _near_one(k: Numbers, above: Numbers) -> Numbers:
     """Whether the level is typically within 64 floats of 1."""
     return above < 64 * float(np.finfo(k.dtype).epsneg) * k
 
@@ -78,14 +78,14 @@ def _draw(
 def _order_statistic(
     key: Array,
     quantile: Elementwise,
-    k: ArrayLike,
-    n: ArrayLike,
+    k: Numbers,
+    n: Numbers,
     shape: ShapeLike,
     isf: Elementwise | None,
     out_sharding: Sharding,
     largest: bool | None = None,
 ) -> Array:
-    def read(name: str, value: ArrayLike) -> ArrayLike:
+    def read(name: str, value: ArrayLike) -> Numbers:
         value = as_array(name, value)
         message = f"{name} must be {POSITIVE_WHOLE.text}, got {{}}. Pass a value from 1 up."
         require(POSITIVE_WHOLE.holds, message, value)

@@ -5,11 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_dtype, as_function, as_key, lenient, widened
-from .._core.checks import NOT_NAN, require, require_ordered, spoil
-from .._core.composite import compiled
-from .._core.types import Array, ArrayLike, Elementwise, Shape, ShapeLike, Sharding
-from ..methods._inversion import invert, uniform_and_rest
+from .._algorithms.inversion import invert, uniform_and_rest
+from .._arguments.checks import require
+from .._arguments.domains import NOT_NAN, require_ordered
+from .._arguments.dtypes import as_dtype
+from .._arguments.keys import as_key
+from .._arguments.marks import spoil
+from .._arguments.options import as_function
+from .._arguments.shapes import widened
+from .._engine.composite import compiled
+from .._math.modes import lenient
+from .._types import Array, ArrayLike, Elementwise, Numbers, Shape, ShapeLike, Sharding
 
 
 @jax.jit
@@ -23,7 +29,7 @@ def _levels(cdf: Elementwise, low: Array, high: Array) -> tuple[Array, Array]:
         return tuple(jnp.where(jnp.isinf(ends[i]), ends[i] > 0, levels[i]) for i in (0, 1))  # type: ignore[return-value]
 
 
-def _is_resolved(first: ArrayLike, last: ArrayLike) -> ArrayLike:
+def _is_resolved(first: Numbers, last: Numbers) -> Numbers:
     """Whether at least a thousand floats lie between the two levels."""
     info = np.finfo(first.dtype)
     return (last - first >= 1024 * float(info.eps) * last) & (last >= float(info.tiny / info.eps))

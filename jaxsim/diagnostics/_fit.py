@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import as_array, is_traced
-from .._core.checks import NONNEGATIVE, require
-from .._core.types import ArrayLike
+from .._arguments.arrays import as_array, is_traced
+from .._arguments.checks import require
+from .._arguments.domains import NONNEGATIVE
+from .._types import ArrayLike, Floats, Numbers
 
-Floats = np.ndarray[Any, Any]
 #: Cells are merged until each expects this many draws, so that the chi-square law holds.
 _LEAST_EXPECTED = 20
 
@@ -90,7 +90,7 @@ def _upper_edges(x: Floats, law: Any) -> Floats:
     return np.unique(high)
 
 
-def _against_cdf(samples: Floats, cdf: Callable[[Floats], ArrayLike]) -> GoodnessOfFit:
+def _against_cdf(samples: Floats, cdf: Callable[[Floats], Numbers]) -> GoodnessOfFit:
     """Spread each draw over the mass that rounds to it, which makes atoms and rounding fair."""
     from scipy import stats
 

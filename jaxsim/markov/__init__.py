@@ -1,5 +1,6 @@
 """Markov chains. Paths are time-first and include the start: (steps // thin + 1, *shape)."""
 
+from .._stored import publish as _publish
 from ._chain import Chain
 from ._construct import chain, fit
 from ._general import simulate
@@ -16,3 +17,4 @@ __all__ = [
     "fit",
     "simulate",
 ]
+_publish(globals())

@@ -1,17 +1,23 @@
 """A finite Markov chain: its simulation and its analysis."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import as_array, as_float, as_size, is_traced, widened
-from .._core.checks import NONNEGATIVE, namespace, require, spoil
-from .._core.paths import as_steps
-from .._core.sharding import take
-from .._core.types import Array, ArrayLike, ShapeLike, Sharding
+from .._arguments.arrays import as_array, as_float, is_traced
+from .._arguments.checks import checked, require
+from .._arguments.domains import NONNEGATIVE
+from .._arguments.marks import spoil
+from .._arguments.shapes import as_size, widened
+from .._bits.transforms import Bits
+from .._engine.devices import take
+from .._engine.paths import as_steps
+from .._math.modes import namespace
+from .._stored import Stored
+from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding
 from ..methods import alias_table
 from . import _graph, _gth, _powers, _reduction, _stepping
 from ._matrix import Matrix, for_jax
@@ -20,21 +26,20 @@ from ._stepping import Transitions, is_state
 _MOST_LAW_ENTRIES = 1 << 28
 
 
-def sums_to_one(total: ArrayLike) -> ArrayLike:
+def sums_to_one(total: Numbers) -> Numbers:
     return abs(total - 1) <= 1e-5
 
 
-def read_states(name: str, states: ArrayLike, size: int) -> ArrayLike:
+def read_states(name: str, states: Numbers, size: int) -> Numbers:
     states = as_array(name, states)
     states = states.astype(np.int32) if states.dtype.itemsize < 4 else states
     message = f"{name} must hold states, from 0 to {size - 1}, got {{}}. Pass indices, not values."
-    require(lambda x: is_state(x, size), message, states)
-    return states
+    return checked(states, lambda x: is_state(x, size), message, states)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Chain:
+class Chain(Stored):
     """A Markov chain on the states 0, 1, ..., n_states - 1. Build one with `chain`.
 
     Arguments always name states by index; `values` only relabels what `simulate` returns. A
@@ -52,6 +57,10 @@ class Chain:
     _transitions: Transitions
     #: The label of each state, or None.
     values: Array | None
+    _RECORDS: ClassVar = {
+        "_matrix": Matrix,
+        "_transitions": lambda columns, *rest: Transitions(Bits(*columns), *rest),
+    }
 
     @property
     def n_states(self) -> int:
@@ -64,7 +73,7 @@ class Chain:
         matrix = self._matrix.dense("matrix")
         return matrix if self._matrix.is_large else for_jax(matrix)
 
-    def _law(self, initial: ArrayLike) -> ArrayLike:
+    def _law(self, initial: Numbers) -> Numbers:
         """A checked law on the states; NaN if it is traced and bad."""
         law = as_array("initial", initial)
         law = as_float("initial", law) if is_traced(law) else np.asarray(law, float)
@@ -73,11 +82,12 @@ class Chain:
                 f"initial must be a law on the {self.n_states} states, got shape {law.shape}. "
                 "Pass one probability for each state."
             )
-        require(NONNEGATIVE.holds, "initial must be non-negative, got {}. Pass probabilities.", law)
-        require(sums_to_one, "initial must sum to 1, got {}. Divide it by its sum.", law.sum())
-        return namespace(law).where(
-            NONNEGATIVE.holds(law).all() & sums_to_one(law.sum()), law, np.nan
+        message = "initial must be non-negative, got {}. Pass probabilities."
+        valid = require(NONNEGATIVE.holds, message, law).all()
+        valid &= require(
+            sums_to_one, "initial must sum to 1, got {}. Divide it by its sum.", law.sum()
         )
+        return namespace(law).where(valid, law, np.nan)
 
     def simulate(
         self,
@@ -85,8 +95,8 @@ class Chain:
         steps: int,
         shape: ShapeLike = (),
         *,
-        start: ArrayLike = None,
-        initial: ArrayLike = None,
+        start: ArrayLike | None = None,
+        initial: ArrayLike | None = None,
         thin: int = 1,
         indices: bool = False,
         out_sharding: Sharding = None,
@@ -140,7 +150,7 @@ class Chain:
         """The law of the state after n steps from the law `initial`."""
         return for_jax(_powers.evolve(self._law(initial), self._matrix, as_size("n", n)))
 
-    def log_prob(self, path: ArrayLike, initial: ArrayLike = None) -> Array:
+    def log_prob(self, path: ArrayLike, initial: ArrayLike | None = None) -> Array:
         """The log probability of time-first paths of indices; -inf if one is impossible.
 
         It is conditional on the first state, unless that has the law `initial`.
@@ -165,7 +175,7 @@ class Chain:
         )
         if self._matrix.is_traced:
             law, unique = _gth.traced_stationary(self._matrix.dense("stationary"))
-            require(lambda unique: unique, message, unique)
+            unique = require(lambda unique: unique, message, unique)
             return spoil(unique & self._transitions.valid, law)
         if len(self.classes().recurrent) > 1:
             raise ValueError(message)
@@ -193,7 +203,7 @@ class Chain:
         """The period; if the chain is reducible, the lcm of those of its recurrent classes."""
         return _graph.period(self._matrix.csr("period"))
 
-    def _hitting(self, method: str, targets: ArrayLike) -> tuple[Any, ...]:
+    def _hitting(self, method: str, targets: Numbers) -> tuple[Any, ...]:
         """The matrix, and masks of the targets and of the states that may and that must hit one."""
         matrix, hit = self._matrix.csr(method), np.zeros(self.n_states, bool)
         if is_traced(targets):

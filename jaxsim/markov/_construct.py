@@ -6,11 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import as_array, as_dtype, as_float, as_size, is_traced, on_device
-from .._core.checks import NONNEGATIVE, require
-from .._core.sharding import replicated
-from .._core.types import ArrayLike
-from ..methods._weights import read_values
+from .._algorithms.weights import read_values
+from .._arguments.arrays import as_array, as_float, is_traced, on_device
+from .._arguments.checks import require
+from .._arguments.domains import NONNEGATIVE
+from .._arguments.dtypes import as_dtype
+from .._arguments.shapes import as_size
+from .._engine.devices import replicated
+from .._types import ArrayLike, Numbers
 from ._chain import Chain, read_states, sums_to_one
 from ._matrix import MOST_DENSE, Matrix
 from ._stepping import is_state, transitions
@@ -40,26 +43,25 @@ def _remedy(matrix: Matrix) -> str:
     return "Pass normalize=True to divide each row by its sum."
 
 
-def build(matrix: Matrix, values: ArrayLike = None, normalize: bool = False) -> Chain:
+def build(matrix: Matrix, values: Numbers = None, normalize: bool = False) -> Chain:
     message = "matrix must be non-negative and finite, got {}. Pass probabilities or counts."
-    require(NONNEGATIVE.holds, message, matrix.entries)
+    valid = require(NONNEGATIVE.holds, message, matrix.entries).all()
     rows, sums = np.arange(matrix.size, dtype=np.int32), matrix.row_sums()
     message = "Row {} of matrix is all zero. Give it an entry; a 1 on the diagonal absorbs."
-    require(lambda _, sums: sums > 0, message, rows, sums)
+    valid &= require(lambda _, sums: sums > 0, message, rows, sums).all()
     if normalize:
         divisor = sums[matrix.rows] if matrix.is_sparse else sums[:, None]
         matrix = dataclasses.replace(matrix, entries=matrix.entries / divisor)
         sums = matrix.row_sums()
-    valid = NONNEGATIVE.holds(matrix.entries).all() & sums_to_one(sums).all()
-    if is_traced(valid) or not valid:
+    if is_traced(sums) or not sums_to_one(sums).all():
         shown = sums if is_traced(sums) else np.round(sums, 8)
         message = f"Row {{}} of matrix sums to {{}}, not 1. {_remedy(matrix)}"
-        require(lambda _, sums: sums_to_one(sums), message, rows, shown)
+        valid &= require(lambda _, sums: sums_to_one(sums), message, rows, shown).all()
         matrix = matrix.spoiled_unless(valid)
     return Chain(matrix, *on_device((transitions(matrix, valid), read_values(values, matrix.size))))
 
 
-def chain(matrix: Any, *, values: ArrayLike = None, normalize: bool = False) -> Chain:
+def chain(matrix: Any, *, values: ArrayLike | None = None, normalize: bool = False) -> Chain:
     """The Markov chain that steps from i to j with probability matrix[i, j].
 
     Args:

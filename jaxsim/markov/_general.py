@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_function, as_shape
-from .._core.composite import per_element
-from .._core.law import law
-from .._core.paths import as_steps, unfold
-from .._core.stream import Stream
-from .._core.types import Array, PyTree, ShapeLike, Sharding
+from .._arguments.options import as_function
+from .._arguments.shapes import as_shape
+from .._bits.stream import Stream
+from .._engine.composite import per_element
+from .._engine.job import Trait
+from .._engine.law import law
+from .._engine.paths import as_steps, unfold
+from .._types import Array, PyTree, ShapeLike, Sharding
 
 
-@law("simulate", closure=True)
+@law("simulate", Trait.CLOSURE)
 def _simulate(
     stream: Stream,
     step: Callable[[Array, PyTree], PyTree],

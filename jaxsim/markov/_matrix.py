@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_dtype, is_traced
-from .._core.checks import namespace
-from .._core.sharding import take, varying_like
-from .._core.types import Array, ArrayLike
+from .._arguments.arrays import is_traced
+from .._arguments.dtypes import as_dtype
+from .._engine.devices import take
+from .._math.modes import namespace, varying_like
+from .._types import Array, Numbers
 
 #: A sparse matrix with more states than this is never made dense.
 MOST_DENSE = 2048
 
 
-def for_jax(x: ArrayLike) -> Array:
+def for_jax(x: Numbers) -> Array:
     """A float result in JAX's default precision."""
     with np.errstate(over="ignore"):
         return x if isinstance(x, jax.Array) else jnp.asarray(x.astype(as_dtype(None)))
@@ -27,10 +28,10 @@ def for_jax(x: ArrayLike) -> Array:
 @dataclasses.dataclass(frozen=True, eq=False)
 class Matrix:
     #: All the entries, or the stored ones of each row in turn.
-    entries: ArrayLike
+    entries: Numbers
     #: If sparse: the column of each entry, ascending in a row, and where each row starts.
-    columns: ArrayLike = None
-    starts: ArrayLike = None
+    columns: Numbers = None
+    starts: Numbers = None
 
     @property
     def is_sparse(self) -> bool:
@@ -49,13 +50,13 @@ class Matrix:
         return self.starts.shape[-1] - 1 if self.is_sparse else self.entries.shape[-1]
 
     @property
-    def rows(self) -> ArrayLike:
+    def rows(self) -> Numbers:
         """The row of each stored entry."""
         if is_traced(self.starts):
             return jnp.searchsorted(self.starts, jnp.arange(self.entries.size), "right") - 1
         return np.repeat(np.arange(self.size), np.diff(np.asarray(self.starts)))
 
-    def row_sums(self) -> ArrayLike:
+    def row_sums(self) -> Numbers:
         if not self.is_sparse:
             return self.entries.sum(axis=1)
         if self.is_traced:
@@ -82,7 +83,7 @@ class Matrix:
         result.eliminate_zeros()
         return result
 
-    def dense(self, method: str) -> ArrayLike:
+    def dense(self, method: str) -> Numbers:
         """A NumPy array if concrete. A large sparse matrix must be concrete, and stays sparse."""
         if self.is_large:
             return self.csr(method)
@@ -112,7 +113,7 @@ class Matrix:
         found, _ = lax.fori_loop(0, self.size.bit_length(), halve, bounds)
         return jnp.where(take(columns, found) == j, take(entries, found), 0)
 
-    def spoiled_unless(self, valid: ArrayLike) -> "Matrix":
+    def spoiled_unless(self, valid: Numbers) -> "Matrix":
         return dataclasses.replace(
             self, entries=namespace(valid).where(valid, self.entries, np.nan)
         )

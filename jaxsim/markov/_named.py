@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import as_array, as_float, as_size, is_traced
-from .._core.checks import PROBABILITY, require
-from .._core.types import ArrayLike
+from .._arguments.arrays import as_array, as_float, is_traced
+from .._arguments.checks import require
+from .._arguments.domains import PROBABILITY
+from .._arguments.shapes import as_size
+from .._types import ArrayLike, Numbers
 from ._chain import Chain
 from ._construct import build
 from ._matrix import Matrix
@@ -52,7 +54,7 @@ def birth_death(up: ArrayLike, down: ArrayLike) -> Chain:
     return build(Matrix(entries, columns[1:-1], starts))
 
 
-def _shares(n: int) -> ArrayLike:
+def _shares(n: int) -> Numbers:
     n = as_size("n", n, 1, _MOST_STATES - 1)
     return np.arange(n + 1) / n
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import is_traced
-from .._core.sharding import varying_like
-from .._core.types import ArrayLike
+from .._arguments.arrays import is_traced
+from .._math.modes import varying_like
+from .._types import Numbers
 from ._matrix import Matrix, for_jax
 
 _MOST_PRODUCTS = 2e8
@@ -44,7 +44,7 @@ def times_power(left: Any, matrix: Any, n: int) -> Any:
     return left
 
 
-def evolve(law: ArrayLike, matrix: Matrix, n: int) -> ArrayLike:
+def evolve(law: Numbers, matrix: Matrix, n: int) -> Numbers:
     """law matrix^n. A large sparse matrix is applied n times, and never squared."""
     if not matrix.is_large:
         return times_power(law, matrix.dense("distribution"), n)
@@ -60,7 +60,7 @@ def evolve(law: ArrayLike, matrix: Matrix, n: int) -> ArrayLike:
         return law / law.sum()
     entries, rows = for_jax(matrix.entries), jnp.asarray(matrix.rows)
 
-    def step(_: ArrayLike, law: ArrayLike) -> ArrayLike:
+    def step(_: Numbers, law: Numbers) -> Numbers:
         law = jax.ops.segment_sum(law[rows] * entries, matrix.columns, matrix.size)
         return law / lax.stop_gradient(law.sum())
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._types import Floats
 from . import _gth
-from ._gth import Floats
 
 _MOST_DENSE_CORE = 4096
 _MOST_NEW_EDGES = 20_000_000

@@ -8,17 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_float, is_traced
-from .._core.checks import ANY, namespace
-from .._core.law import law
-from .._core.paths import unfold
-from .._core.sharding import take
-from .._core.stream import Stream, borrowing
-from .._core.types import Array, ArrayLike
-from .._core.variates import Bits
-from ..methods import _alias
-from ..methods._weights import MOST_FOR_HALF_A_HASH, label
-from ..random._bits import integer_below
+from .._algorithms.alias import build_alias, column_bits, draw_column, pick
+from .._algorithms.integers import integer_below
+from .._algorithms.weights import MOST_FOR_HALF_A_HASH, label
+from .._arguments.arrays import as_float, is_traced
+from .._arguments.domains import ANY
+from .._bits import transforms
+from .._bits.stream import Stream
+from .._bits.transforms import Bits
+from .._engine.devices import take
+from .._engine.law import law
+from .._engine.pairs import words_at
+from .._engine.paths import unfold
+from .._math.modes import most, namespace
+from .._types import Array, Numbers
+from ..methods import AliasTable
 from ._matrix import Matrix
 
 _MOST_COLUMNS = 1 << 31
@@ -29,23 +33,23 @@ class Transitions(NamedTuple):
     """The alias tables of all rows, end to end."""
 
     columns: Bits
-    valid: ArrayLike
+    valid: Numbers
     #: If sparse: each row's first column, its column bits, and the state behind each column.
-    first: ArrayLike = None
-    bits: ArrayLike = None
-    targets: ArrayLike = None
+    first: Numbers = None
+    bits: Numbers = None
+    targets: Numbers = None
 
 
-def _rows(weights: ArrayLike) -> Bits:
+def _rows(weights: Numbers) -> Bits:
     weights = as_float("matrix", weights)
     if is_traced(weights):
-        columns, _ = jax.jit(jax.vmap(_alias.build))(lax.stop_gradient(weights))
+        columns, _ = jax.jit(jax.vmap(build_alias))(lax.stop_gradient(weights))
     else:
-        columns, _ = _alias.build(weights)
+        columns, _ = build_alias(weights)
     return Bits(columns.high.ravel(), columns.low.ravel())
 
 
-def transitions(matrix: Matrix, valid: ArrayLike) -> Transitions:
+def transitions(matrix: Matrix, valid: Numbers) -> Transitions:
     """Sparse rows are padded to their own power of two, so memory follows the non-zeros."""
     lengths = np.diff(matrix.starts) if matrix.is_sparse else np.full(matrix.size, matrix.size)
     bits = np.maximum(np.frexp(lengths - 1)[1], 1).astype(np.int64)
@@ -72,7 +76,7 @@ def transitions(matrix: Matrix, valid: ArrayLike) -> Transitions:
     )
 
 
-def is_state(x: ArrayLike, size: int) -> ArrayLike:
+def is_state(x: Numbers, size: int) -> Numbers:
     return (x >= 0) & (x < size) & (x % 1 == 0)
 
 
@@ -81,7 +85,7 @@ def simulate(
     stream: Stream,
     start: Array,
     table: Transitions,
-    initial: _alias.AliasTable | None,
+    initial: AliasTable | None,
     values: Array | None,
     *,
     size: int,
@@ -97,25 +101,25 @@ def simulate(
     elif initial is None:
         state = integer_below(starting, jnp.asarray(size, np.uint32))
     else:
-        state, valid = _alias.draw_column(starting, initial), valid & initial._valid
+        state, valid = draw_column(starting, initial._columns, size), valid & initial._valid
 
     # A block of steps is hashed at once, which fills the vectors and the cores as one step cannot.
     # Two steps share two words, unless the columns would leave the thresholds too few bits.
     per_step = 1 if size <= MOST_FOR_HALF_A_HASH else 2
-    block = min(_HASHED_AHEAD // max(math.prod(stream.shape), 1), points * thin)
+    block = min(_HASHED_AHEAD // max(most(math.prod(stream.shape)), 1), points * thin)
     block = 1 << max(block - 1, 1).bit_length()
 
     def prepare(t: Array, length: int) -> Array:
-        return steps.words_at(t * per_step + lax.iota(np.uint32, length * per_step))
+        return words_at(steps, t * per_step + lax.iota(np.uint32, length * per_step))
 
     def step(t: Array, state: Array, words: Array) -> Array:
         row = t * per_step % len(words)
-        random = borrowing(take(words, row), take(words, row ^ 1))
+        random = transforms.borrowing(take(words, row), take(words, row ^ 1))
         if table.first is None:
-            bits = np.uint32(_alias.column_bits(size))
-            return _alias.pick(table.columns, random, bits, state << bits)
+            bits = np.uint32(column_bits(size))
+            return pick(table.columns, random, bits, state << bits)
         first = take(table.first, state)
-        column = _alias.pick(table.columns, random, take(table.bits, state), first)
+        column = pick(table.columns, random, take(table.bits, state), first)
         return take(table.targets, first + column)
 
     return unfold(

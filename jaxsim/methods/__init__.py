@@ -1,5 +1,6 @@
 """Universal methods: a sampler from any quantile function, CDF, density or weights."""
 
+from .._stored import publish as _publish
 from ._alias import AliasTable, alias_table
 from ._bound import log_bound
 from ._inversion import inverse_transform, invert_cdf
@@ -25,3 +26,4 @@ __all__ = [
     "search_pmf",
     "search_table",
 ]
+_publish(globals())

@@ -5,9 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_dtype, as_function
-from .._core.checks import NOT_NAN, require, require_ordered
-from .._core.types import Array, ArrayLike, Elementwise
+from .._arguments.checks import require
+from .._arguments.domains import NOT_NAN, require_ordered
+from .._arguments.dtypes import as_dtype
+from .._arguments.marks import spoil
+from .._arguments.options import as_function
+from .._types import Array, ArrayLike, Elementwise
 
 _POINTS, _PEAKS = 1 << 16, 32
 #: The grid is even in asinh(x), and stops here on an infinite side: at about 5e12.
@@ -51,7 +54,7 @@ def _supremum(log_target: Elementwise, log_proposal: Elementwise, low: Array, hi
         middle = jnp.take_along_axis(points, score.argmax(axis=1)[:, None], 1)[:, 0]
         step = (right - left) / 128
         left, right = jnp.maximum(middle - step, left), jnp.minimum(middle + step, right)
-    return jnp.where(low < high, jnp.where(growing, np.inf, best), np.nan)
+    return jnp.where(growing, np.inf, best)
 
 
 def log_bound(
@@ -75,12 +78,11 @@ def log_bound(
     )
     if low.ndim or high.ndim:
         raise ValueError(f"low and high must be scalars, got {low} and {high}. Use jax.vmap.")
-    require_ordered("log_bound", low, high)
+    ordered = require_ordered("log_bound", low, high)
     functions = as_function("log_target", log_target), as_function("log_proposal", log_proposal)
     bound = _supremum(*functions, low, high)
     message = (
         "log_bound: the log ratio of target to proposal has the supremum {}. Use a target with "
         "mass in the interval, and a proposal with tails and poles at least as heavy."
     )
-    require(lambda x: abs(x) < np.inf, message, bound)
-    return jnp.where(jnp.isfinite(bound), bound, np.nan)
+    return spoil(ordered & require(lambda x: abs(x) < np.inf, message, bound), bound)

@@ -6,13 +6,13 @@ points, so the density is interpolated on adaptive Chebyshev panels, all evaluat
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-Floats: TypeAlias = np.ndarray[Any, Any]
+from .._types import Floats
 
 _DEGREE = 16
 _BATCH = 1 << 13

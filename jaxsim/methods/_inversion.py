@@ -6,42 +6,16 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from .._core.arguments import (
-    as_dtype,
-    as_float,
-    as_function,
-    as_key,
-    as_shape,
-    lenient,
-    working_dtype,
-)
-from .._core.checks import PROBABILITY, require_ordered
-from .._core.composite import compiled
-from .._core.law import law
-from .._core.sharding import varying_like
-from .._core.stream import Stream
-from .._core.types import Array, ArrayLike, DType, Elementwise, Shape, ShapeLike, Sharding
-
-
-@law("uniform")
-def _both_sides(stream: Stream) -> tuple[Array, Array]:
-    upper, v = stream.tail()
-    return jnp.where(upper, 1 - v, v), jnp.where(upper, v, 1 - v)
-
-
-def uniform_and_rest(key: Array, shape: Shape, dtype: DType) -> tuple[Array, Array]:
-    """U and 1 - U, each to full relative precision."""
-    return _both_sides(key, shape, dtype, None)
-
-
-def invert(quantile: Elementwise, isf: Elementwise | None, u: Array, rest: Array) -> Array:
-    """The quantile of u, through the inverse survival function of rest = 1 - u if there is one."""
-    info = np.finfo(u.dtype)
-    if isf is None:
-        return jnp.asarray(quantile(jnp.clip(u, float(info.tiny), 1 - float(info.epsneg))))
-    lower = u <= rest
-    u, rest = (jnp.maximum(x, float(info.tiny)) for x in (u, rest))
-    return jnp.where(lower, quantile(jnp.where(lower, u, 0.5)), isf(jnp.where(lower, 0.5, rest)))
+from .._algorithms.inversion import invert, uniform_and_rest
+from .._arguments.arrays import as_float
+from .._arguments.domains import PROBABILITY, require_ordered
+from .._arguments.dtypes import as_dtype, working_dtype
+from .._arguments.keys import as_key
+from .._arguments.options import as_function
+from .._arguments.shapes import as_shape
+from .._engine.composite import compiled
+from .._math.modes import lenient, namespace, varying_like
+from .._types import Array, ArrayLike, DType, Elementwise, Numbers, Shape, ShapeLike, Sharding
 
 
 def _transform(
@@ -145,7 +119,7 @@ def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
         return jnp.where(valid, root, jnp.nan)
 
 
-def _quantile(cdf: Elementwise, low: ArrayLike, high: ArrayLike, u: ArrayLike) -> Array:
+def _quantile(cdf: Elementwise, low: Numbers, high: Numbers, u: Numbers) -> Array:
     u = as_float("u", u)
     return _solve(cdf, low, high, PROBABILITY.read("quantile", "u", u, u.dtype))
 
@@ -166,5 +140,5 @@ def invert_cdf(cdf: Elementwise, low: ArrayLike = -np.inf, high: ArrayLike = np.
     0.5
     """
     low, high = as_float("low", low), as_float("high", high)
-    require_ordered("invert_cdf", low, high)
+    low = namespace(low, high).where(require_ordered("invert_cdf", low, high), low, np.nan)
     return Partial(_quantile, as_function("cdf", cdf), low, high)

@@ -4,10 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import as_dtype, as_function, as_key, as_shape, as_size, is_traced
-from .._core.checks import namespace, require, spoil
-from .._core.composite import compiled
-from .._core.types import Array, ArrayLike, Elementwise, Shape, ShapeLike, Sharding
+from .._arguments.arrays import is_traced
+from .._arguments.checks import require
+from .._arguments.dtypes import as_dtype
+from .._arguments.keys import as_key
+from .._arguments.marks import spoil
+from .._arguments.options import as_function
+from .._arguments.shapes import as_shape, as_size
+from .._engine.composite import compiled
+from .._math.modes import namespace
+from .._types import Array, Elementwise, Numbers, Shape, ShapeLike, Sharding
 from ._search import guide_table
 
 #: How far from 1 the masses may sum, as the rounding of a float32 formula can make them.
@@ -15,10 +21,10 @@ _TOLERANCE = 1e-3
 _NEGLIGIBLE = 2.0**-60
 
 
-def _masses(pmf: Elementwise, start: int, terms: int) -> ArrayLike:
+def _masses(pmf: Elementwise, start: int, terms: int) -> Numbers:
     with jax.ensure_compile_time_eval():
         k = start + jnp.arange(terms)
-        mass: ArrayLike = jnp.broadcast_to(pmf(k), k.shape).astype(as_dtype(None))
+        mass: Numbers = jnp.broadcast_to(pmf(k), k.shape).astype(as_dtype(None))
     mass = mass if is_traced(mass) else np.asarray(mass)
     xp = namespace(mass)
     # A formula may overflow once all the mass is behind it.
@@ -30,7 +36,7 @@ def _masses(pmf: Elementwise, start: int, terms: int) -> ArrayLike:
 def _search(key: Array, pmf: Elementwise, *, shape: Shape, start: int, max_terms: int) -> Array:
     mass = _masses(pmf, start, min(1 << 10, max_terms))
 
-    def goes_on() -> ArrayLike:
+    def goes_on() -> Numbers:
         return mass[mass.size // 2 :].sum() > _NEGLIGIBLE
 
     while mass.size < max_terms and (is_traced(mass) or goes_on() or abs(mass.sum() - 1) > 1e-5):
@@ -38,7 +44,7 @@ def _search(key: Array, pmf: Elementwise, *, shape: Shape, start: int, max_terms
     xp, total = namespace(mass), mass.sum()
     require(lambda p: p >= 0, "pmf must be non-negative, got {}. Check its formula.", mass)
 
-    def complete(total: ArrayLike) -> ArrayLike:
+    def complete(total: Numbers) -> Numbers:
         return abs(total - 1) <= _TOLERANCE
 
     message = (

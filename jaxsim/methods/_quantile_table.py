@@ -15,14 +15,21 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev, polynomial
 
-from .._core.arguments import as_dtype, as_float, as_function, is_traced, on_device, working_dtype
-from .._core.checks import PROBABILITY, namespace, require_ordered, spoil
-from .._core.elementary import by_precision
-from .._core.law import law
-from .._core.sharding import take
-from .._core.stream import Stream
-from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
-from ._density import Cdf, Floats, integrate_density
+from .._arguments.arrays import as_float, is_traced, on_device
+from .._arguments.domains import PROBABILITY, require_ordered
+from .._arguments.dtypes import as_dtype, working_dtype
+from .._arguments.marks import spoil
+from .._arguments.options import as_function
+from .._bits import variate
+from .._bits.stream import Stream
+from .._engine.devices import take
+from .._engine.job import Trait
+from .._engine.law import law
+from .._engine.pairs import address
+from .._math.elementary import by_precision
+from .._math.modes import namespace
+from .._types import Array, ArrayLike, DType, Floats, Numbers, ShapeLike, Sharding
+from ._density import Cdf, integrate_density
 
 _CELL_BITS = 5
 #: The table reaches this far into each tail.
@@ -57,7 +64,7 @@ class _Grid:
     def span(self) -> int:
         return int(np.array(0.5, self.dtype).view(self.integer)) - self.origin
 
-    def position(self, v: ArrayLike) -> ArrayLike:
+    def position(self, v: Numbers) -> Numbers:
         return v.view(self.integer) - self.origin
 
     def clip(self, v: Array) -> Array:
@@ -67,7 +74,7 @@ class _Grid:
         """The position of a clipped v in the table, whose upper half follows its lower."""
         return self.position(v) + upper.astype(self.integer) * self.span
 
-    def level(self, position: ArrayLike) -> ArrayLike:
+    def level(self, position: Numbers) -> Numbers:
         return (position + self.origin).astype(self.integer).view(self.dtype)
 
 
@@ -82,13 +89,13 @@ class QuantileTable:
     """
 
     #: The largest |F(quantile(u)) - u| measured, beyond two units in the last place of x.
-    u_error: ArrayLike
+    u_error: Numbers
     #: For each power, the coefficient in each interval: the lower half's, then the upper's.
     _terms: tuple[Array, ...]
     #: The position at which each interval starts, and the first interval of each cell.
-    _knots: ArrayLike
-    _cells: ArrayLike
-    _support: ArrayLike
+    _knots: Numbers
+    _cells: Numbers
+    _support: Numbers
     #: Bisections that find the interval in any cell.
     _depth: int = dataclasses.field(metadata={"static": True})
 
@@ -125,7 +132,7 @@ class QuantileTable:
         density = ((2 * bias + _CELL_BITS - octave) << grid.digits).view(v.dtype)
         return self._at(grid.locate(upper, fixed), (v - fixed) * density)
 
-    def _at(self, position: ArrayLike, further: ArrayLike = 0) -> ArrayLike:
+    def _at(self, position: Numbers, further: Numbers = 0) -> Numbers:
         """The polynomial at a position, and `further` cells on: a 0 that carries the slope."""
         xp, grid = namespace(position), _Grid(self._support.dtype)
         read = take if xp is jnp else np.take
@@ -146,15 +153,15 @@ class QuantileTable:
 
 
 def _draw(stream: Stream, table: QuantileTable) -> Array:
-    def position() -> Array:
-        grid, (upper, v) = _Grid(stream.dtype), stream.tail()
+    def position(stream: Stream) -> Array:
+        grid, (upper, v) = _Grid(stream.dtype), variate.tail(stream)
         return grid.locate(upper, grid.clip(v))
 
-    return table._at(stream.address(position))
+    return table._at(address(stream, position))
 
 
-_direct = law("invert_pdf", paired=True, lookup=True)(_draw)
-_searching = law("invert_pdf", loops=True)(_draw)
+_direct = law("invert_pdf", Trait.PAIRED | Trait.LOOKUP)(_draw)
+_searching = law("invert_pdf", Trait.LOOPS)(_draw)
 
 
 @jax.jit(static_argnums=2)
@@ -258,7 +265,7 @@ def _measure(table: QuantileTable, halves: tuple[Cdf, Cdf], grid: _Grid) -> floa
     return float(np.max(errors)) + halves[0].error + float(np.finfo(grid.dtype).epsneg)
 
 
-def _scalar(name: str, value: ArrayLike) -> float:
+def _scalar(name: str, value: Numbers) -> float:
     if is_traced(value) or np.ndim(value):
         raise TypeError(
             f"invert_pdf: {name} must be a concrete scalar, got {value}. Pass a number."

@@ -9,16 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._core import variates
-from .._core.arguments import as_array, as_dtype, as_function, as_size, widened
-from .._core.checks import ANY, POSITIVE, read_box, spoil
-from .._core.composite import per_element
-from .._core.elementary import by_precision, clip_inside
-from .._core.gradients import no_gradient
-from .._core.law import Law, law, unit_uniform
-from .._core.retry import retry
-from .._core.stream import DRAW_BITS, Stream
-from .._core.types import Array, ArrayLike, PyTree, ShapeLike, Sharding
+from .._arguments.arrays import as_array
+from .._arguments.domains import ANY, POSITIVE, read_box
+from .._arguments.dtypes import as_dtype
+from .._arguments.marks import spoil
+from .._arguments.options import as_function
+from .._arguments.shapes import as_size, widened
+from .._bits import transforms
+from .._bits.stream import DRAW_BITS, Stream
+from .._engine.composite import per_element
+from .._engine.job import Trait
+from .._engine.law import Law, law, unit_uniform
+from .._engine.retry import retry
+from .._math.elementary import by_precision, clip_inside
+from .._math.gradients import no_gradient
+from .._types import Array, ArrayLike, Numbers, PyTree, ShapeLike, Sharding
 
 #: At an acceptance rate of 1e-3, an element runs out of trials with probability 2e-22.
 MAX_TRIALS = 50_000
@@ -63,7 +68,7 @@ def _kernel(stream: Stream, *inputs: Any, max_trials: int) -> Rejection:
         args = tuple(jnp.broadcast_to(x, stream.shape) if x.ndim else x for x in args)
         axes = (0, *(0 if x.ndim else None for x in args))
         candidate, ratio = per_element(one, len(stream.shape), axes)(proposing.keys(), *args)
-        threshold = variates.exponential(testing.words(), stream.dtype)
+        threshold = transforms.exponential(testing.words(), stream.dtype)
         outcome = jnp.where(-threshold <= ratio, _ACCEPTED, _REJECTED)
         outcome = jnp.where(ratio > by_precision(ratio.dtype, 1e-4, 1e-9), _EXCEEDED, outcome)
         outcome = jnp.where(jnp.isnan(ratio), _UNDEFINED, outcome)
@@ -84,7 +89,7 @@ def _kernel(stream: Stream, *inputs: Any, max_trials: int) -> Rejection:
 @functools.cache
 def _law(arguments: int) -> Law:
     domains: dict[str, Any] = {f"args[{i}]": ANY for i in range(arguments)}
-    return law("rejection", loops=True, closure=True, **domains)(_kernel)
+    return law("rejection", Trait.LOOPS | Trait.CLOSURE, **domains)(_kernel)
 
 
 def rejection(
@@ -133,7 +138,7 @@ def _point_in_box(low: Array, high: Array, key: Array) -> Array:
     return clip_inside(x, low, high, low.dtype, open_low=False)
 
 
-def _log_under(pdf: Callable[[Array], ArrayLike], height: ArrayLike, x: Array) -> Array:
+def _log_under(pdf: Callable[[Array], Numbers], height: Numbers, x: Array) -> Array:
     defined = ~jnp.isnan(x).any() & POSITIVE.holds(jnp.asarray(height))
     return jnp.where(defined, jnp.log(pdf(x) / height), jnp.nan)
 
@@ -142,9 +147,9 @@ def _under(
     owner: str,
     key: Array,
     pdf: Partial,
-    low: ArrayLike,
-    high: ArrayLike,
-    height: ArrayLike,
+    low: Numbers,
+    high: Numbers,
+    height: Numbers,
     **kw: Any,
 ) -> Rejection:
     box = read_box(owner, low, high, as_dtype(None))
@@ -179,7 +184,7 @@ def rejection_box(
     return _under("rejection_box", key, as_function("pdf", pdf), low, high, height, **options)
 
 
-def _indicator(contains: Callable[[Array], ArrayLike], x: Array) -> Array:
+def _indicator(contains: Callable[[Array], Numbers], x: Array) -> Array:
     return jnp.where(contains(x), 1.0, 0.0)
 
 

@@ -15,12 +15,16 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from .. import random
-from .._core.arguments import as_dtype, as_float, as_function, as_key, as_size, lenient
-from .._core.checks import read_box
-from .._core.elementary import clip_inside
-from .._core.sharding import varying_like
-from .._core.stream import threefry_key
-from .._core.types import Array, ArrayLike, PyTree, Sampler, Shape
+from .._arguments.arrays import as_float
+from .._arguments.domains import read_box
+from .._arguments.dtypes import as_dtype
+from .._arguments.keys import as_key
+from .._arguments.options import as_function
+from .._arguments.shapes import as_size
+from .._bits.stream import threefry_key
+from .._math.elementary import clip_inside
+from .._math.modes import lenient, varying_like
+from .._types import Array, ArrayLike, Numbers, PyTree, Sampler, Shape
 from . import _moments
 from ._mesh import as_mesh, share_out
 
@@ -152,13 +156,13 @@ def _unit_cube(like: Array, key: Array, shape: Shape) -> Array:
     return random.uniform(key, shape + like.shape, like.dtype)
 
 
-def _in_box(f: Callable[[Array], ArrayLike], low: Array, high: Array, u: Array) -> Array:
+def _in_box(f: Callable[[Array], Numbers], low: Array, high: Array, u: Array) -> Array:
     """f at a point strictly inside the box, so that a pole on its edge does no harm."""
     x = clip_inside(low + (high - low) * u, low, high, low.dtype, open_low=True)
     return as_float("The values of f", jnp.asarray(f(x)))
 
 
-def _with_mirror(f: Callable[[Array], ArrayLike], low: Array, high: Array, u: Array) -> Array:
+def _with_mirror(f: Callable[[Array], Numbers], low: Array, high: Array, u: Array) -> Array:
     return jax.vmap(functools.partial(_in_box, f, low, high))(jnp.stack([u, 1 - u])).mean(axis=0)
 
 

@@ -9,14 +9,14 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from .._core import sharding as shardings
-from .._core.types import Array, PyTree
+from .._engine import devices
+from .._types import Array, PyTree
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}. Use jax.make_mesh.")
-    return shardings.usable(mesh)
+    return devices.usable(mesh)
 
 
 def share_out(
@@ -35,11 +35,13 @@ def share_out(
         return work(lax.iota(np.uint32, count), shared)
     padded = -(-count // mesh.size) * mesh.size
 
-    def on_device(origin: Any, block: tuple[int, ...], _: Any, shared: PyTree) -> PyTree:
+    def on_device(origin: Any, block: tuple[int, ...], shared: PyTree) -> PyTree:
         return work(origin[0] + lax.iota(np.uint32, block[0]), shared)
 
     sharding = NamedSharding(mesh, P(mesh.axis_names))
-    result = shardings.on_each_device(on_device, sharding, (padded,), (), (), shared)
+    result = devices.on_each_device(
+        on_device, sharding, (padded,), shared, jax.tree.map(lambda _: 0, shared)
+    )
     if padded == count and not gather:
         return result
-    return jax.tree.map(lambda x: shardings.place(x, NamedSharding(mesh, P()))[:count], result)
+    return jax.tree.map(lambda x: devices.place(x, NamedSharding(mesh, P()))[:count], result)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.types import Array
+from .._types import Array
 
 
 class Moments(NamedTuple):

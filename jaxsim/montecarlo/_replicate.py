@@ -10,9 +10,12 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from .._core.arguments import as_function, as_key, as_size, is_traced
-from .._core.sharding import varying_like
-from .._core.types import Array, PyTree
+from .._arguments.arrays import is_traced
+from .._arguments.keys import as_key
+from .._arguments.options import as_function
+from .._arguments.shapes import as_size
+from .._math.modes import varying_like
+from .._types import Array, PyTree
 from ._mesh import as_mesh, share_out
 
 _DEFAULT_CHUNK = 256

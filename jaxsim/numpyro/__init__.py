@@ -9,6 +9,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxsim.numpyro needs NumPyro. Install jaxsim-sampling[numpyro].") from error
 
+from .._stored import publish as _publish
 from ._continuous import Beta, Dirichlet, Exponential, Gamma, Normal, StudentT, TruncatedNormal
 from ._discrete import Binomial, Categorical, NegativeBinomial2, Poisson
 
@@ -25,3 +26,4 @@ __all__ = [
     "StudentT",
     "TruncatedNormal",
 ]
+_publish(globals())

@@ -7,7 +7,7 @@ import numpy as np
 from numpyro import distributions
 
 from .. import random
-from .._core.types import Array, ArrayLike, Shape
+from .._types import Array, ArrayLike, Numbers, Shape
 
 
 def _in_unit_interval(x: Array) -> Array:
@@ -87,7 +87,7 @@ def _sample_truncated(self: Any, key: Array, sample_shape: Shape = ()) -> Array:
     loc, scale = self.base_dist.loc, self.base_dist.scale
     bounds = getattr(self, "low", -np.inf), getattr(self, "high", np.inf)
 
-    def standardised(bound: ArrayLike) -> Array:
+    def standardised(bound: Numbers) -> Array:
         finite = jnp.isfinite(bound)  # An infinite bound must not reach the gradient.
         return jnp.where(finite, (jnp.where(finite, bound, 0) - loc) / scale, bound)
 
@@ -112,8 +112,8 @@ def TruncatedNormal(
     loc: ArrayLike = 0.0,
     scale: ArrayLike = 1.0,
     *,
-    low: ArrayLike = None,
-    high: ArrayLike = None,
+    low: ArrayLike | None = None,
+    high: ArrayLike | None = None,
     validate_args: bool | None = None,
 ) -> Any:
     """NumPyro's `TruncatedNormal`, exact however far out the interval is.

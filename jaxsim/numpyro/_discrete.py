@@ -7,14 +7,16 @@ import jax.numpy as jnp
 from numpyro import distributions
 
 from .. import random
-from .._core.arguments import as_dtype
-from .._core.checks import NONNEGATIVE, SHAPE, spoil
-from .._core.law import law
-from .._core.types import Array, ArrayLike, Shape
-from ..random._waiting import draw_mixed_poisson
+from .._algorithms.poisson import draw_mixed_poisson
+from .._arguments.domains import NONNEGATIVE, SHAPE
+from .._arguments.dtypes import as_dtype
+from .._arguments.marks import spoil
+from .._engine.job import Trait
+from .._engine.law import law
+from .._types import Array, ArrayLike, Shape
 
 _mixed_poisson = law(
-    "NegativeBinomial2", loops=True, discrete=True, concentration=SHAPE, scale=NONNEGATIVE
+    "NegativeBinomial2", Trait.LOOPS | Trait.DISCRETE, concentration=SHAPE, scale=NONNEGATIVE
 )(draw_mixed_poisson)
 
 
@@ -75,8 +77,8 @@ def _either(classes: tuple[Any, Any], probs: Any, logits: Any, *args: Any, **kwa
 
 def Binomial(
     total_count: ArrayLike = 1,
-    probs: ArrayLike = None,
-    logits: ArrayLike = None,
+    probs: ArrayLike | None = None,
+    logits: ArrayLike | None = None,
     *,
     validate_args: bool | None = None,
 ) -> Any:
@@ -90,7 +92,10 @@ def Binomial(
 
 
 def Categorical(
-    probs: ArrayLike = None, logits: ArrayLike = None, *, validate_args: bool | None = None
+    probs: ArrayLike | None = None,
+    logits: ArrayLike | None = None,
+    *,
+    validate_args: bool | None = None,
 ) -> Any:
     """NumPyro's `Categorical`, from either `probs` or `logits`.
 

@@ -8,6 +8,8 @@ try:
 except ImportError as error:
     raise ImportError("jaxsim.plot needs matplotlib. Install jaxsim-sampling[plot].") from error
 
+from .._stored import publish as _publish
 from ._figures import convergence, histogram, paths
 
 __all__ = ["convergence", "histogram", "paths"]
+_publish(globals())

@@ -7,8 +7,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._core.arguments import as_array, as_size
-from .._core.types import ArrayLike
+from .._arguments.arrays import as_array
+from .._arguments.shapes import as_size
+from .._types import ArrayLike
 from ..montecarlo import Estimate
 
 
@@ -70,7 +71,7 @@ def histogram(
 
 def paths(
     paths: ArrayLike,
-    times: ArrayLike = None,
+    times: ArrayLike | None = None,
     *,
     plane: bool | None = None,
     most: int = 20,

@@ -20,27 +20,54 @@ from jax.random import (
     wrap_key_data,
 )
 
-from .._core.types import Array as _Array
-from ._ball import ball, generalized_normal
-from ._beta import beta, dirichlet
-from ._binomial import binomial
-from ._bits import bernoulli, bits, rademacher, randint
-from ._chisquare import chisquare, f, noncentral_chisquare, noncentral_f, t
-from ._choice import categorical, choice
-from ._exponential import exponential, gumbel, hyperexponential, pareto, rayleigh, weibull_min
-from ._gamma import erlang, gamma, loggamma
-from ._hypergeometric import hypergeometric
-from ._multinomial import multinomial, multivariate_hypergeometric
-from ._multivariate import bivariate_normal, multivariate_normal, orthogonal
-from ._normal import double_sided_maxwell, half_normal, lognormal, maxwell, normal
-from ._permutation import permutation
-from ._poisson import poisson
-from ._symmetric import cauchy, laplace, logistic
-from ._truncated_normal import truncated_normal
-from ._uniform import power, triangular, uniform
-from ._vonmises import vonmises
-from ._waiting import geometric, logseries, negative_binomial, zipf
-from ._wald import wald
+from .._stored import publish as _publish
+from .._types import Array as _Array
+from ._continuous.beta import beta
+from ._continuous.cauchy import cauchy
+from ._continuous.chisquare import chisquare, noncentral_chisquare
+from ._continuous.erlang import erlang
+from ._continuous.exponential import exponential
+from ._continuous.f import f, noncentral_f
+from ._continuous.gamma import gamma, loggamma
+from ._continuous.generalized_normal import generalized_normal
+from ._continuous.gumbel import gumbel
+from ._continuous.hyperexponential import hyperexponential
+from ._continuous.laplace import laplace
+from ._continuous.logistic import logistic
+from ._continuous.lognormal import lognormal
+from ._continuous.maxwell import double_sided_maxwell, maxwell
+from ._continuous.normal import half_normal, normal
+from ._continuous.pareto import pareto
+from ._continuous.power import power
+from ._continuous.rayleigh import rayleigh
+from ._continuous.t import t
+from ._continuous.triangular import triangular
+from ._continuous.truncated_normal import truncated_normal
+from ._continuous.uniform import uniform
+from ._continuous.vonmises import vonmises
+from ._continuous.wald import wald
+from ._continuous.weibull_min import weibull_min
+from ._discrete.bernoulli import bernoulli
+from ._discrete.binomial import binomial
+from ._discrete.bits import bits
+from ._discrete.geometric import geometric
+from ._discrete.hypergeometric import hypergeometric
+from ._discrete.logseries import logseries
+from ._discrete.negative_binomial import negative_binomial
+from ._discrete.poisson import poisson
+from ._discrete.rademacher import rademacher
+from ._discrete.randint import randint
+from ._discrete.zipf import zipf
+from ._selection.categorical import categorical
+from ._selection.choice import choice
+from ._selection.permutation import permutation
+from ._vectors.ball import ball
+from ._vectors.bivariate_normal import bivariate_normal
+from ._vectors.dirichlet import dirichlet
+from ._vectors.multinomial import multinomial
+from ._vectors.multivariate_hypergeometric import multivariate_hypergeometric
+from ._vectors.multivariate_normal import multivariate_normal
+from ._vectors.orthogonal import orthogonal
 
 #: The annotation for a key. Older versions of JAX call it `jax.Array`.
 Key = getattr(_jax_random, "Key", _Array)
@@ -108,3 +135,11 @@ __all__ = [
     "wrap_key_data",
     "zipf",
 ]
+_publish(globals())
+
+
+def __getattr__(name: str) -> object:
+    """`jax.random` exports one primitive, for the rule tables of custom interpreters."""
+    if name == "random_gamma_p":
+        return _jax_random.random_gamma_p
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

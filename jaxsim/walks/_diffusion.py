@@ -5,23 +5,19 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import (
-    as_array,
-    as_dtype,
-    as_float,
-    as_shape,
-    as_size,
-    is_traced,
-    lenient,
-    widened,
-    working_dtype,
-)
-from .._core.checks import FINITE, NONNEGATIVE, POSITIVE, namespace, require, spoil
-from .._core.elementary import safe_sqrt
-from .._core.law import law
-from .._core.paths import running_sum, step_numbers
-from .._core.stream import Stream
-from .._core.types import Array, ArrayLike, DType, ShapeLike, Sharding
+from .._arguments.arrays import as_array, as_float, is_traced, shape_of
+from .._arguments.checks import checked
+from .._arguments.domains import FINITE, NONNEGATIVE, POSITIVE
+from .._arguments.dtypes import as_dtype, working_dtype
+from .._arguments.marks import spoil
+from .._arguments.shapes import as_shape, as_size, widened
+from .._bits import variate
+from .._bits.stream import Stream
+from .._engine.law import law
+from .._engine.paths import running_sum, step_numbers
+from .._math.elementary import safe_sqrt
+from .._math.modes import lenient, namespace
+from .._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 
 @law("brownian", diffusivity=NONNEGATIVE, drift=FINITE.vector(), start=FINITE.vector())
@@ -41,7 +37,7 @@ def _brownian(
     elif diffusivity.ndim:
         diffusivity = diffusivity[..., None]
     times, gaps = (x.reshape(-1, *[1] * len(coordinates.shape)) for x in (times, gaps))
-    z = coordinates.sequence().at(step_numbers(len(gaps), gaps.ndim - 1)).normal()
+    z = variate.normal(coordinates.sequence().at(step_numbers(len(gaps), gaps.ndim - 1)))
     standard = running_sum(z * safe_sqrt(gaps))[1:]
     path = start + drift * times + safe_sqrt(2 * diffusivity) * standard
     return spoil(NONNEGATIVE.holds(gaps).all(), path)
@@ -79,10 +75,10 @@ def brownian(
     times = as_float("times", times) if is_traced(times) else np.asarray(times, float)
     gaps = namespace(times).diff(times, prepend=times.dtype.type(0))
     message = "times must be finite, non-negative and in order, got a step of {}. Sort them."
-    require(NONNEGATIVE.holds, message, gaps)
+    gaps = checked(gaps, NONNEGATIVE.holds, message, gaps)
     event = () if dim is None else (as_size("dim", dim, 1),)
 
-    def per_coordinate(name: str, value: ArrayLike) -> ArrayLike:
+    def per_coordinate(name: str, value: Numbers) -> Numbers:
         array = as_array(name, value)
         array = array if event and array.ndim else array[..., None]
         as_shape(event or (1,), **{name: array.shape[-1:]})
@@ -90,7 +86,10 @@ def brownian(
 
     drift, start = per_coordinate("drift", drift), per_coordinate("start", start)
     shape = widened(
-        shape, diffusivity=np.shape(diffusivity), drift=drift.shape[:-1], start=start.shape[:-1]
+        shape,
+        diffusivity=shape_of("diffusivity", diffusivity),
+        drift=drift.shape[:-1],
+        start=start.shape[:-1],
     )
     shared = [as_float("times", x, working_dtype(dtype)) for x in (times, gaps)]
     return _brownian(

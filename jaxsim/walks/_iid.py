@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import as_function, as_key, as_shape, check_size
-from .._core.composite import compiled, draw_from, summable
-from .._core.paths import as_steps, running_sum
-from .._core.stream import threefry_key
-from .._core.types import Array, Sampler, Shape, ShapeLike, Sharding
+from .._arguments.keys import as_key
+from .._arguments.options import as_function
+from .._arguments.shapes import as_shape, check_size
+from .._bits.stream import threefry_key
+from .._engine.composite import compiled, draw_from, summable
+from .._engine.paths import as_steps, running_sum
+from .._types import Array, Sampler, Shape, ShapeLike, Sharding
 
 
 def _walk(key: Array, increment: Sampler, *, points: int, shape: Shape) -> Array:

@@ -1,25 +1,33 @@
 """The simple walk, on the integers and on lattices."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.arguments import as_dtype, as_size, widened
-from .._core.checks import PROBABILITY
-from .._core.count import Count
-from .._core.fusion import unfused
-from .._core.law import law
-from .._core.paths import as_steps, running_sum, step_numbers
-from .._core.retry import iterate
-from .._core.stream import Stream
-from .._core.types import Array, ArrayLike, ShapeLike, Sharding
-from ..random._binomial import draw_binomial
-from ..random._bits import integer_below
-from ..random._hypergeometric import POPULATION
+from .._algorithms.binomial import draw_binomial
+from .._algorithms.integers import integer_below
+from .._arguments.arrays import shape_of
+from .._arguments.domains import POPULATION, PROBABILITY
+from .._arguments.dtypes import as_dtype
+from .._arguments.shapes import as_size, widened
+from .._bits.stream import Stream
+from .._engine.count import Count
+from .._engine.fusion import unfused
+from .._engine.job import Trait
+from .._engine.law import law
+from .._engine.loops import iterate
+from .._engine.paths import as_steps, running_sum, step_numbers
+from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding
 
 _WORD = 32
+
+
+class _Comparisons(NamedTuple):
+    below: Array
+    undecided: Array
 
 
 def _flips(stream: Stream, p: Array) -> Array:
@@ -30,22 +38,25 @@ def _flips(stream: Stream, p: Array) -> Array:
     p = 1/2.
     """
 
-    def compare(t: ArrayLike, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    branch = stream.branches(32)
+
+    def compare(t: Numbers, state: _Comparisons) -> _Comparisons:
         below, undecided = state
         shift = lax.shift_left(np.uint32(1), jnp.asarray(t, np.uint32)).astype(p.dtype) ** 2
         rest = jnp.where(p < 1, p * shift - jnp.floor(p * shift), 1)
-        for digits in stream.branch(t, 32).words():
+        for digits in branch(t).words():
             one = 2 * rest >= 1
             below |= jnp.where(one, undecided & ~digits, 0)
             undecided &= jnp.where(one, digits, ~digits)
             rest = 2 * rest - one
-        return below, jnp.where(rest > 0, undecided, 0)
+        return _Comparisons(below, jnp.where(rest > 0, undecided, 0))
 
     zero = jnp.zeros(stream.shape, np.uint32)
-    return iterate(compare, compare(0, (zero, ~zero)), lambda s: s[1] != 0, 32, start=1)[0]
+    first = compare(0, _Comparisons(zero, ~zero))
+    return iterate(compare, first, lambda s: s.undecided != 0, 32, start=1).below
 
 
-@law("simple", discrete=True, p=PROBABILITY)
+@law("simple", Trait.DISCRETE, p=PROBABILITY)
 def _simple(stream: Stream, p: Array, *, points: int, dim: int | None) -> Array:
     signs, axes = (part.sequence() for part in stream.split())
     words = _flips(signs.at(step_numbers(-(-points // _WORD), len(stream.shape))), p)
@@ -89,7 +100,7 @@ def simple(
     """
     points, _ = as_steps(steps)
     event = () if dim is None else (as_size("dim", dim, 1),)
-    shape, dtype = widened(shape, p=np.shape(p)), as_dtype(int, kinds="integer")
+    shape, dtype = widened(shape, p=shape_of("p", p)), as_dtype(int, kinds="integer")
     return _simple(
         key,
         shape,
@@ -103,7 +114,7 @@ def simple(
     )
 
 
-@law("endpoint", loops=True, discrete=True, steps=POPULATION, p=PROBABILITY)
+@law("endpoint", Trait.LOOPS | Trait.DISCRETE, steps=POPULATION, p=PROBABILITY)
 def _endpoint(stream: Stream, steps: Array, p: Array) -> Array:
     integer = as_dtype(int, kinds="integer")
     ups = draw_binomial(stream, Count.of(steps, stream.dtype), p, 1 - p).astype(integer)
@@ -129,5 +140,5 @@ def endpoint(
     >>> int(walks.endpoint(key, 10**9, p=0.0))
     -1000000000
     """
-    shape = widened(shape, steps=np.shape(steps), p=np.shape(p))
+    shape = widened(shape, steps=shape_of("steps", steps), p=shape_of("p", p))
     return _endpoint(key, shape, as_dtype(int, kinds="integer"), out_sharding, steps, p)

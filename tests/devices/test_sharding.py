@@ -14,6 +14,7 @@ from tests.catalogue import KINDS, sweep
 from tests.support import assert_same
 
 COUNT = 8 * 520
+TUNED = ["random.gamma", "walks.iid", "random.binomial", "compose.mixture", "methods.rejection"]
 
 
 def mesh_of(kind, shape=(8,)):
@@ -180,3 +181,35 @@ def test_experiments_and_estimates_do_not_depend_on_the_mesh(key, kind):
         ).value
 
     assert_same(jax.value_and_grad(estimate)(1.0, mesh), jax.value_and_grad(estimate)(1.0, None))
+
+
+def mask_like(key, x):
+    return random.bernoulli(key, 0.9, x.shape, out_sharding=jax.typeof(x).sharding)
+
+
+def test_the_sharding_of_a_block_draws_a_block_on_each_device(key):
+    keys, x = jax.random.split(key, 8), np.ones((8, 16), "f")
+    expected = jax.vmap(mask_like)(keys, x)
+    assert_same(jax.pmap(mask_like)(keys, x), expected)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        each = jax.shard_map(jax.vmap(mask_like), in_specs=P("x"), out_specs=P("x"))
+        assert_same(jax.jit(each)(*jax.device_put((keys, x), P("x"))), expected)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_the_sharding_of_a_sharded_array_gathers_nothing(key, kind):
+    with jax.set_mesh(mesh_of(kind)):
+        x = jax.device_put(np.ones(COUNT, "f"), P("x"))
+        dropped = run_without_traffic(lambda key, x: x * mask_like(key, x), key, x)
+    assert_same(dropped > 0, random.bernoulli(key, 0.9, COUNT))
+
+
+@sweep(lambda entry: entry.name in TUNED, quick=TUNED[:2])
+def test_a_program_on_one_of_many_devices_gets_the_schedule_of_one(entry, key):
+    def loops_and_bytes():
+        program = jax.jit(lambda key: alone(entry, key, 1 << 19)).lower(key).compile()
+        return program.as_text().count(" while("), program.memory_analysis().temp_size_in_bytes
+
+    plain = loops_and_bytes()
+    with jax.set_mesh(jax.make_mesh((1,), ("x",), (AxisType.Auto,), devices=jax.devices()[:1])):
+        assert loops_and_bytes() == plain

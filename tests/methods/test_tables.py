@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxsim import methods
-from jaxsim._core.variates import Bits
-from jaxsim.methods import _alias, _search
+from jaxsim._algorithms.alias import pick
+from jaxsim._algorithms.search import binary_search
+from jaxsim._bits.transforms import Bits
 from tests.support import MANY, assert_law, assert_same, assert_share, slow_after
 
 BUILDERS = [
@@ -60,9 +61,9 @@ def test_extreme_bits_never_reach_a_zero_weight():
     edges = np.concatenate([np.arange(8) << 29, ((np.arange(8) + 1) << 29) - 1]).astype(np.uint32)
     for low in (0, 2**32 - 1):
         bits = Bits(jnp.asarray(edges), jnp.full(16, low, np.uint32))
-        assert weights[_alias.pick(methods.alias_table(weights)._columns, bits, np.uint32(3))].all()
+        assert weights[pick(methods.alias_table(weights)._columns, bits, np.uint32(3))].all()
         position = Bits(bits.high >> 1, bits.low)
-        assert weights[_search._binary_search(methods.search_table(weights)._ends, position)].all()
+        assert weights[binary_search(methods.search_table(weights)._ends, position)].all()
 
 
 def test_searches_agree_and_couple_two_laws(key):

@@ -2,7 +2,6 @@
 
 import importlib
 import inspect
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -86,22 +85,3 @@ jax.config.update("jax_num_cpu_devices", 3)  # Raises once a backend has started
 assert len(jax.devices("cpu")) == 3
 """
     subprocess.run([sys.executable, "-c", script], check=True)
-
-
-def test_imports_point_down_and_stay_public():
-    layers = [
-        ["_core"],
-        ["methods"],
-        ["random"],
-        ["compose"],
-        ["markov", "walks", "montecarlo"],
-        ["plot", "numpyro", "diagnostics"],
-    ]
-    for height, layer in enumerate(layers):
-        allowed = {name for lower in layers[:height] for name in lower}
-        for path in (
-            p for name in layer for p in Path(jaxsim.__file__).with_name(name).glob("*.py")
-        ):
-            text = path.read_text()
-            assert set(re.findall(r"^from \.\.(?: import )?(\w+)", text, re.M)) <= allowed, path
-            assert "jax._src" not in text

@@ -1,0 +1,1 @@
+"""Kernels, from a stream to variates, that several namespaces use."""

@@ -1,0 +1,40 @@
+"""Whole numbers from a float that is too coarse to tell them apart."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._bits import variate
+from .._bits.stream import Stream
+from .._engine.count import Count
+from .._math.elementary import by_precision, frexp
+from .._types import Array
+
+
+def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> Count:
+    """floor(x), where a float x is too coarse to tell neighbouring integers apart.
+
+    x only chooses a block of integers, a small fraction of `scale` long. The place in the block
+    is drawn afresh, from a density that falls at the rate `decay`, as that of x does there.
+    """
+    digits = np.finfo(stream.dtype).nmant
+    _, exponent = frexp(jnp.clip(scale * 2.0 ** -(digits // 2 + 1), 1, 2.0**digits))
+    block = (1 << (exponent - 1).astype(by_precision(stream.dtype, np.int32, np.int64))).astype(
+        x.dtype
+    )
+    high, low = stream.words()
+    if stream.dtype == np.float64:
+        u = (high.astype(x.dtype) + (low >> 12).astype(x.dtype) * 2.0**-20) * 2.0**-32
+        finer = (low & 0xFFF).astype(x.dtype) * 2.0**-64
+    else:
+        u, finer = (high >> 9).astype(x.dtype) * 2.0**-23, low.astype(x.dtype) * 2.0**-55
+    whole = jnp.floor(block * u)
+    bend = decay * block * u * (1 - u) / 2
+    place = whole + jnp.floor((block * u - whole) + block * (finer - bend))
+    return Count(jnp.floor(x / block) * block, jnp.clip(place, 0, block - 1))
+
+
+def first_success(stream: Stream, rate: Array) -> Count:
+    """floor(E / rate) + 1: geometric, with the probability of failure exp(-rate)."""
+    coarse, fine = stream.split()
+    failures = fine_floor(fine, variate.exponential(coarse) / rate, jnp.minimum(rate, 1), 1 / rate)
+    return Count(failures.centre, failures.offset + 1)

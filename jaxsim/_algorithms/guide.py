@@ -1,0 +1,103 @@
+"""Guide tables: most searches end at their first lookup (Chen and Asau, 1974)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._bits.stream import Stream
+from .._bits.transforms import Bits
+from .._engine.devices import take
+from .._engine.loops import iterate
+from .._engine.pairs import in_pairs
+from .._engine.retry import retry
+from .._math.modes import lenient, namespace
+from .._math.target import target
+from .._types import Array, Numbers
+from .search import draw_position, read_ends
+from .weights import less
+
+_UNSETTLED = np.uint32(1 << 31)
+
+
+class _Layout(NamedTuple):
+    """A guide is 2^buckets words, one for each equal slice of probability, and one to end it.
+
+    From the lowest bit, a word holds the first outcome in its bucket; a flag if more than one
+    other begins there; and the leading bits of the place where the next begins. The top bit is 0.
+
+    A draw subtracts its own place, shifted to the same bits, which leaves the lower fields as they
+    are. The result is negative if the draw is past the boundary, so its sign bit is the step to
+    the next outcome; and its place field is 0 if the leading bits tie and cannot tell.
+    """
+
+    outcome: int
+    buckets: int
+    place: int
+
+    @staticmethod
+    def of(count: int) -> "_Layout":
+        """16 buckets for each outcome while that fits a cache, and at least 2."""
+        outcome = (count - 1).bit_length()
+        buckets = min(max(min(outcome + 4, 21), outcome + 1), 30)
+        return _Layout(outcome, buckets, min(30 - outcome, 31 - buckets))
+
+    def split(self, high: Numbers) -> tuple[Numbers, Numbers]:
+        """The bucket of a position, and its place there, from its high word."""
+        below = 31 - self.buckets
+        return high >> below, (high >> (below - self.place)) & ((1 << self.place) - 1)
+
+
+@lenient()
+def build_guide(ends: Bits) -> Numbers:
+    xp, count = namespace(ends.high), ends.high.size
+    layout = _Layout.of(count)
+    bucket, place = layout.split(ends.high)
+    inside = (ends.high != bucket << 31 - layout.buckets) | (ends.low != 0)
+    # The first outcome in a bucket is the number of those that end by the bucket's start.
+    size, ceiling = (1 << layout.buckets) + 1, (bucket + inside).astype(np.int32)
+    tally = np.bincount(ceiling, minlength=size) if xp is np else jnp.bincount(ceiling, length=size)
+    first = xp.minimum(xp.cumsum(tally, dtype=np.uint32), count - 1)
+    # For each outcome, the word of a bucket in which it is the first and ends.
+    crowded = xp.append(inside[1:] & (bucket[1:] == bucket[:-1]), False).astype(np.uint32)
+    ending = ((place << 1 | crowded) << layout.outcome)[first]
+    whole = np.uint32((1 << layout.place) - 1 << layout.outcome + 1)
+    return first | xp.where(bucket[first] == xp.arange(size, dtype=np.uint32), ending, whole)
+
+
+def guided_search(stream: Stream, ends: Bits, guide: Array) -> Array:
+    """Read the answer from the guide, and search only for the few elements that it leaves open."""
+    layout = _Layout.of(ends.high.size)
+    flag = np.uint32(1 << layout.outcome)
+
+    def by_guide(stream: Stream) -> Array:
+        bucket, place = layout.split(draw_position(stream, ends).high)
+        margin = take(guide, bucket) - (place << layout.outcome + 1)
+        unsure = ((margin & flag) != 0) | (margin >> layout.outcome + 1 == 0)
+        return jnp.where(unsure, _UNSETTLED, (margin & (flag - 1)) + (margin >> 31))
+
+    def in_bucket(stream: Stream) -> Array:
+        """A binary search whose whole state is one word: the least outcome left, and a flag."""
+        position = draw_position(stream, ends)
+
+        def bounds() -> list[Array]:
+            bucket, _ = layout.split(position.high)
+            return [take(guide, bucket + k) & (flag - 1) for k in (0, 1)]
+
+        def settle_bit(t: Array, found: Array) -> Array:
+            first, last = bounds()
+            step = _UNSETTLED >> lax.clz(last - first) >> t
+            further = jnp.minimum((found & (flag - 1)) + step, last)
+            beyond = ~less(position, read_ends(ends, jnp.maximum(further, 1) - 1))
+            found = jnp.where(beyond, further, found & (flag - 1))
+            return jnp.where(step > 1, found | _UNSETTLED, found)
+
+        return iterate(settle_bit, bounds()[0] | _UNSETTLED, lambda i: i >= _UNSETTLED, 32)
+
+    def search(stream: Stream, squeeze: bool = False) -> Array:
+        return in_pairs(stream, by_guide) if squeeze else in_bucket(stream)
+
+    if not target().cpu:  # A pass over all elements costs less than the kernels that pick a few.
+        return in_bucket(stream)
+    return retry(search, stream, squeezed=True, pending=lambda i: i == _UNSETTLED, limit=1)

@@ -1,0 +1,30 @@
+"""Feeding uniforms to the user's quantile function."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._bits import variate
+from .._bits.stream import Stream
+from .._engine.law import law
+from .._types import Array, DType, Elementwise, Shape
+
+
+@law("uniform")
+def _both_sides(stream: Stream) -> tuple[Array, Array]:
+    upper, v = variate.tail(stream)
+    return jnp.where(upper, 1 - v, v), jnp.where(upper, v, 1 - v)
+
+
+def uniform_and_rest(key: Array, shape: Shape, dtype: DType) -> tuple[Array, Array]:
+    """U and 1 - U, each to full relative precision."""
+    return _both_sides(key, shape, dtype, None)
+
+
+def invert(quantile: Elementwise, isf: Elementwise | None, u: Array, rest: Array) -> Array:
+    """The quantile of u, through the inverse survival function of rest = 1 - u if there is one."""
+    info = np.finfo(u.dtype)
+    if isf is None:
+        return jnp.asarray(quantile(jnp.clip(u, float(info.tiny), 1 - float(info.epsneg))))
+    lower = u <= rest
+    u, rest = (jnp.maximum(x, float(info.tiny)) for x in (u, rest))
+    return jnp.where(lower, quantile(jnp.where(lower, u, 0.5)), isf(jnp.where(lower, 0.5, rest)))

@@ -1,0 +1,75 @@
+"""Permutations, by the shuffle of Fisher and Yates, turned inside out.
+
+Item i arrives in turn, takes a uniform place from 0 to i, and sends whatever was there to place
+i. A CPU does just that. An accelerator finds the same outcome with a sort.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arguments.dtypes import as_dtype
+from .._arguments.shapes import as_size
+from .._bits.stream import Stream
+from .._engine.composite import per_element
+from .._engine.fusion import unfused
+from .._engine.job import Trait
+from .._engine.law import law
+from .._engine.loops import iterate
+from .._math.modes import varying_like
+from .._math.target import target
+from .._types import Array, Shape
+from .integers import integer_below
+
+
+def in_turn(places: Array) -> Array:
+    """All rows end to end, in a loop small enough for XLA to compile into one function."""
+    n = np.uint32(places.shape[-1])
+    items = lax.iota(np.uint32, places.size)
+    flat = unfused(lambda: places.ravel() + items // n * n)
+
+    def arrive(i: Array, order: Array) -> Array:
+        i = i.astype(np.uint32)
+        order = lax.dynamic_update_index_in_dim(order, order[flat[i]], i, 0)
+        return lax.dynamic_update_index_in_dim(order, i, flat[i], 0)
+
+    order = lax.fori_loop(0, places.size, arrive, varying_like(items, flat))
+    return order.reshape(places.shape) % n
+
+
+def at_once(places: Array) -> Array:
+    """One row. A place ends with the last item that chose it, or else with what was sent there.
+
+    An item sends away the one that chose the same place before it. If there is none, it sends on
+    what had been sent to that place, and pointer jumping follows such chains to their start.
+    """
+    n = np.uint32(places.size)
+    place, item = lax.sort(varying_like((places, lax.iota(np.uint32, places.size))), num_keys=1)
+    follows = (place == jnp.roll(place, 1)).at[0].set(False)
+    # An entry from n up is an item, plus n. One below n points to another entry.
+    sent = jnp.where(follows, jnp.roll(item, 1) + n, jnp.where(place == item, item + n, place))
+    sent = places.at[item].set(sent, unique_indices=True)
+    sent = iterate(lambda _, sent: sent[jnp.minimum(sent, n - 1)], sent, lambda sent: sent < n, 32)
+    last = jnp.where(jnp.roll(follows, -1), n, place)
+    return (sent - n).at[last].set(item, mode="drop")
+
+
+@law("permutation", Trait.LOOPS)
+def _order(stream: Stream, *, n: int) -> Array:
+    items = stream.expand(n)
+    places = integer_below(
+        items, 1 + lax.broadcasted_iota(np.uint32, items.shape, len(stream.shape))
+    )
+    if not places.size:
+        return places
+    sorting = per_element(at_once, len(stream.shape))
+    return (
+        in_turn(places)
+        if target().cpu and (target().local or not stream.shape)
+        else sorting(places)
+    )
+
+
+def shuffled(key: Array, n: int, shape: Shape = ()) -> Array:
+    n = as_size("The number of items to permute", n, 0, 2**31 - 1)
+    return _order(key, shape, as_dtype(int, kinds="integer"), None, event=(n,), n=n)

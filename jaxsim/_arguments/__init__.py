@@ -1,0 +1,1 @@
+"""Reading and checking what the user passes, and marking what fails."""

@@ -1,0 +1,144 @@
+"""Checking values: concrete ones raise at once, and traced ones raise under `checkify`.
+
+A traced check is an identity primitive. It has no effect and compiles to nothing, and only
+`checkify`, through the rule at the end of this file, ever evaluates its condition.
+"""
+
+import contextlib
+import contextvars
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import checkify
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .._math.modes import lenient, varying_like
+from .._types import Array, Numbers
+from .arrays import is_traced, on_host
+
+#: values -> (where the condition holds, the values that the message shows).
+_Test: TypeAlias = Callable[..., tuple[Array, Sequence[Array]]]
+_checkified = contextvars.ContextVar("checkified", default=True)
+is_checkified = _checkified.get
+
+
+@contextlib.contextmanager
+def without_checkify() -> Iterator[None]:
+    """Trace samplers without the checks that `jax.experimental.checkify` reports.
+
+    The checks cost nothing outside `checkify`, so this is only of use to silence them there. Bad
+    traced values still give NaN or -1, and bad concrete values still raise.
+
+    >>> from jax.experimental import checkify
+    >>> with jaxsim.without_checkify():
+    ...     error, x = checkify.checkify(jax.jit(lambda a: random.gamma(key, a)))(-1.0)
+    >>> error.get(), float(x)
+    (None, nan)
+    """
+    token = _checkified.set(False)
+    try:
+        yield
+    finally:
+        _checkified.reset(token)
+
+
+def checked(x: Numbers, holds: Callable[..., Numbers], message: str, *values: Numbers) -> Numbers:
+    """x, once holds(*values) is true everywhere. The message may have a {} for three of them.
+
+    Use the result in place of x: JAX drops a traced check that nothing depends on.
+    """
+    shown = message.count("{}")
+    if not any(map(is_traced, values)):
+        values = tuple(map(on_host, values))
+        with np.errstate(all="ignore"):
+            good = holds(*values)
+        if not good.all():
+            first = np.argmin(good)
+            culprits = (np.broadcast_to(v, good.shape).flat[first] for v in values[:shown])
+            raise ValueError(message.format(*map(str, culprits)))
+        return x
+    if not (is_checkified() and any(isinstance(v, jax.core.Tracer) for v in values)):
+        return x
+
+    def test(*values: Array) -> tuple[Array, Sequence[Array]]:
+        good, *culprits = jnp.broadcast_arrays(holds(*values), *values[:shown])
+        return good, culprits
+
+    x, *arrays = varying_like([jnp.asarray(v) for v in (x, *values)])
+    if not _HAS_RULE:
+        _report(*lax.stop_gradient(arrays), test=test, message=message)
+        return x
+    return check_p.bind(x, *arrays, test=test, message=message)
+
+
+def require(holds: Callable[..., Numbers], message: str, *values: Numbers) -> Numbers:
+    """Where holds(*values), `checked`. Mark the draws with it if the values may be traced."""
+    if not any(map(is_traced, values)):
+        return checked(np.True_, holds, message, *values)
+    with lenient():
+        return checked(holds(*map(jnp.asarray, values)), holds, message, *values)
+
+
+def _report(*values: Array, test: _Test, message: str) -> None:
+    """A check whose payload always has the same types: room for three numbers of each kind.
+
+    Only then does checkify report the first check to fail. Otherwise it reports the one traced
+    first, which may be a cached inner check that the same bad value fails later.
+    """
+    kinds = {k: jax.dtypes.canonicalize_dtype(f"{k}8") for k in "iuf"}
+    payload: dict[str, Any] = {f"{k}{i}": np.zeros((), kinds[k]) for k in kinds for i in range(3)}
+    fields = []
+    with lenient():
+        good, culprits = test(*values)
+        for i, x in enumerate(culprits):
+            kind = x.dtype.kind if x.dtype.kind in kinds else "f"
+            floor = -np.inf if kind == "f" else kinds[kind].type(np.iinfo(kinds[kind]).min)
+            payload[f"{kind}{i}"] = jnp.max(x.astype(kinds[kind]), where=~good, initial=floor)
+            fields.append(f"{{{kind}{i}}}")
+    checkify.debug_check(jnp.all(good), message.format(*fields), **payload)
+
+
+def _differentiate(primals: Any, tangents: Any, **parameters: Any) -> tuple[Array, Array]:
+    return check_p.bind(*primals, **parameters), tangents[0]
+
+
+def _batch(operands: Any, axes: Any, *, test: _Test, message: str) -> tuple[Array, int | None]:
+    if any(axis is not None for axis in axes[1:]):
+        test = jax.vmap(test, tuple(axes[1:]))
+    return check_p.bind(*operands, test=test, message=message), axes[0]
+
+
+def _teach_checkify() -> bool:
+    """Add our rule to checkify's table. That is private, so JAX may move it."""
+    try:
+        from jax._src.checkify import checkify_jaxpr, error_checks
+    except ImportError:
+        return False
+    names = list(inspect.signature(checkify_jaxpr).parameters)
+    contexts = len(names) - 4  # JAX 0.12 passes one first, and 0.10 none.
+
+    def rule(*arguments: Any, **parameters: Any) -> tuple[Any, Array]:
+        error, enabled, x, *values = arguments[contexts:]
+        report = jax.make_jaxpr(functools.partial(_report, **parameters))(*values)
+        run: Any = checkify_jaxpr
+        return run(*arguments[:contexts], report, enabled, error, *values)[0], x
+
+    error_checks[check_p] = rule
+    return names[contexts:] == ["jaxpr", "enabled_errors", "error", "args"]
+
+
+check_p = Primitive("check")
+check_p.def_impl(lambda x, *_, **__: x)
+check_p.def_abstract_eval(lambda x, *_, **__: x)
+mlir.register_lowering(check_p, lambda _, x, *__, **___: [x])
+ad.primitive_jvps[check_p] = _differentiate
+batching.primitive_batchers[check_p] = _batch
+#: Without the rule, a check is checkify's own, which is an effect.
+_HAS_RULE = _teach_checkify()

@@ -1,0 +1,44 @@
+"""Reading a PRNG key."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._types import Array
+
+
+@functools.cache
+def _is_typed(dtype: Any) -> bool:
+    return dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def one_key(key: Any) -> Array:
+    """One key, typed or legacy. Wrapping a legacy key eagerly would cost as much as a draw."""
+    dtype = getattr(key, "dtype", None)
+    if _is_typed(dtype):
+        batch = key.shape
+    elif dtype == np.uint32 and key.shape[-1:] in ((1,), (2,), (4,)):
+        batch = key.shape[:-1]
+    else:
+        raise TypeError(f"key must be a PRNG key, got {key!r}. Make one with jax.random.key(seed).")
+    if batch:
+        raise ValueError(
+            f"key must be a single key, got a batch of shape {batch}. Map the sampler over the "
+            "batch with jax.vmap."
+        )
+    return key
+
+
+def as_key(key: Any) -> Array:
+    """One typed key."""
+    if _is_typed(one_key(key).dtype):
+        return key
+    try:
+        return jax.random.wrap_key_data(key)
+    except TypeError:
+        raise TypeError(
+            f"key must be a PRNG key, got words of shape {key.shape}, which the default "
+            "implementation does not have. Make one with jax.random.key(seed)."
+        ) from None

@@ -1,0 +1,1 @@
+"""From a key to variates: the hash, the counter and the transforms."""

@@ -1,0 +1,1 @@
+"""Running a kernel: the primitive and its rules, the schedules, retries and devices."""

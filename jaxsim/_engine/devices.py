@@ -1,0 +1,134 @@
+"""Where output lives, and running a function on each device's own block of it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from .._arguments.shardings import axis_names, block_shape
+from .._types import Array, PyTree, Shape
+
+
+def _is_explicit(sharding: NamedSharding) -> bool:
+    return AxisType.Explicit in sharding.mesh.axis_types
+
+
+def usable(mesh: Any) -> Any:
+    """The mesh, made automatic outside jax.set_mesh, where explicit axes cannot be computed on."""
+    if isinstance(mesh, Mesh) and jax.sharding.get_abstract_mesh().empty:
+        return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+    return mesh
+
+
+def spec_of(sharding: NamedSharding, ndim: int) -> tuple[Any, ...]:
+    return (*sharding.spec, *[None] * (ndim - len(sharding.spec)))
+
+
+def with_spec(sharding: NamedSharding, spec: Any) -> NamedSharding:
+    return NamedSharding(sharding.mesh, P(*spec))
+
+
+def part(sharding: NamedSharding, start: int, ndim: int) -> NamedSharding:
+    """The sharding of `ndim` axes from `start` on."""
+    return with_spec(sharding, spec_of(sharding, start + ndim)[start : start + ndim])
+
+
+def inferred(arrays: Sequence[Array], ranks: Sequence[int], ndim: int) -> NamedSharding | None:
+    """The sharding of `ndim` axes that the first `rank` axes of explicitly sharded arrays imply."""
+    spec: list[Any] = [None] * ndim
+    found = None
+    for x, rank in zip(arrays, ranks, strict=True):
+        sharding = jax.typeof(x).sharding
+        for axis, entry in enumerate(tuple(sharding.spec)[:rank]):
+            if entry is not None and not any(
+                set(axis_names(entry)) & set(axis_names(e)) for e in spec
+            ):
+                spec[axis], found = spec[axis] or entry, sharding
+    return found and with_spec(found, spec)
+
+
+def place(x: Array, sharding: NamedSharding | None) -> Array:
+    """Give x this sharding, on a mesh of either kind."""
+    if sharding is None:
+        return x
+    if _is_explicit(sharding):
+        # Outside jax.set_mesh, only device_put tells jit which devices the mesh has.
+        is_unset = isinstance(sharding.mesh, Mesh) and jax.sharding.get_abstract_mesh().empty
+        x = jax.sharding.reshard(x, sharding)
+        return jax.device_put(x, sharding) if is_unset else x
+    return lax.with_sharding_constraint(x, sharding)
+
+
+def replicated(tree: PyTree) -> PyTree:
+    """Gather explicitly sharded leaves, for the small inputs that every device reads whole."""
+
+    def gather(x: Array) -> Array:
+        sharding = jax.typeof(x).sharding
+        return place(x, with_spec(sharding, ())) if any(sharding.spec) else x
+
+    return jax.tree.map(gather, tree)
+
+
+def take(table: Array, index: Array, mode: str = "promise_in_bounds") -> Array:
+    """table[index] for a replicated table and non-negative indices, sharded as they are."""
+    sharding = jax.typeof(index).sharding
+    return table.at[index].get(
+        mode=mode,
+        wrap_negative_indices=False,
+        out_sharding=sharding if any(sharding.spec) else None,
+    )
+
+
+def automatically(function: Callable[..., PyTree], sharding: NamedSharding | None) -> Callable:
+    """Let the compiler partition a function that calls the user's code, to give this output."""
+    if sharding is None:
+        return function
+    sharding = NamedSharding(usable(sharding.mesh), sharding.spec)
+    if _is_explicit(sharding):
+        return jax.sharding.auto_axes(function, out_sharding=sharding)
+    return lambda *args: jax.tree.map(lambda x: place(x, sharding), function(*args))
+
+
+def on_each_device(
+    function: Callable[..., PyTree],
+    sharding: NamedSharding,
+    shape: Shape,
+    operands: PyTree,
+    ranks: PyTree,
+    leading_axes: int = 0,
+) -> PyTree:
+    """Run function(origin, block shape, operands) on each device's block of `shape`.
+
+    The first `rank` axes of an operand broadcast against the first axes of `shape`, and its
+    others are not cut. The result has `leading_axes` uncut axes before those of `shape`.
+    """
+    spec, block = spec_of(sharding, len(shape)), block_shape(sharding, shape)
+
+    def on_block(operands: PyTree) -> PyTree:
+        origin = tuple(
+            lax.axis_index(entry).astype(np.uint32) * jnp.asarray(length).astype(np.uint32)
+            if entry
+            else None
+            for entry, length in zip(spec, block, strict=True)
+        )
+        return function(origin, block, operands)
+
+    def spec_for(x: Array, rank: int) -> P:
+        return P(*(None if x.shape[axis] == 1 else spec[axis] for axis in range(rank)))
+
+    specs = jax.tree.map(spec_for, operands, ranks)
+    if _is_explicit(sharding):
+        operands = jax.tree.map(lambda x, s: place(x, with_spec(sharding, s)), operands, specs)
+    mesh = sharding.mesh
+    return jax.shard_map(
+        on_block,
+        mesh=mesh,
+        in_specs=(specs,),
+        out_specs=P(*[None] * leading_axes, *spec),
+        axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
+    )(operands)

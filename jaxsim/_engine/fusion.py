@@ -1,0 +1,56 @@
+"""Steering XLA's fusion on CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._math.target import target
+from .._types import Array, PyTree
+
+
+def blank(function: Any, *args: Any, length: int | None = None) -> PyTree:
+    """Zeros of the type that a jitted function returns, with a first axis of `length` if given."""
+
+    def zeros(like: Any) -> Array:
+        shape = like.shape if length is None else (length, *like.shape[1:])
+        axes = tuple(like.manual_axis_type.varying)
+        return lax.pcast(jnp.zeros(shape, like.dtype), axes, to="varying")
+
+    traced = function.trace(*args)
+    return jax.tree.unflatten(
+        jax.tree.structure(traced.out_info), map(zeros, traced.jaxpr.out_avals)
+    )
+
+
+def unfused(function: Callable[[], PyTree]) -> PyTree:
+    """function(), computed once and in its own shape, whatever uses the result.
+
+    XLA's CPU backend copies a producer into each of its consumers, hash and all. It drops
+    optimisation barriers before it fuses, but it never fuses out of a conditional.
+    """
+    if target().accelerator:
+        return function()
+    function = jax.jit(function)
+
+    def fenced() -> PyTree:
+        always = lax.optimization_barrier(np.True_)
+        return lax.cond(always, function, lambda: blank(function))
+
+    return fenced() if target().cpu else lax.platform_dependent(cpu=fenced, default=function)
+
+
+@functools.cache
+def has_vector_lookups() -> bool:
+    """Whether this CPU has AVX-512.
+
+    Without a fast gather, LLVM computes all that leads to an address one element at a time, and
+    that includes the hash behind a lookup.
+    """
+    features = np.show_config("dicts").get("SIMD Extensions", {})
+    found = {*features.get("baseline", ()), *features.get("found", ())}
+    return bool(found & {"X86_V4", "AVX512_SKX"})

@@ -1,0 +1,77 @@
+"""Masked loops and branches over the elements of a draw."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._bits.stream import Stream
+from .._math.modes import varying_like
+from .._types import Array, Numbers, PyTree
+
+#: The longest loop of a classical method whose cost grows with a parameter.
+MOST_STEPS = 1 << 24
+
+
+def select(mask: Array, new: PyTree, old: PyTree) -> PyTree:
+    """`where` over pytrees whose leaves may have axes after those of the mask."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(lax.expand_dims(mask, range(mask.ndim, a.ndim)), a, b)
+
+    return jax.tree.map(choose, new, old)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """Whether any flag is set, in any member of a vmap.
+
+    Work here is masked, so doing it for a member that needs none changes nothing. An answer for
+    each member would make JAX copy a loop's whole state every round, and run both branches.
+    """
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def anywhere_in_batch(size: int, mapped: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+class _Turn(NamedTuple):
+    t: Numbers
+    state: PyTree
+
+
+def iterate(
+    step: Callable[[Array, Any], PyTree],
+    state: PyTree,
+    running: Callable[[Any], Array],
+    limit: int,
+    *,
+    start: int = 0,
+    like: PyTree = (),
+) -> PyTree:
+    """Apply step(t, state) for t = start, start + 1, ... below `limit`, to running elements.
+
+    `like` holds whatever `step` reads besides the state, for the types under shard_map.
+    """
+
+    def more(turn: _Turn) -> Array:
+        return (turn.t < np.uint32(limit)) & anywhere(running(turn.state))
+
+    def advance(turn: _Turn) -> _Turn:
+        return _Turn(turn.t + 1, select(running(turn.state), step(*turn), turn.state))
+
+    return lax.while_loop(more, advance, _Turn(np.uint32(start), varying_like(state, like))).state
+
+
+def if_any(needed: Array, work: Callable[[], Array], otherwise: Array, stream: Stream) -> Array:
+    """work() where it is needed, else `otherwise`; skipped altogether if no element needs it."""
+
+    def skipped() -> Array:
+        return varying_like(jnp.broadcast_to(otherwise, stream.shape), stream)
+
+    return lax.cond(anywhere(needed), lambda: jnp.where(needed, work(), skipped()), skipped)

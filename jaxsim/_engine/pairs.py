@@ -1,0 +1,82 @@
+"""Laying elements out so that a CPU computes each hash once, and in vectors."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import lax
+
+from .._bits import transforms, variate
+from .._bits.stream import Steps, Stream
+from .._bits.transforms import Bits
+from .._math.target import target
+from .._types import Array, PyTree
+from .fusion import has_vector_lookups, unfused
+
+#: Below this many values, laying them out in pairs costs more than the hashes it saves.
+PAIRS_FROM = 1 << 9
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Pairs(Stream):
+    """A stream in which each row is two elements that share a hash."""
+
+
+def in_pairs(stream: Stream, function: Callable[[Stream], PyTree], repeats: int = 1) -> PyTree:
+    """function(stream), laid out so that the CPU compiler sees that a pair shares its hash.
+
+    The function is elementwise, and may put an axis of length `repeats` first.
+    """
+    is_plain = stream.consecutive and stream.even and not any(map(np.ndim, jax.tree.leaves(stream)))
+    if not (target().cpu and is_plain):
+        return function(stream)
+    count = math.prod(stream.shape)
+    # Two threads that cannot have equal shares of the rows get a loop that is not vectorised.
+    rows, odd = divmod(count + (-count % 4 if count >= PAIRS_FROM else 0), 2)
+    if odd or count * repeats < PAIRS_FROM:
+        return function(stream)
+
+    def on_rows() -> PyTree:
+        row, side = (lax.broadcasted_iota(np.uint32, (rows, 2), axis) for axis in (0, 1))
+        high, low = stream.element  # Written so that the compiler sees which numbers are even.
+        pairs = stream.numbered(Bits(high, ((low >> 1) + row) * 2 + side), (rows, 2))
+        return function(_Pairs(**vars(pairs)))
+
+    def restored(x: Array) -> Array:
+        return x.reshape(*x.shape[:-2], -1)[..., :count].reshape(x.shape[:-2] + stream.shape)
+
+    # Fused with the reshape, the loop would be one over elements.
+    return jax.tree.map(restored, unfused(on_rows))
+
+
+def words_at(steps: Steps, numbers: Array) -> Array:
+    """One word for each of a vector of step numbers, and for each element."""
+
+    def hashed(stream: Stream) -> Array:
+        return variate.half(Steps(stream).at(numbers.reshape(-1, *[1] * len(stream.shape)))).high
+
+    return unfused(lambda: in_pairs(steps.first.replay(), hashed, len(numbers)))
+
+
+def stores_addresses(count: int) -> bool:
+    """Whether places in a table take a pass of their own, because a lookup would slow the hash."""
+    is_large = target().cpu and target().local and count >= PAIRS_FROM
+    return is_large and not has_vector_lookups()
+
+
+def address(stream: Stream, function: Callable[[Stream], PyTree]) -> PyTree:
+    """function(stream), a place in a table."""
+    if stores_addresses(math.prod(stream.shape)):
+        return unfused(lambda: function(stream))
+    return function(stream)
+
+
+def address_bits(stream: Stream, whole: bool) -> Bits:
+    """A whole hash or half of one, as an `address`."""
+    if whole or not (isinstance(stream, _Pairs) and stores_addresses(math.prod(stream.shape))):
+        return address(stream, Stream.words if whole else variate.half)
+    own = address(stream, lambda stream: variate.half(stream).high)
+    return transforms.borrowing(own, own[:, ::-1])

@@ -1,0 +1,218 @@
+"""A draw is one primitive. Its rules for shapes, derivatives, vmap and lowering stand here.
+
+The kernel is traced for real only when the program is lowered. By then the platform and the
+devices are known, so one schedule is chosen and no other is ever traced.
+"""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from .._bits.stream import Stream
+from .._math.gradients import finite
+from .._math.modes import most, varying_like
+from .._math.target import ANYWHERE, Target
+from .._types import Array, PyTree
+from . import devices, schedule
+from .job import Job, Kernel, Operands, Trait
+from .retry import FEW
+
+draw_p = Primitive("draw")
+draw_p.multiple_results = True
+
+
+def run_job(job: Job, operands: Operands) -> PyTree:
+    job, operands = (
+        job.placed(operands),
+        operands._replace(key=varying_like(operands.key, operands)),
+    )
+    if Trait.CLOSURE in job.traits:
+        return _draw_now(job, operands)
+    arrays, tree = jax.tree.flatten(operands)
+    results = draw_p.bind(*arrays, job=job, tree=tree)
+    return jax.tree.unflatten(jax.tree.structure(_one_result(job, operands)), results)
+
+
+def _one_result(job: Job, operands: Operands) -> PyTree:
+    """The shapes and types of one element's result."""
+    arrays, tree = jax.tree.flatten(operands)
+    ranks = jax.tree.leaves(job.batch_ranks(operands))
+    types = [(x.shape[rank:], x.dtype) for x, rank in zip(arrays, ranks, strict=True)]
+    alone = dataclasses.replace(job, shape=(), sharding=None, folded=0)
+    return _trace_one(alone, tree, tuple(types))
+
+
+@functools.lru_cache(maxsize=1024)
+def _trace_one(job: Job, tree: Any, types: Sequence[Any]) -> PyTree:
+    operands = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*x) for x in types])
+    return jax.eval_shape(functools.partial(schedule.run, job, ANYWHERE), operands)
+
+
+@draw_p.def_abstract_eval
+def _abstract(*arrays: Any, job: Job, tree: Any) -> list[jax.core.ShapedArray]:
+    key, lead = arrays[0], job.leading
+    sharding = devices.with_spec(key.sharding, ())
+    if job.sharding:
+        sharding = NamedSharding(
+            job.sharding.mesh.abstract_mesh, P(*[None] * lead, *job.sharding.spec)
+        )
+    return [
+        key.update(
+            (*x.shape[:lead], *job.shape, *x.shape[lead:]), x.dtype, False, sharding=sharding
+        )
+        for x in jax.tree.leaves(_one_result(job, jax.tree.unflatten(tree, arrays)))
+    ]
+
+
+@draw_p.def_impl
+def _evaluate(*arrays: Array, **parameters: Any) -> Sequence[Array]:
+    with jax.disable_jit(False):
+        return _compiled(*arrays, **parameters)
+
+
+_compiled = jax.jit(draw_p.bind, static_argnames=("job", "tree"))
+
+
+def _is_local(context: Any) -> bool:
+    """Whether the program being lowered, or this body of a shard_map, runs on one device."""
+    axes = context.module_context.axis_context
+    if hasattr(axes, "num_devices"):
+        return axes.num_devices == 1
+    return all(size == 1 or name in axes.manual_axes for name, size in axes.mesh.shape.items())
+
+
+def _lower(context: Any, *arrays: Any, job: Job, tree: Any, cpu: bool) -> Any:
+    where = Target(cpu, not cpu, _is_local(context))
+
+    def scheduled(*arrays: Array) -> list[Array]:
+        return jax.tree.leaves(schedule.run(job, where, jax.tree.unflatten(tree, arrays)))
+
+    return mlir.lower_fun(scheduled)(context, *arrays)
+
+
+mlir.register_lowering(draw_p, functools.partial(_lower, cpu=True), platform="cpu")
+mlir.register_lowering(draw_p, functools.partial(_lower, cpu=False))
+
+
+def _batch(arrays: Any, axes: Any, *, job: Job, tree: Any) -> tuple[list[Array], list[int]]:
+    """The mapped axis becomes more elements, so that retries stay selective."""
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    lifted = [
+        jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs
+    ]
+    sharding = job.sharding and devices.with_spec(job.sharding, (None, *job.sharding.spec))
+    job = dataclasses.replace(
+        job, shape=(size, *job.shape), sharding=sharding, folded=job.folded + 1
+    )
+    results = jax.tree.leaves(run_job(job, jax.tree.unflatten(tree, lifted)))
+    return results, [job.leading] * len(results)
+
+
+batching.primitive_batchers[draw_p] = _batch
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithSlopes:
+    """A kernel that also gives its partial derivatives in the `moving` parameters."""
+
+    kernel: Kernel
+    moving: tuple[int, ...]
+
+    def __call__(self, stream: Stream, parameters: Sequence[Array], shared: PyTree) -> PyTree:
+        def vary(*moved: Array) -> PyTree:
+            return self.kernel(stream, _replaced(parameters, self.moving, moved), shared)
+
+        point = [parameters[i] for i in self.moving]
+        value, linear = jax.linearize(vary, *point)
+        units = ([jnp.full_like(x, j == k) for k, x in enumerate(point)] for j in range(len(point)))
+        return value, [linear(*unit) for unit in units]
+
+
+def _replaced(items: Sequence[Array], places: Sequence[int], new: Sequence[Array]) -> list[Array]:
+    changes = dict(zip(places, new, strict=True))
+    return [changes.get(i, x) for i, x in enumerate(items)]
+
+
+def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple[Any, Any]:
+    """Take the elementwise partial derivatives in forward mode, inside the schedule.
+
+    What remains is a product with the tangents, which reverse mode can transpose. A vector or a
+    table has no elementwise slope, so there JAX differentiates the plainest schedule itself.
+    """
+    moving = [
+        i
+        for i, t in enumerate(tangents)
+        if not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0
+    ]
+    steps, operands = [tangents[i] for i in moving], jax.tree.unflatten(tree, primals)
+    scalars = {
+        i: k
+        for k, i in enumerate(jax.tree.unflatten(tree, range(len(primals))).parameters)
+        if not job.ranks[k]
+    }
+    if not set(moving) <= set(scalars):
+
+        def plainly(*moved: Array) -> list[Array]:
+            operands = jax.tree.unflatten(tree, _replaced(primals, moving, moved))
+            return jax.tree.leaves(schedule.run(job, ANYWHERE, operands))
+
+        return jax.jvp(plainly, [primals[i] for i in moving], steps)
+
+    def chain_rule(value: Array, *slopes: Array) -> Array | ad.Zero:
+        if not (slopes and jnp.issubdtype(value.dtype, jnp.inexact)):
+            return ad.Zero(jax.typeof(value).to_tangent_aval())
+        # A draw that overflowed or underflowed does not move.
+        terms = []
+        for slope, step in zip(slopes, steps, strict=True):
+            slope = jnp.where(
+                jnp.isinf(value) | ((value == 0) & jnp.isnan(slope)), 0, finite(slope)
+            )
+            new_axes = [*range(job.leading), *range(job.leading + step.ndim, slope.ndim)]
+            terms.append(slope.astype(step.dtype) * lax.expand_dims(step, new_axes))
+        return functools.reduce(operator.add, terms).astype(value.dtype)
+
+    kernel = _WithSlopes(job.kernel, tuple(scalars[i] for i in moving))
+    value, slopes = run_job(dataclasses.replace(job, kernel=kernel), operands)
+    value, *slopes = map(jax.tree.leaves, (value, *slopes))
+    return value, list(map(chain_rule, value, *slopes))
+
+
+ad.primitive_jvps[draw_p] = _differentiate
+
+
+#: A constant that only the lowering knows.
+_is_local_p = Primitive("is_local")
+_is_local_p.def_impl(lambda: np.True_)
+_is_local_p.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(
+    _is_local_p, lambda context: [mlir.ir_constant(np.bool_(_is_local(context)))]
+)
+
+
+def _draw_now(job: Job, operands: Operands) -> PyTree:
+    """The user's functions may close over tracers, so trace each schedule, and choose one later."""
+
+    def on(**where: bool) -> Callable[[], PyTree]:
+        return lambda: schedule.run(job, Target(**where), operands)
+
+    def tuned() -> PyTree:
+        return lax.platform_dependent(
+            cpu=on(cpu=True, local=True), default=on(accelerator=True, local=True)
+        )
+
+    if Trait.LOOPS not in job.traits or most(math.prod(job.shape)) < FEW:
+        return on()()
+    return tuned() if job.sharding else lax.cond(_is_local_p.bind(), tuned, on())

@@ -1,0 +1,191 @@
+"""Which elements are computed together: on each device, under vmap, and in chunks.
+
+Nothing here changes a value.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arguments.shapes import check_looped_size
+from .._bits.stream import new_stream, row_major
+from .._math.modes import is_symbolic, lenient, most, varying_like
+from .._math.target import Target, target, targeting
+from .._types import Array, PyTree, Shape
+from . import devices
+from .fusion import blank
+from .job import Job, Operands, Trait
+from .pairs import PAIRS_FROM, in_pairs, stores_addresses
+from .retry import MOST_ON_CPU, RUN
+
+#: The first coordinate of a device's block along each axis, or None for 0.
+Origin: TypeAlias = tuple[Array | None, ...]
+
+#: A kernel with loops computes a quarter of its values at a time on CPU, to keep its temporaries
+#: small, but no fewer than keep the cores busy. An accelerator needs far more.
+_LEAST_ON_CPU, _ON_ACCELERATOR = 1 << 18, 1 << 24
+
+
+def run(job: Job, where: Target, operands: Operands) -> PyTree:
+    if job.sharding:
+        where = where._replace(local=True)
+    if any(map(is_symbolic, (*job.shape, job.width))):
+        where = where._replace(local=False)  # Only the plainest schedule serves any size.
+    with jax.enable_x64(job.x64), jax.disable_jit(False), lenient(), targeting(where):
+        if not job.sharding:
+            return _on_block(job, (None,) * len(job.shape), job.shape, operands)
+        work, ranks = functools.partial(_on_block, job), job.batch_ranks(operands)
+        return devices.on_each_device(work, job.sharding, job.shape, operands, ranks, job.leading)
+
+
+def _maps_itself(job: Job, operands: Operands) -> bool:
+    """Whether the axes from vmap are better left to `jax.vmap` than taken as more elements."""
+    has_many_tables = any(
+        math.prod(x.shape[: job.folded]) != 1 for x in jax.tree.leaves(operands.shared)
+    )
+    has_long_rows = most(math.prod(job.shape[job.folded :])) >= PAIRS_FROM
+    return has_many_tables or job.leading > 0 or (has_long_rows and Trait.LOOPS not in job.traits)
+
+
+def _mapped(job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyTree:
+    inner = dataclasses.replace(job, shape=job.shape[1:], folded=job.folded - 1)
+    axes = jax.tree.map(lambda x: None if x.shape[0] == 1 else 0, operands)
+    operands = jax.tree.map(lambda x: x[0] if x.shape[0] == 1 else x, operands)
+    work = functools.partial(_on_block, inner, origin[1:], shape[1:])
+    return jax.vmap(work, (axes,), job.leading, axis_size=shape[0])(operands)
+
+
+def _on_block(job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyTree:
+    if job.folded and _maps_itself(job, operands):
+        return _mapped(job, origin, shape, operands)
+
+    def squeezed(x: Array, rank: int) -> Array:
+        """Without batch axes if all elements have the same, and else with those of `shape`."""
+        if not rank:
+            return x
+        if math.prod(x.shape[:rank]) == 1:
+            return x.reshape(x.shape[rank:])
+        return lax.expand_dims(x, range(rank, len(shape)))
+
+    key, parameters, shared = jax.tree.map(squeezed, operands, job.batch_ranks(operands))
+    block = _Block(job, origin, shape, (*varying_like(key, origin), *parameters), shared)
+    length = _chunk_length(job, block.count) if target().local else None
+    return block.whole() if length is None else _in_chunks(block.chunk, shape, length)
+
+
+def _chunk_length(job: Job, count: int) -> int | None:
+    """The most elements to compute at a time; None for all."""
+    two_passes = Trait.LOOKUP in job.traits and stores_addresses(count) and count < 1 << 32
+    if not (Trait.LOOPS in job.traits or two_passes):
+        return None
+    on_cpu = min(max(count * job.width // 4, _LEAST_ON_CPU), MOST_ON_CPU)
+    values = on_cpu if target().cpu else _ON_ACCELERATOR
+    # A short vector carries as much state as one of four values.
+    length = max(values // max(job.width, 4), 1) if job.width > 1 else values
+    return length if count > length else None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Block:
+    """The elements on one device."""
+
+    job: Job
+    origin: Origin
+    shape: Shape
+    #: The two words of the key, and the parameters.
+    arrays: Sequence[Array]
+    shared: PyTree
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def size(self) -> int:
+        return most(math.prod(self.job.shape[self.job.folded :]))
+
+    @property
+    def consecutive(self) -> bool:
+        is_one_run = not self.job.folded and self.shape[1:] == self.job.shape[1:]
+        return target().local and is_one_run and self.size < 1 << 32
+
+    def whole(self) -> PyTree:
+        strides = [] if self.consecutive else self.job.strides
+        offsets = [
+            (lax.broadcasted_iota(np.uint32, self.shape, axis), stride)
+            for axis, stride in enumerate(strides)
+            if most(stride)
+        ]
+        return self._compute(offsets, self.shape, self.arrays)
+
+    def chunk(self, start: Array, length: int) -> PyTree:
+        """`length` elements in a row, counted in row-major order."""
+        position, shape = start + lax.iota(np.uint32, length), self.shape
+
+        def cut(x: Array, rank: int) -> Array:
+            if x.ndim == rank:
+                return x
+            own, flat = x.shape[: len(shape)], x.reshape(-1, *x.shape[len(shape) :])
+            if own == shape:
+                return lax.dynamic_slice_in_dim(flat, start, length)
+            strides = [s if n > 1 else 0 for s, n in zip(row_major(own), own, strict=True)]
+            return flat[sum(i * np.uint32(s) for i, s in _offsets(position, shape, strides))]
+
+        offsets = [(start, 1)] if self.consecutive else _offsets(position, shape, self.job.strides)
+        return self._compute(offsets, (length,), [*map(cut, self.arrays, (0, 0, *self.job.ranks))])
+
+    def _compute(self, offsets: Sequence[Any], shape: Shape, arrays: Sequence[Array]) -> PyTree:
+        job, (k0, k1, *parameters) = self.job, arrays
+        corner = [
+            (x, s)
+            for x, s in zip(self.origin, job.strides, strict=True)
+            if x is not None and most(s)
+        ]
+        # Every block and every chunk starts at a sum of multiples of these two lengths.
+        even = not (corner or offsets) or self.count % 2 == math.prod(shape) % 2 == 0
+        facts: dict[str, Any] = {"size": self.size, "consecutive": self.consecutive, "even": even}
+        stream = new_stream((k0, k1), [*corner, *offsets], shape, dtype=job.dtype, **facts)
+        if Trait.PAIRED in job.traits and all(x.ndim == 0 for x in parameters):
+            return in_pairs(stream, lambda stream: job.kernel(stream, parameters, self.shared))
+        return job.kernel(stream, parameters, self.shared)
+
+
+def _offsets(position: Array, shape: Shape, strides: Sequence[int]) -> list[tuple[Array, int]]:
+    """Split row-major positions in `shape` into (coordinate, stride), merging what it can."""
+    runs: list[tuple[int, int]] = []
+    for length, stride in zip(shape, strides, strict=True):
+        if runs and runs[-1][1] == length * stride:
+            runs[-1] = (runs[-1][0] * length, stride)
+        elif length > 1:
+            runs.append((length, stride))
+    offsets = []
+    for i, (length, stride) in enumerate(runs):
+        coordinate = position // np.uint32(math.prod(n for n, _ in runs[i + 1 :]))
+        if stride:
+            offsets.append((coordinate % np.uint32(length) if i else coordinate, stride))
+    return offsets
+
+
+def _in_chunks(chunk: Callable[[Array, int], PyTree], shape: Shape, longest: int) -> PyTree:
+    """Fill `shape` with equal chunks of at most `longest` elements; the last overlaps backwards."""
+    check_looped_size(shape)
+    count = math.prod(shape)
+    chunks = -(-count // longest)
+    length = min(-(-count // (chunks * RUN)) * RUN, longest)
+    compute = jax.jit(lambda start: chunk(start, length))
+
+    def fill(i: Array, result: PyTree) -> PyTree:
+        # The minimum, by a sort: JAX 0.12 runs a loop of plain arithmetic on one thread.
+        start = lax.sort(jnp.array([i.astype(np.uint32) * length, np.uint32(count - length)]))[0]
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(put, result, compute(start))
+
+    result = lax.fori_loop(0, chunks, fill, blank(compute, jnp.zeros((), np.uint32), length=count))
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), result)

@@ -1,0 +1,1 @@
+"""Functions of numbers, with no key."""

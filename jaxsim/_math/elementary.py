@@ -1,0 +1,134 @@
+"""Elementary functions, cut down to the arguments that samplers give them.
+
+`log` and `log1pmx` take positive normal floats only and are not differentiable. In return they
+are branch-free arithmetic, which XLA vectorises in float64 too and never splits a fusion at.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._types import Array, DType, Numbers
+from . import coefficients
+
+
+def by_precision(dtype: DType, single: Any, double: Any) -> Any:
+    """Choose between a constant for float32 and one for float64."""
+    return double if np.dtype(dtype).itemsize == 8 else single
+
+
+def polynomial(terms: Sequence[float], x: Array) -> Array:
+    """A polynomial, lowest degree first, by Estrin's scheme: samplers wait on latency."""
+    first, *parts = (np.array(term, x.dtype) for term in terms)
+    level: list[Any] = parts
+    power = x
+    while len(level) > 1:
+        pairs = zip(level[::2], level[1::2], strict=False)
+        odd = level[-1:] if len(level) % 2 else []
+        level = [lax.add(low, lax.mul(high, power)) for low, high in pairs] + odd
+        power = lax.mul(power, power)
+    return lax.add(first, lax.mul(level[0], x))  # The largest term comes last, for accuracy.
+
+
+def rational(terms: tuple[Sequence[float], Sequence[float]], x: Array) -> Array:
+    return polynomial(terms[0], x) / polynomial(terms[1], x)
+
+
+def _reduce(y: Array, y_minus_1: Numbers) -> tuple[Array, Array, Array]:
+    """Return (e, f, log1p(f) - f) with y = 2^e (1 + f); f is the given y - 1 where e = 0.
+
+    Positive floats are ordered as their bits. So subtracting the bits of sqrt(1/2) leaves e in
+    the exponent field, and adding them back to the digits gives 1 + f in [sqrt(1/2), sqrt(2)).
+    """
+    integer, digits = by_precision(y.dtype, (np.int32, 23), (np.int64, 52))
+    low = np.array(math.sqrt(0.5), y.dtype).view(integer)
+    shifted = lax.bitcast_convert_type(y, integer) - low
+    exponent = shifted >> digits
+    f = lax.bitcast_convert_type((shifted & ((1 << digits) - 1)) + low, y.dtype) - 1
+    if y_minus_1 is not None:
+        f = jnp.where(exponent == 0, y_minus_1, f)
+    terms = by_precision(y.dtype, coefficients.LOG_REMAINDER_32, coefficients.LOG_REMAINDER_64)
+    return exponent.astype(y.dtype), f, f * f * polynomial(terms, f)
+
+
+def log(y: Array, y_minus_1: Numbers = None) -> Array:
+    """log(y). Pass y - 1 too if it is known to more digits than y holds."""
+    exponent, f, remainder = _reduce(y, y_minus_1)
+    return exponent * math.log(2) + (f + remainder)
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x). In float64, JAX 0.10's own is up to 128 units in the last place off near -0.4."""
+    if x.dtype != np.float64:
+        return jnp.log1p(x)
+    return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))
+
+
+def log1pmx(t: Array, y: Array) -> Array:
+    """log(y) - t for y = 1 + t > 0, without cancellation near t = 0."""
+    exponent, f, remainder = _reduce(y, t)
+    return (exponent * math.log(2) + (f - t)) + remainder
+
+
+def frexp(x: Array) -> tuple[Array, Array]:
+    """`jnp.frexp` of a positive normal float. In JAX 0.12, its own can fail under shard_map."""
+    info = np.finfo(x.dtype)
+    raw = lax.bitcast_convert_type(x, by_precision(x.dtype, np.int32, np.int64))
+    exponent = (raw >> info.nmant) - (info.maxexp - 2)
+    digits = lax.bitcast_convert_type(raw - (exponent << info.nmant), x.dtype)
+    return digits, exponent.astype(np.int32)
+
+
+def expm1mx(x: Array) -> Array:
+    """exp(x) - 1 - x, without cancellation near 0."""
+    series = [1 / math.factorial(k) for k in range(2, by_precision(x.dtype, 9, 16))]
+    return jnp.where(jnp.abs(x) < 0.5, x * x * polynomial(series, x), jnp.exp(x) - 1 - x)
+
+
+def quarter_sine(x: Array) -> Array:
+    """sin(x pi / 2) for x in [-1, 1]."""
+    return x * polynomial(by_precision(x.dtype, coefficients.SINE_32, coefficients.SINE_64), x * x)
+
+
+def stirling_error(reciprocal: Array) -> Array:
+    """log Gamma(x) less (x - 1/2) log x - x + log(2 pi) / 2, from 1 / x, for x >= 1."""
+    if reciprocal.dtype == np.float64:
+        return reciprocal * rational(coefficients.STIRLING_64, reciprocal)
+    return reciprocal * polynomial(coefficients.STIRLING_32, reciprocal)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """sqrt(x), with derivative 0 in place of infinity at 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def clip_inside(x: Array, low: Array, high: Array, dtype: DType, *, open_low: bool) -> Array:
+    """Clip x so that, rounded to `dtype`, it is below `high` and not below (or at) `low`.
+
+    This only undoes rounding, so the derivative of x passes through.
+    """
+
+    def inside(bound: Array, direction: float, strictly: bool) -> Array:
+        near = lax.stop_gradient(bound).astype(dtype)
+        step = lax.nextafter(
+            near, jnp.full_like(near, direction * float(jnp.finfo(dtype).max))
+        ).astype(x.dtype)
+        gap = (near.astype(x.dtype) - bound) * direction
+        return jnp.where(gap <= 0 if strictly else gap < 0, step, near.astype(x.dtype))
+
+    fixed = lax.stop_gradient(x)
+    clipped = jnp.maximum(jnp.minimum(fixed, inside(high, -1, True)), inside(low, 1, open_low))
+    return clipped + (x - fixed)
+
+
+def reused(x: Array) -> Array:
+    """x, a finite float that is about to be used more than once.
+
+    XLA ends a fusion at a division or a root with several uses, and at a binary operation whose
+    uses lie on both sides of one. A cheap unary operation in between hides the uses from it.
+    """
+    return lax.max(x, jnp.finfo(x.dtype).min)

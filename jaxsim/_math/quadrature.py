@@ -1,0 +1,42 @@
+"""Integrals of smooth functions by a fixed rule."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._types import Array, Numbers
+from .elementary import by_precision
+from .modes import varying_like
+from .target import target
+
+
+def integral(function: Callable[[Array], Array], length: Array) -> Array:
+    """The integral over (0, length), elementwise, by a Gauss-Legendre rule.
+
+    The rule is accurate to rounding for a smooth integrand that falls no further than
+    exp(-depth) over the range.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(by_precision(length.dtype, 20, 48))
+    rule = np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(length.dtype)
+
+    def add(total: Array, point: Numbers) -> tuple[Array, None]:
+        return total + point[1] * function(point[0] * length), None
+
+    # Unrolled, the sum is one kernel on an accelerator, and not one for each node.
+    zero = varying_like(jnp.zeros_like(length), length)
+    return length * lax.scan(add, zero, rule, unroll=target().accelerator)[0]
+
+
+def depth(dtype: Any) -> float:
+    """A tail below exp(-depth) of its peak adds nothing to an integral in this float type."""
+    return by_precision(dtype, 20.0, 40.0)
+
+
+def tail_integral(start: Array, width: Numbers) -> Array:
+    """The normal mass on [start, start + width] over the density at `start`, for start >= 0."""
+    limit = depth(start.dtype)
+    enough = limit / (start / 2 + jnp.hypot(start / 2, (limit / 2) ** 0.5))
+    return integral(lambda s: jnp.exp(-s * (start + s / 2)), jnp.minimum(width, enough))

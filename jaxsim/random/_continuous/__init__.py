@@ -1,0 +1,1 @@
+"""Continuous laws, a file each."""

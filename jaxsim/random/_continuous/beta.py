@@ -1,0 +1,46 @@
+"""The beta law."""
+
+from ..._algorithms.gamma import draw_shares
+from ..._arguments.domains import SHAPE, SHAPE_OR_ZERO, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.options import as_option
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+from .._modes import JAX_METHODS
+
+_SOME_SHAPE = Relation(
+    ("a", "b"),
+    lambda a, b: SHAPE.holds(a) | SHAPE.holds(b),
+    f"a or b must be {SHAPE.text}, got {{}} and {{}}. Raise one of them.",
+)
+
+
+@law("beta", Trait.LOOPS, _SOME_SHAPE, a=SHAPE_OR_ZERO, b=SHAPE_OR_ZERO)
+def _beta(stream: Stream, a: Array, b: Array) -> Array:
+    return draw_shares(stream, a, b)[0]
+
+
+def beta(
+    key: Array,
+    a: ArrayLike,
+    b: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = "exact",
+    out_sharding: Sharding = None,
+) -> Array:
+    """The law with density in proportion to x^(a - 1) (1 - x)^(b - 1) on [0, 1].
+
+    Args:
+        a, b: non-negative, and not both 0. At tiny shapes most draws round to 0 or 1.
+        method: "gamma_ratio", the default: G1 / (G1 + G2), with the scales kept as logarithms.
+            The methods of `jax.random` give it too.
+
+    >>> round(float(random.beta(key, 2, 3, (100_000,)).mean()), 1)
+    0.4
+    """
+    as_option("method", method, (*JAX_METHODS, "gamma_ratio"))
+    return _beta(key, shape, as_dtype(dtype), out_sharding, a, b)

@@ -1,0 +1,24 @@
+"""The Cauchy law."""
+
+from ..._arguments.dtypes import as_dtype
+from ..._bits import transforms, variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, DType, ShapeLike, Sharding
+
+
+@law("cauchy", Trait.PAIRED)
+def _cauchy(stream: Stream) -> Array:
+    return transforms.cauchy_quantile(*variate.tail(stream))
+
+
+def cauchy(
+    key: Array, shape: ShapeLike = (), dtype: DType = None, *, out_sharding: Sharding = None
+) -> Array:
+    """The law with density 1 / (pi (1 + x^2)), out to 1e19 in size.
+
+    >>> random.cauchy(key, (3,)).shape
+    (3,)
+    """
+    return _cauchy(key, shape, as_dtype(dtype), out_sharding)

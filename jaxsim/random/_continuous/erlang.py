@@ -1,0 +1,73 @@
+"""The Erlang law."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._algorithms.gamma import draw_gamma_value
+from ..._arguments.domains import POSITIVE_WHOLE
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.options import as_option
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._engine.loops import MOST_STEPS, iterate
+from ..._math.elementary import frexp, log
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+@law("erlang", Trait.LOOPS | Trait.DISCRETE, k=POSITIVE_WHOLE)
+def _erlang(stream: Stream, k: Array) -> Array:
+    return draw_gamma_value(stream, k.astype(stream.dtype))
+
+
+class _Product(NamedTuple):
+    factors_left: Array
+    digits: Array
+    exponent: Array
+
+
+@law("erlang", Trait.LOOPS | Trait.DISCRETE, k=POSITIVE_WHOLE.up_to(MOST_STEPS, "product"))
+def _erlang_by_product(stream: Stream, k: Array) -> Array:
+    """-log of a product of k uniforms, whose binary exponent is kept apart from its digits."""
+    factors = stream.sequence()
+
+    def multiply(t: Array, so_far: _Product) -> _Product:
+        digits, shift = frexp(so_far.digits * variate.uniform(factors.at(t)))
+        return _Product(so_far.factors_left - 1, digits, so_far.exponent + shift)
+
+    left = jnp.broadcast_to(k.astype(np.int32), stream.shape)
+    start = _Product(left, jnp.ones(stream.shape, stream.dtype), jnp.zeros_like(left))
+    _, digits, exponent = iterate(
+        multiply, start, lambda s: s.factors_left > 0, MOST_STEPS, like=stream
+    )
+    return -(log(digits) + exponent.astype(stream.dtype) * math.log(2))
+
+
+_ERLANG_METHODS = {None: _erlang, "product": _erlang_by_product}
+
+
+def erlang(
+    key: Array,
+    k: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The sum of k standard exponentials: the gamma law with a whole shape.
+
+    Args:
+        k: a whole number, at least 1. It has no gradient; `gamma` has one.
+        method: "product" multiplies k uniforms, for k up to 2^24. The default costs the same
+            at any k.
+
+    >>> round(float(random.erlang(key, 3, (100_000,), method="product").mean()))
+    3
+    """
+    sampler = _ERLANG_METHODS[as_option("method", method, _ERLANG_METHODS)]
+    return sampler(key, shape, as_dtype(dtype), out_sharding, k)

@@ -1,0 +1,78 @@
+"""The exponential law."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.options import as_option
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._engine.loops import iterate
+from ..._engine.retry import accept, retry
+from ..._types import Array, DType, Numbers, ShapeLike, Sharding
+
+#: A run of falling uniforms is longer than this with probability 1 / 32!, or 4e-36.
+_LONGEST_RUN = 32
+
+
+@law("exponential", Trait.PAIRED)
+def _inversion(stream: Stream) -> Array:
+    return variate.exponential(stream)
+
+
+class _Run(NamedTuple):
+    last: Array
+    falling: Array
+    even: Array
+
+
+def _von_neumann_trial(stream: Stream, failed_runs: Array) -> Array:
+    """Draw U1, U2, ... up to the first rise, at N, and keep U1 if N is even."""
+
+    branch = stream.branches(_LONGEST_RUN)
+
+    def draw(n: Numbers) -> Array:
+        return variate.uniforms(branch(n))[0]
+
+    def extend(n: Array, run: _Run) -> _Run:
+        u = draw(n)
+        return _Run(u, u <= run.last, ~run.even)
+
+    first, falling = draw(0), jnp.ones(stream.shape, bool)
+    run = iterate(
+        extend, _Run(first, falling, ~falling), lambda run: run.falling, _LONGEST_RUN, start=1
+    )
+    return accept(run.even, first + failed_runs.astype(stream.dtype))
+
+
+@law("exponential", Trait.LOOPS)
+def _von_neumann(stream: Stream) -> Array:
+    return retry(_von_neumann_trial, stream, counted=True)
+
+
+_METHODS = {None: _inversion, "inversion": _inversion, "von_neumann": _von_neumann}
+
+
+def exponential(
+    key: Array,
+    shape: ShapeLike = (),
+    dtype: DType = None,
+    *,
+    method: str | None = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The law with density exp(-x) on x > 0, from 2^-65 out to 45. Divide by a rate to scale it.
+
+    Args:
+        method: "inversion", the default, or "von_neumann", which takes no logarithm and
+            compares 4.30 uniforms a draw.
+
+    >>> round(float(random.exponential(key, (100_000,)).mean()), 1)
+    1.0
+    """
+    return _METHODS[as_option("method", method, _METHODS)](
+        key, shape, as_dtype(dtype), out_sharding
+    )

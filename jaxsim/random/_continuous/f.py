@@ -1,0 +1,75 @@
+"""The F law, central and noncentral."""
+
+import jax.numpy as jnp
+
+from ..._algorithms.chisquare import noncentral_half, over_degrees
+from ..._algorithms.gamma import Gamma, draw_gamma
+from ..._arguments.domains import NONNEGATIVE, SHAPE
+from ..._arguments.dtypes import as_dtype
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+def _ratio(above: Gamma, below: Gamma) -> Array:
+    # In two halves, because the exponential alone can leave the range where the product is in it.
+    root = jnp.exp((above.exponent - below.exponent) / 2)
+    return above.base * root * (root / below.base)
+
+
+@law("f", Trait.LOOPS, dfnum=SHAPE, dfden=SHAPE)
+def _f(stream: Stream, dfnum: Array, dfden: Array) -> Array:
+    parts = zip(stream.split(), (dfnum, dfden), strict=True)
+    return _ratio(*(over_degrees(draw_gamma(part, df / 2), df) for part, df in parts))
+
+
+def f(
+    key: Array,
+    dfnum: ArrayLike,
+    dfden: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The F law: the ratio of two chi-squares, each over its degrees of freedom.
+
+    Args:
+        dfnum, dfden: positive.
+
+    >>> random.f(key, 3, 10, (4,)).shape
+    (4,)
+    """
+    return _f(key, shape, as_dtype(dtype), out_sharding, dfnum, dfden)
+
+
+@law("noncentral_f", Trait.LOOPS, dfnum=SHAPE, dfden=SHAPE, nonc=NONNEGATIVE)
+def _noncentral_f(stream: Stream, dfnum: Array, dfden: Array, nonc: Array) -> Array:
+    above, below = stream.split()
+    return _ratio(
+        over_degrees(noncentral_half(above, dfnum, nonc), dfnum),
+        over_degrees(draw_gamma(below, dfden / 2), dfden),
+    )
+
+
+def noncentral_f(
+    key: Array,
+    dfnum: ArrayLike,
+    dfden: ArrayLike,
+    nonc: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The F law with a noncentral chi-square above the line.
+
+    Args:
+        dfnum, dfden: positive.
+        nonc: non-negative. Only its first derivative is unbiased.
+
+    >>> random.noncentral_f(key, 3, 10, 2.0, (4,)).shape
+    (4,)
+    """
+    return _noncentral_f(key, shape, as_dtype(dtype), out_sharding, dfnum, dfden, nonc)

@@ -1,0 +1,62 @@
+"""The gamma law, and its logarithm."""
+
+from ..._algorithms.gamma import draw_gamma, draw_gamma_value
+from ..._arguments.domains import SHAPE_OR_ZERO
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.options import as_option
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+from .._modes import JAX_METHODS
+
+_gamma = law("gamma", Trait.LOOPS, a=SHAPE_OR_ZERO)(draw_gamma_value)
+
+
+def gamma(
+    key: Array,
+    a: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = "exact",
+    out_sharding: Sharding = None,
+) -> Array:
+    """The law with density x^(a - 1) exp(-x) / Gamma(a) on x > 0. Divide by a rate to scale it.
+
+    Args:
+        a: non-negative. At a tiny shape many draws round to 0; `loggamma` keeps them.
+        method: accepted for `jax.random`'s sake; every method is exact.
+
+    >>> round(float(random.gamma(key, 2.5, (100_000,)).mean()), 1)
+    2.5
+    """
+    as_option("method", method, JAX_METHODS)
+    return _gamma(key, shape, as_dtype(dtype), out_sharding, a)
+
+
+@law("loggamma", Trait.LOOPS, a=SHAPE_OR_ZERO)
+def _loggamma(stream: Stream, a: Array) -> Array:
+    return draw_gamma(stream, a).log
+
+
+def loggamma(
+    key: Array,
+    a: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = "exact",
+    out_sharding: Sharding = None,
+) -> Array:
+    """The logarithm of what `gamma` draws from the same key, without its underflow.
+
+    Args:
+        a: non-negative; 0 gives -inf.
+        method: accepted for `jax.random`'s sake; every method is exact.
+
+    >>> bool(jnp.isfinite(random.loggamma(key, 1e-6, (100,))).all())
+    True
+    """
+    as_option("method", method, JAX_METHODS)
+    return _loggamma(key, shape, as_dtype(dtype), out_sharding, a)

@@ -1,0 +1,52 @@
+"""Mixtures of exponential laws."""
+
+import jax.numpy as jnp
+
+from ..._algorithms.search import draw_index
+from ..._algorithms.weights import has_mass
+from ..._arguments.arrays import as_float
+from ..._arguments.domains import NONNEGATIVE, POSITIVE, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.law import law
+from ..._math.gradients import no_gradient
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+_SOME_WEIGHT = Relation(("weights",), has_mass, "weights are all zero. Make one of them positive.")
+
+
+@law("hyperexponential", _SOME_WEIGHT, weights=NONNEGATIVE.vector(), rates=POSITIVE.vector())
+def _hyperexponential(stream: Stream, weights: Array, rates: Array) -> Array:
+    picking, waiting = stream.split()
+    phase, _ = draw_index(picking, weights)
+    rates = rates.reshape((1,) * (phase.ndim + 1 - rates.ndim) + rates.shape)
+    return variate.exponential(waiting) / jnp.take_along_axis(rates, phase[..., None], -1)[..., 0]
+
+
+def hyperexponential(
+    key: Array,
+    weights: ArrayLike,
+    rates: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """An exponential whose rate is rates[i] with probability in proportion to weights[i].
+
+    Args:
+        weights: non-negative and not all zero, along the last axis. They have no gradient.
+        rates: positive, as many as the weights.
+
+    >>> random.hyperexponential(key, [0.9, 0.1], [1.0, 0.01], (5,)).shape
+    (5,)
+    """
+    weights, rates = as_float("weights", weights), as_float("rates", rates)
+    if weights.shape[-1:] != rates.shape[-1:]:
+        raise ValueError(
+            f"hyperexponential: weights and rates must have the same last axis, got shapes "
+            f"{weights.shape} and {rates.shape}. Pass one rate for each weight."
+        )
+    weights = no_gradient("The weights of a mixture", weights)
+    return _hyperexponential(key, shape, as_dtype(dtype), out_sharding, weights, rates)

@@ -1,0 +1,29 @@
+"""The Laplace law."""
+
+import jax.numpy as jnp
+
+from ..._arguments.dtypes import as_dtype
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.elementary import log
+from ..._types import Array, DType, ShapeLike, Sharding
+
+
+@law("laplace", Trait.PAIRED)
+def _laplace(stream: Stream) -> Array:
+    upper, v = variate.tail(stream)
+    size = -log(2 * v)
+    return jnp.where(upper, size, -size)
+
+
+def laplace(
+    key: Array, shape: ShapeLike = (), dtype: DType = None, *, out_sharding: Sharding = None
+) -> Array:
+    """The law with density exp(-|x|) / 2, out to 44 in size.
+
+    >>> random.laplace(key, (3,)).shape
+    (3,)
+    """
+    return _laplace(key, shape, as_dtype(dtype), out_sharding)

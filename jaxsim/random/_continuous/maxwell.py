@@ -1,0 +1,64 @@
+"""The Maxwell law, one-sided and two-sided."""
+
+import jax.numpy as jnp
+
+from ..._arguments.arrays import shape_of
+from ..._arguments.domains import FINITE, NONNEGATIVE
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.shapes import as_shape
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+def _speed(stream: Stream) -> Array:
+    """The length of three normals, two of which have the squared length 2 E."""
+    line, plane = stream.split()
+    return jnp.sqrt(variate.normal(line) ** 2 + 2 * variate.exponential(plane))
+
+
+_maxwell = law("maxwell", Trait.PAIRED)(_speed)
+
+
+def maxwell(
+    key: Array, shape: ShapeLike = (), dtype: DType = None, *, out_sharding: Sharding = None
+) -> Array:
+    """The law with density in proportion to x^2 exp(-x^2 / 2) on x > 0.
+
+    >>> round(float(random.maxwell(key, (100_000,)).mean()), 1)
+    1.6
+    """
+    return _maxwell(key, shape, as_dtype(dtype), out_sharding)
+
+
+@law("double_sided_maxwell", Trait.PAIRED, loc=FINITE, scale=NONNEGATIVE)
+def _double_sided_maxwell(stream: Stream, loc: Array, scale: Array) -> Array:
+    size, sign = stream.split()
+    return loc + scale * variate.signed(sign, _speed(size))
+
+
+def double_sided_maxwell(
+    key: Array,
+    loc: ArrayLike,
+    scale: ArrayLike,
+    shape: ShapeLike = (),
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """loc + scale M, for a Maxwell variate M with a random sign.
+
+    Args:
+        loc: finite.
+        scale: non-negative.
+        shape: as in `jax.random`, the parameters' shape is appended to it, and stands in for it
+            if it is empty.
+
+    >>> random.double_sided_maxwell(key, [0.0, 5.0], 1.0, (3,)).shape
+    (3, 2)
+    """
+    own = as_shape(None, loc=shape_of("loc", loc), scale=shape_of("scale", scale))
+    shape = (as_shape(shape) or own) + own
+    return _double_sided_maxwell(key, shape, as_dtype(dtype), out_sharding, loc, scale)

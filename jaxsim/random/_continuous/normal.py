@@ -1,0 +1,118 @@
+"""The normal law and its absolute value, by four methods."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.options import as_option
+from ..._bits import transforms, variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._engine.retry import accept, retry
+from ..._math.elementary import log
+from ..._types import Array, DType, Numbers, ShapeLike, Sharding
+
+
+def _by_inversion(stream: Stream) -> Array:
+    return transforms.normal(variate.bits(stream), stream.dtype)
+
+
+def _polar_trial(stream: Stream, side: Array) -> Array:
+    """Marsaglia's method. The coordinates are never 0, so neither is s."""
+    (right, x), (up, y) = (transforms.tail(bits, stream.dtype) for bits in variate.two_bits(stream))
+    x, y = jnp.where(right, 2 * x, -2 * x), jnp.where(up, 2 * y, -2 * y)
+    s = x * x + y * y
+    inside = (s < 1) & (s >= np.finfo(stream.dtype).tiny)
+    return accept(inside, jnp.where(side == 0, x, y) * lax.rsqrt(s) * jnp.sqrt(-2 * log(s)))
+
+
+def _by_polar(stream: Stream) -> Array:
+    return retry(_polar_trial, *stream.paired())
+
+
+def _exponential_trial(stream: Stream) -> Array:
+    """An exponential Y, kept with probability exp(-(Y - 1)^2 / 2)."""
+    y, threshold = (transforms.exponential(bits, stream.dtype) for bits in variate.two_bits(stream))
+    return accept(threshold > (y - 1) ** 2 / 2, y)
+
+
+def _by_rejection(stream: Stream) -> Array:
+    size, sign = stream.split()
+    return variate.signed(sign, retry(_exponential_trial, size))
+
+
+_ALGORITHMS = {
+    None: variate.normal,
+    "box_muller": variate.normal,
+    "inversion": _by_inversion,
+    "polar": _by_polar,
+    "rejection": _by_rejection,
+}
+
+
+def draw_normal(stream: Stream, *, method: str | None = None, form: str = "real") -> Array:
+    draw = _ALGORITHMS[method]
+    if form == "complex":
+        return lax.complex(*(draw(part) * math.sqrt(0.5) for part in stream.split()))
+    return jnp.abs(draw(stream)) if form == "half" else draw(stream)
+
+
+_direct, _looping = (
+    law("normal", Trait.PAIRED)(draw_normal),
+    law("normal", Trait.LOOPS)(draw_normal),
+)
+
+
+def _sample(method: str | None, form: str, *arguments: Numbers) -> Array:
+    as_option("method", method, _ALGORITHMS)
+    sampler = _looping if method in ("polar", "rejection") else _direct
+    return sampler(*arguments, method=method, form=form)
+
+
+def normal(
+    key: Array,
+    shape: ShapeLike = (),
+    dtype: DType = None,
+    *,
+    mode: str | None = None,
+    method: str | None = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The standard normal law, out to 9 in size. A complex dtype gives E|Z|^2 = 1.
+
+    Args:
+        mode: accepted for `jax.random`'s sake; every mode has the full range.
+        method: "box_muller", the default; "inversion", which is non-decreasing in its uniform;
+            "polar"; or "rejection" from an exponential, at 1.3155 trials a draw.
+
+    >>> round(float(random.normal(key, (100_000,)).std()), 1)
+    1.0
+    """
+    as_option("mode", mode, (None, "low", "high", "highest"))
+    dtype = as_dtype(dtype, float, "float or complex")
+    return _sample(
+        method, "complex" if dtype.kind == "c" else "real", key, shape, dtype, out_sharding
+    )
+
+
+def half_normal(
+    key: Array,
+    shape: ShapeLike = (),
+    dtype: DType = None,
+    *,
+    method: str | None = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The law of |Z| for a standard normal Z.
+
+    Args:
+        method: as for `normal`.
+
+    >>> round(float(random.half_normal(key, (100_000,), method="rejection").mean()), 1)
+    0.8
+    """
+    return _sample(method, "half", key, shape, as_dtype(dtype), out_sharding)

@@ -1,0 +1,34 @@
+"""The Pareto law."""
+
+from ..._arguments.domains import POSITIVE
+from ..._arguments.dtypes import as_dtype
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.gradients import scaled_exp
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+@law("pareto", Trait.PAIRED, b=POSITIVE)
+def _pareto(stream: Stream, b: Array) -> Array:
+    return scaled_exp(variate.exponential(stream), b)
+
+
+def pareto(
+    key: Array,
+    b: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The Pareto law, with density b / x^(b + 1) on x >= 1.
+
+    Args:
+        b: positive. A draw beyond the largest float is infinite.
+
+    >>> bool((random.pareto(key, 3.0, (100,)) >= 1).all())
+    True
+    """
+    return _pareto(key, shape, as_dtype(dtype), out_sharding, b)

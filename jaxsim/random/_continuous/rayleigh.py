@@ -1,0 +1,35 @@
+"""The Rayleigh law."""
+
+import jax.numpy as jnp
+
+from ..._arguments.domains import NONNEGATIVE
+from ..._arguments.dtypes import as_dtype
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+@law("rayleigh", Trait.PAIRED, scale=NONNEGATIVE)
+def _rayleigh(stream: Stream, scale: Array) -> Array:
+    return scale * jnp.sqrt(2 * variate.exponential(stream))
+
+
+def rayleigh(
+    key: Array,
+    scale: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The Rayleigh law, with CDF 1 - exp(-x^2 / (2 scale^2)).
+
+    Args:
+        scale: non-negative.
+
+    >>> random.rayleigh(key, [1.0, 2.0]).shape
+    (2,)
+    """
+    return _rayleigh(key, shape, as_dtype(dtype), out_sharding, scale)

@@ -1,0 +1,50 @@
+"""The triangular law."""
+
+import jax.numpy as jnp
+
+from ..._arguments.domains import FINITE, LOWER_END, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.elementary import safe_sqrt
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+_PEAKED = Relation(
+    ("left", "mode", "right"),
+    lambda left, mode, right: (left <= mode) & (mode <= right) & (left < right),
+    "need left <= mode <= right and left < right, got {}, {} and {}. Reorder them.",
+)
+
+
+@law("triangular", _PEAKED, Trait.PAIRED, left=LOWER_END, mode=FINITE, right=FINITE)
+def _triangular(stream: Stream, left: Array, mode: Array, right: Array) -> Array:
+    upper, v = variate.tail(stream)
+    u, rest = jnp.where(upper, 1 - v, v), jnp.where(upper, v, 1 - v)
+    half = right / 2 - left / 2
+    rising, falling = (mode / 2 - left / 2) / half, (right / 2 - mode / 2) / half
+    before = jnp.where(upper, rest > falling, u < rising)
+    step = half * safe_sqrt(jnp.where(before, u * rising, rest * falling))
+    return 2 * jnp.where(before, left / 2 + step, right / 2 - step)
+
+
+def triangular(
+    key: Array,
+    left: ArrayLike,
+    mode: ArrayLike,
+    right: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The law whose density rises linearly from `left` to `mode` and falls linearly to `right`.
+
+    Args:
+        left, mode, right: finite, with left <= mode <= right and left < right.
+
+    >>> random.triangular(key, 0, 1, 3, (4,)).shape
+    (4,)
+    """
+    return _triangular(key, shape, as_dtype(dtype), out_sharding, left, mode, right)

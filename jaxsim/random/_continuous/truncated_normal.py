@@ -1,0 +1,115 @@
+"""The normal law restricted to an interval: by inversion if that is central, else by rejection."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr
+
+from ..._arguments.domains import NOT_NAN, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.options import as_option
+from ..._bits import transforms, variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._engine.loops import if_any
+from ..._engine.retry import accept, retry
+from ..._math.elementary import clip_inside, log
+from ..._math.gradients import implicit
+from ..._math.quadrature import tail_integral
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+def _is_central(a: Array, b: Array) -> Array:
+    """Whether [a, b], with b >= |a|, has so much mass that inversion loses no digits."""
+    return (a < -0.5) & (b - a > 2.2)
+
+
+def _inverted(stream: Stream, a: Array, b: Array) -> Array:
+    upper, v = variate.tail(stream)
+    before, after = ndtr(a), ndtr(-b)
+    below = before + jnp.where(upper, 1 - v, v) * (1 - before - after)
+    above = after + jnp.where(upper, v, 1 - v) * (1 - before - after)
+    return transforms.normal_quantile(above < below, jnp.minimum(jnp.minimum(below, above), 0.5))
+
+
+def _trial(stream: Stream, a: Array, b: Array) -> Array:
+    """Propose a + y, for y exponential and cut off at the width (after Robert, 1995).
+
+    Its log density is a tangent to the normal's, at a + reach; everything is measured from a to
+    keep its digits. At least 60% are accepted, on any interval that is not central.
+    """
+    first, second = variate.two_bits(stream)
+    width = b - a
+    reach = jnp.minimum(1 / (a / 2 + jnp.hypot(a / 2, 1)), width / 2)
+    rate = jnp.maximum(a + reach, 1e-9 / jnp.maximum(width, 1e-25))
+    upper, v = transforms.tail(first, stream.dtype)
+    mass = -jnp.expm1(-rate * width)
+    spent = jnp.where(upper, 1 - v, v) * mass
+    left = jnp.where(upper, v * mass + jnp.exp(-rate * width), 1 - spent)
+    y = -log(left, -spent) / rate
+    fits = transforms.exponential(second, stream.dtype) > (y - reach) ** 2 / 2
+    return jnp.where(_is_central(a, b), 0, accept(fits, a + y))
+
+
+def _mass(a: Array, b: Array) -> Array:
+    """The normal mass on [a, b] over the largest density there."""
+    sides = ((jnp.maximum(p, 0), jnp.maximum(q, 0)) for p, q in ((a, b), (-b, -a)))
+    return sum(tail_integral(near, far - near) for near, far in sides)  # type: ignore[return-value]
+
+
+def _slopes(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    whole = _mass(a, b)
+
+    def in_lower_bound(x: Array, a: Array, b: Array) -> Array:
+        p, q = jnp.minimum(x, 0), jnp.minimum(a, 0)
+        return _mass(x, b) / whole * jnp.exp((p - q) * (p / 2 + q / 2))
+
+    return in_lower_bound(x, a, b), in_lower_bound(-x, -b, -a)
+
+
+_ORDERED = Relation(
+    ("lower", "upper"), lambda a, b: a < b, "lower must be below upper, got {} and {}. Swap them."
+)
+
+
+@law(
+    "truncated_normal",
+    _ORDERED,
+    Trait.LOOPS,
+    lower=dataclasses.replace(NOT_NAN, safe=-1),
+    upper=NOT_NAN,
+)
+def _truncated_normal(stream: Stream, lower: Array, upper: Array, *, out: DType) -> Array:
+    flip = -lower > upper
+    a, b = lax.stop_gradient((jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)))
+    central, (inverting, rejecting) = _is_central(a, b), stream.split()
+    x = if_any(central, lambda: _inverted(inverting, a, b), jnp.zeros((), a.dtype), stream)
+    x = if_any(~central, lambda: retry(_trial, rejecting, a, b), x, stream)
+    x = jnp.clip(jnp.where(flip, -x, x), *lax.stop_gradient((lower, upper)))
+    return clip_inside(implicit(_slopes, x, lower, upper), lower, upper, out, open_low=True)
+
+
+def truncated_normal(
+    key: Array,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    mode: str = "low",
+    out_sharding: Sharding = None,
+) -> Array:
+    """The standard normal law given lower < x < upper, however narrow or far out that is.
+
+    Args:
+        lower, upper: with lower < upper; either may be infinite.
+        mode: accepted for `jax.random`'s sake; every mode is exact.
+
+    >>> round(float(random.truncated_normal(key, 5.5, 1e6, (100_000,)).mean()), 2)
+    5.67
+    """
+    as_option("mode", mode, ("low", "high"))
+    dtype = as_dtype(dtype)
+    return _truncated_normal(key, shape, dtype, out_sharding, lower, upper, out=dtype)

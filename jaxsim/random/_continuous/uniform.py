@@ -1,0 +1,52 @@
+"""The uniform law."""
+
+import jax.numpy as jnp
+
+from ..._arguments.domains import FINITE, LOWER_END, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law, unit_uniform
+from ..._math.elementary import clip_inside
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+_ORDERED = Relation(
+    ("minval", "maxval"),
+    lambda low, high: low <= high,
+    "minval must not exceed maxval, got {} and {}. Swap them.",
+)
+
+
+@law("uniform", _ORDERED, Trait.PAIRED, minval=LOWER_END, maxval=FINITE)
+def _uniform(stream: Stream, low: Array, high: Array, *, out: DType) -> Array:
+    shrink = jnp.where(jnp.isinf(high - low), 0.5, 1).astype(low.dtype)
+    x = (low * shrink + (high * shrink - low * shrink) * variate.uniform(stream)) * (1 / shrink)
+    return clip_inside(x, low, high, out, open_low=False)
+
+
+def uniform(
+    key: Array,
+    shape: ShapeLike = (),
+    dtype: DType = None,
+    minval: ArrayLike = 0.0,
+    maxval: ArrayLike = 1.0,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The uniform law on [minval, maxval). Rounding never returns maxval.
+
+    With the default bounds a float32 or float64 draw is never 0, and keeps its full relative
+    precision far below 2^-24.
+
+    Args:
+        minval, maxval: finite, with minval <= maxval.
+
+    >>> bool((random.uniform(key, (100,), minval=2, maxval=3) < 3).all())
+    True
+    """
+    dtype = as_dtype(dtype)
+    plain = isinstance(minval, int | float) and isinstance(maxval, int | float)
+    if plain and (minval, maxval) == (0, 1) and dtype.itemsize >= 4:
+        return unit_uniform(key, shape, dtype, out_sharding)  # The same values, with no scaling.
+    return _uniform(key, shape, dtype, out_sharding, minval, maxval, out=dtype)

@@ -1,0 +1,85 @@
+"""The von Mises law, by rejection from a wrapped Cauchy (Best and Fisher, 1979).
+
+Written in half angles, so that nothing cancels when the law is concentrated.
+"""
+
+import math
+
+import jax.numpy as jnp
+
+from ..._arguments.domains import FINITE, NONNEGATIVE
+from ..._arguments.dtypes import as_dtype
+from ..._bits import transforms, variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._engine.retry import accept, retry
+from ..._math.elementary import log
+from ..._math.gradients import implicit
+from ..._math.quadrature import depth, integral
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+def _trial(stream: Stream, kappa: Array) -> Array:
+    """The tangent of half the angle."""
+    first, second = variate.two_bits(stream)
+    root = jnp.hypot(kappa, 0.5)
+    tangent = transforms.cauchy_quantile(*transforms.tail(first, stream.dtype)) / (
+        2 * jnp.sqrt(kappa / 2 + root / 2)
+    )
+    w = 1 / (1 + kappa / (0.5 + root)) + kappa * tangent * tangent * 2 / (1 + tangent * tangent)
+    return accept(log(transforms.uniform(second, stream.dtype) / w) <= 1 - w, tangent)
+
+
+def _slope(angle: Array, kappa: Array) -> tuple[Array]:
+    """With h = 1 - cos, integrate (h - E h) f / f(angle) on the side where it keeps its sign."""
+    size, limit = jnp.abs(angle), depth(angle.dtype)
+
+    def h(t: Array) -> Array:
+        return 2 * jnp.sin(t / 2) ** 2
+
+    def reach(level: Array) -> Array:
+        """The angle at which the density is exp(-limit) of that where h = level."""
+        return 2 * jnp.arcsin(jnp.sqrt(jnp.minimum((level + limit / kappa) / 2, 1)))
+
+    end = reach(jnp.zeros_like(kappa))
+    total = integral(lambda t: jnp.exp(-kappa * h(t)), end)
+    mean = integral(lambda t: h(t) / total * jnp.exp(-kappa * h(t)), end)
+    outward = h(size) > mean
+
+    def integrand(s: Array) -> Array:
+        t = jnp.where(outward, size + s, s)
+        return jnp.abs(h(t) - mean) * jnp.exp(-kappa * (h(t) - h(size)))
+
+    length = jnp.where(outward, reach(h(size)) - size, size)
+    return (-jnp.sign(angle) * integral(integrand, length),)
+
+
+@law("vonmises", Trait.LOOPS, mu=FINITE, kappa=NONNEGATIVE)
+def _vonmises(stream: Stream, mu: Array, kappa: Array) -> Array:
+    angle = implicit(_slope, 2 * jnp.arctan(retry(_trial, stream, kappa)), kappa)
+    x = angle + jnp.where(jnp.abs(mu) <= math.pi, mu, jnp.arctan2(jnp.sin(mu), jnp.cos(mu)))
+    return x - jnp.where(jnp.abs(x) > math.pi, 2 * math.pi * jnp.sign(x), 0)
+
+
+def vonmises(
+    key: Array,
+    mu: ArrayLike,
+    kappa: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Angles in [-pi, pi], with density in proportion to exp(kappa cos(x - mu)).
+
+    Gradients are those of a point on the circle: unbiased for functions of period 2 pi.
+
+    Args:
+        mu: finite.
+        kappa: non-negative; 0 gives the uniform law.
+
+    >>> round(float(random.vonmises(key, 1.0, 100.0, (10_000,)).mean()), 1)
+    1.0
+    """
+    return _vonmises(key, shape, as_dtype(dtype), out_sharding, mu, kappa)

@@ -1,0 +1,49 @@
+"""The inverse Gaussian law (Michael, Schucany and Haas, 1976)."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._arguments.domains import POSITIVE
+from ..._arguments.dtypes import as_dtype
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.gradients import implicit
+from ..._math.quadrature import tail_integral
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+def _slope(x: Array, mean: Array) -> tuple[Array]:
+    # The choice of root depends on the mean, so differentiating the root would be biased.
+    root, ratio = jnp.sqrt(x), x / mean
+    return (2 * ratio * (ratio * (tail_integral((ratio + 1) / root, np.inf) / root)),)
+
+
+@law("wald", Trait.PAIRED, mean=POSITIVE)
+def _wald(stream: Stream, mean: Array) -> Array:
+    size, choice = stream.split()
+    # The two roots are mean / r and mean r, with sqrt(r) written so that nothing cancels.
+    half = jnp.abs(variate.normal(size)) * (jnp.sqrt(mean) / 2)
+    root = half + jnp.hypot(half, 1)
+    larger = variate.bernoulli(choice, 1 / (1 + root * root))
+    return implicit(_slope, jnp.where(larger, mean * root * root, mean / root / root), mean)
+
+
+def wald(
+    key: Array,
+    mean: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The law with density exp(-(x - mean)^2 / (2 mean^2 x)) / sqrt(2 pi x^3) on x > 0.
+
+    Args:
+        mean: positive.
+
+    >>> round(float(random.wald(key, 0.5, (100_000,)).mean()), 1)
+    0.5
+    """
+    return _wald(key, shape, as_dtype(dtype), out_sharding, mean)

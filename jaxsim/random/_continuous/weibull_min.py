@@ -1,0 +1,44 @@
+"""The Weibull law."""
+
+from ..._arguments.arrays import shape_of
+from ..._arguments.domains import NONNEGATIVE, POSITIVE
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.shapes import widened
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.elementary import log
+from ..._math.gradients import scaled_exp
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+@law("weibull_min", Trait.PAIRED, scale=NONNEGATIVE, concentration=POSITIVE)
+def _weibull_min(stream: Stream, scale: Array, concentration: Array) -> Array:
+    return scaled_exp(log(variate.exponential(stream)), concentration, scale)
+
+
+def weibull_min(
+    key: Array,
+    scale: ArrayLike,
+    concentration: ArrayLike,
+    shape: ShapeLike = (),
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The Weibull law, with CDF 1 - exp(-(x / scale)^concentration).
+
+    Args:
+        scale: non-negative.
+        concentration: positive; often called the shape.
+
+    >>> random.weibull_min(key, 2.0, 1.5, (3,)).shape
+    (3,)
+    """
+    shape = widened(
+        shape,
+        scale=shape_of("scale", scale),
+        concentration=shape_of("concentration", concentration),
+    )
+    return _weibull_min(key, shape, as_dtype(dtype), out_sharding, scale, concentration)

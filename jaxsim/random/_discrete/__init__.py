@@ -1,0 +1,1 @@
+"""Discrete laws, a file each."""

@@ -1,0 +1,47 @@
+"""The Bernoulli law."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._arguments.domains import PROBABILITY
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.options import as_option
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+_numbers = law("bernoulli", Trait.PAIRED | Trait.DISCRETE, p=PROBABILITY)(variate.bernoulli)
+
+
+@law("bernoulli", Trait.PAIRED | Trait.DISCRETE, p=dataclasses.replace(PROBABILITY, guarded=False))
+def _bools(stream: Stream, p: Array) -> Array:
+    """A bool has no failure mark, so it is U < p whatever p is."""
+    return variate.bernoulli(stream, jnp.where(p > 0, jnp.minimum(p, 1), 0))
+
+
+def bernoulli(
+    key: Array,
+    p: ArrayLike = 0.5,
+    shape: ShapeLike | None = None,
+    mode: str = "low",
+    *,
+    dtype: DType = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """True with probability p, to within 2^-64.
+
+    Args:
+        p: in [0, 1]. A bool cannot mark a failure, so a traced p above 1 gives True, and one
+            below 0 or NaN gives False; ask for an integer `dtype` to get -1.
+        mode: accepted for `jax.random`'s sake; every mode compares 64 bits.
+
+    >>> random.bernoulli(key, [0.0, 1.0]).tolist()
+    [False, True]
+    """
+    as_option("mode", mode, ("low", "high"))
+    dtype = as_dtype(dtype, bool, "bool or integer or float")
+    return (_bools if dtype == np.bool_ else _numbers)(key, shape, dtype, out_sharding, p)

@@ -1,0 +1,128 @@
+"""The binomial law."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._algorithms.binomial import draw_binomial, draw_rare
+from ..._arguments.domains import PROBABILITY, WHOLE
+from ..._arguments.dtypes import as_dtype, working_dtype
+from ..._arguments.options import as_option
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.count import Count
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._engine.loops import MOST_STEPS, iterate
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+from . import _classical as classical
+
+
+def _rare_by_inversion(stream: Stream, n: Count, p: Array) -> Count:
+    odds = p / (1 - p)
+    count = classical.search_from_zero(stream, n.value * p, lambda k: (n.value - k + 1) / k * odds)
+    return Count(count, jnp.zeros_like(count))
+
+
+class _Tally(NamedTuple):
+    trials_left: Array
+    successes: Array
+    memory: Sequence[Array]
+
+
+def _count_successes(stream: Stream, n: Count, trial: Callable[..., Any], *memory: Array) -> Count:
+    """Add up n results of trial(stream, t, *memory) -> (success, *memory)."""
+    trials = stream.sequence()
+
+    def step(t: Array, tally: _Tally) -> _Tally:
+        success, *memory = trial(trials.at(t), t, *tally.memory)
+        return _Tally(tally.trials_left - 1, tally.successes + success, memory)
+
+    zero = jnp.zeros(stream.shape, stream.dtype)
+    start = _Tally(zero + n.value, zero, [zero + x for x in memory])
+    end = iterate(step, start, lambda tally: tally.trials_left > 0, MOST_STEPS, like=stream)
+    return Count(end.successes, zero)
+
+
+def _rare_by_indicators(stream: Stream, n: Count, p: Array) -> Count:
+    return _count_successes(stream, n, lambda stream, _: (variate.bernoulli(stream, p),))
+
+
+def _rare_by_single_uniform(stream: Stream, n: Count, p: Array) -> Count:
+    """Stretch what is left of one uniform back to (0, 1) after each trial.
+
+    Stretching magnifies the uniform's last digit, and each step rounds. So a new one is drawn
+    when a quarter of the digits are spent, and every 32 steps.
+    """
+    budget = 2.0 ** -(np.finfo(stream.dtype).nmant // 4 + 1)
+
+    def trial(stream: Stream, t: Array, u: Array, width: Array) -> tuple[Array, ...]:
+        spent = (width < budget) | (t % 32 == 0)
+        u, width = jnp.where(spent, variate.uniform(stream), u), jnp.where(spent, 1, width)
+        success = u < p
+        share = jnp.where(success, p, 1 - p)
+        return success, jnp.where(success, u, u - p) / share, width * share
+
+    return _count_successes(stream, n, trial, p, p)
+
+
+def _law(rare: Callable[..., Count], trials: Any = WHOLE) -> Any:
+    @law("binomial", Trait.LOOPS | Trait.DISCRETE, n=trials, p=PROBABILITY)
+    def kernel(stream: Stream, n: Array, p: Array) -> Count:
+        return draw_binomial(stream, Count.of(n, stream.dtype), p, 1 - p, rare)
+
+    return kernel
+
+
+_METHODS = {None: _law(draw_rare)} | {
+    name: _law(rare, WHOLE.up_to(MOST_STEPS, name))
+    for name, rare in [
+        ("bernoulli", _rare_by_indicators),
+        ("single_uniform", _rare_by_single_uniform),
+        ("inversion", _rare_by_inversion),
+    ]
+}
+
+
+@functools.lru_cache(maxsize=16)
+def _table(n: float, p: float, _precision: DType) -> Any:
+    return classical.tabulate(n * p, n * p * (1 - p), lambda k: (n - k + 1) / k * p / (1 - p))
+
+
+def binomial(
+    key: Array,
+    n: ArrayLike,
+    p: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The number of successes in n independent trials of probability p.
+
+    Args:
+        n: a whole number, at least 0.
+        p: in [0, 1].
+        dtype: a float by default, as in `jax.random`; float32 rounds counts above 2^24, and an
+            integer dtype does not. A count too large for the dtype is -1, or NaN.
+        method: the default inverts below a mean of 10 and rejects from a skewed normal from
+            there on. "table" tabulates concrete scalars once, leaving out under 1e-19 of the law.
+            "bernoulli" adds n indicators, "single_uniform" makes several of them from each
+            uniform, and "inversion" searches from 0; these three take n up to 2^24.
+
+    >>> random.binomial(key, 2**30 + 1, [0.0, 1.0], dtype=int).tolist()
+    [0, 1073741825]
+    """
+    as_option("method", method, (*_METHODS, "table"))
+    dtype = as_dtype(dtype, float, "float or integer")
+    if method != "table":
+        return _METHODS[method](key, shape, dtype, out_sharding, n, p)
+    n = classical.concrete("n", WHOLE.read("binomial", "n", n, working_dtype(dtype)))
+    p = classical.concrete("p", PROBABILITY.read("binomial", "p", p, working_dtype(dtype)))
+    table, first = _table(n, min(p, 1 - p), as_dtype(None))
+    start = (first, 1) if p <= 0.5 else (int(n) - first, -1)
+    return classical.from_table(key, shape, dtype, out_sharding, table, *start)

@@ -1,0 +1,37 @@
+"""Raw bits."""
+
+import numpy as np
+
+from ..._algorithms.integers import draw_word
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.options import as_option
+from ..._bits.stream import Stream
+from ..._engine.law import law
+from ..._types import Array, DType, ShapeLike, Sharding
+
+
+@law("bits")
+def _bits(stream: Stream, *, word: DType, count: int) -> tuple[Array, ...]:
+    return tuple(draw_word(part, word) for part in stream.split(count))
+
+
+def bits(
+    key: Array,
+    shape: ShapeLike = (),
+    dtype: DType = None,
+    *,
+    num_streams: int | None = None,
+    out_sharding: Sharding = None,
+) -> Array | tuple[Array, ...]:
+    """Uniform unsigned integers: for a default key, the very values of `jax.random.bits`.
+
+    Args:
+        num_streams: 1, 2 or 4, to get a tuple of that many independent arrays.
+
+    >>> bool((random.bits(key, (5,)) == jax.random.bits(key, (5,))).all())
+    True
+    """
+    dtype = as_dtype(dtype, np.uint64, "unsigned")
+    count = as_option("num_streams", num_streams, (None, 1, 2, 4)) or 1
+    streams = _bits(key, shape, dtype, out_sharding, word=dtype, count=count)
+    return streams if num_streams else streams[0]

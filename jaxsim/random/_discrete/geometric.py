@@ -1,0 +1,35 @@
+"""The geometric law."""
+
+from ..._algorithms.geometric import first_success
+from ..._arguments.domains import POSITIVE_PROBABILITY
+from ..._arguments.dtypes import as_dtype
+from ..._bits.stream import Stream
+from ..._engine.count import Count
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.elementary import log1p
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+@law("geometric", Trait.DISCRETE, p=POSITIVE_PROBABILITY)
+def _geometric(stream: Stream, p: Array) -> Count:
+    return first_success(stream, -log1p(-p))
+
+
+def geometric(
+    key: Array,
+    p: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """The number of trials up to and including the first success: 1, 2, 3, ...
+
+    Args:
+        p: in (0, 1]. A count too large for `dtype` is -1.
+
+    >>> random.geometric(key, 1.0, (3,)).tolist()
+    [1, 1, 1]
+    """
+    return _geometric(key, shape, as_dtype(dtype, int, "integer or float"), out_sharding, p)

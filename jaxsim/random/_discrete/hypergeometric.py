@@ -1,0 +1,51 @@
+"""The hypergeometric law."""
+
+from ..._algorithms.hypergeometric import as_unsigned, draw_hypergeometric
+from ..._arguments.domains import POPULATION, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._bits.stream import Stream
+from ..._engine.count import Count
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+_ENOUGH = Relation(
+    ("nsample", "ngood", "nbad"),
+    lambda nsample, ngood, nbad: as_unsigned(nsample) <= as_unsigned(ngood) + as_unsigned(nbad),
+    "nsample must not exceed ngood + nbad, got {} from {} + {}. Draw fewer.",
+)
+
+
+@law(
+    "hypergeometric",
+    _ENOUGH,
+    Trait.LOOPS | Trait.DISCRETE,
+    ngood=POPULATION,
+    nbad=POPULATION,
+    nsample=POPULATION,
+)
+def _hypergeometric(stream: Stream, *sizes: Array) -> Count:
+    return Count.of(draw_hypergeometric(stream, *map(as_unsigned, sizes)), stream.dtype)
+
+
+def hypergeometric(
+    key: Array,
+    ngood: ArrayLike,
+    nbad: ArrayLike,
+    nsample: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """How many good items are among `nsample` drawn without replacement.
+
+    Args:
+        ngood, nbad: whole numbers that fit the default integer.
+        nsample: a whole number, at most ngood + nbad.
+
+    >>> int(random.hypergeometric(key, 7, 3, 10))
+    7
+    """
+    dtype = as_dtype(dtype, int, "integer or float")
+    return _hypergeometric(key, shape, dtype, out_sharding, ngood, nbad, nsample)

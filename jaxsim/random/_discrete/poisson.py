@@ -1,0 +1,146 @@
+"""The Poisson law."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._algorithms.bell import ROOT_TWO_PI
+from ..._algorithms.poisson import draw_poisson, poisson_bell
+from ..._arguments.arrays import as_array, is_traced, on_host
+from ..._arguments.domains import NONNEGATIVE
+from ..._arguments.dtypes import as_dtype, working_dtype
+from ..._arguments.options import as_option
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.count import Count
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._engine.loops import MOST_STEPS, iterate
+from ..._engine.retry import accept, retry
+from ..._math.exact import compensated_add
+from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
+from . import _classical as classical
+
+
+def _by_inversion(stream: Stream, lam: Array) -> Count:
+    count = classical.search_from_zero(stream, lam, lambda k: lam / k)
+    return Count(count, jnp.zeros_like(count))
+
+
+class _Search(NamedTuple):
+    #: What is left of the uniform, and its rounding error.
+    left: Array
+    error: Array
+    offset: Array
+    #: The masses of the last counts tried, above and below the mode.
+    above: Array
+    below: Array
+
+
+def _outward_trial(stream: Stream, lam: Array) -> Array:
+    """Spend U on the mode, then on the counts 1, 2, ... above and below it in turn."""
+    mode = jnp.floor(lam)
+    peak = poisson_bell(lam).mass(mode - lam) / (ROOT_TWO_PI * jnp.sqrt(lam))
+    peak = jnp.broadcast_to(jnp.where(lam < 1, jnp.exp(-lam), peak), stream.shape)
+
+    def widen(t: Array, s: _Search) -> _Search:
+        k = t.astype(lam.dtype)
+        above, below = s.above * lam / (mode + k), s.below * jnp.maximum(mode - k + 1, 0) / lam
+        found = jnp.where(s.left <= above, k, -k)
+        return _Search(*compensated_add(s.left, s.error, -(above + below)), found, above, below)
+
+    def searching(s: _Search) -> Array:
+        return (s.left > 0) & (s.above > 2.0**-66)
+
+    zero = jnp.zeros_like(peak)
+    start = _Search(variate.uniforms(stream)[0] - peak, zero, zero, peak, peak)
+    end = iterate(widen, start, searching, MOST_STEPS, start=1)
+    return accept(end.left <= 0, end.offset)  # Rounding can leave the sum short of U: draw again.
+
+
+def _by_mode_search(stream: Stream, lam: Array) -> Count:
+    return Count(jnp.floor(lam), retry(_outward_trial, stream, lam))
+
+
+class _Clock(NamedTuple):
+    time: Array
+    error: Array
+    arrivals: Array
+
+
+def _by_arrivals(stream: Stream, lam: Array) -> Count:
+    """The largest n whose n exponential gaps, of rate lam, sum to at most 1."""
+    gaps = stream.sequence()
+
+    def arrive(t: Array, clock: _Clock) -> _Clock:
+        gap = variate.exponential(gaps.at(t))
+        return _Clock(*compensated_add(clock.time, clock.error, gap), clock.arrivals + 1)
+
+    zero = jnp.zeros(stream.shape, stream.dtype)
+    start = _Clock(zero, zero, zero - 1)
+    end = iterate(arrive, start, lambda s: s.time - lam <= -s.error, MOST_STEPS, like=stream)
+    return Count(end.arrivals, zero)
+
+
+def _law(kernel: Any, domain: Any = NONNEGATIVE) -> Any:
+    return law("poisson", Trait.LOOPS | Trait.DISCRETE, lam=domain)(kernel)
+
+
+_METHODS = dict.fromkeys((None, "exact", "approximate"), _law(draw_poisson)) | {
+    name: _law(kernel, NONNEGATIVE.up_to(classical.MOST_SEARCHED, name))
+    for name, kernel in [
+        ("inversion", _by_inversion),
+        ("mode_search", _by_mode_search),
+        ("arrivals", _by_arrivals),
+    ]
+}
+
+
+@functools.lru_cache(maxsize=16)
+def _table(lam: float, _precision: DType) -> Any:
+    return classical.tabulate(lam, lam, lambda k: lam / k)
+
+
+def _refuse_hopeless(lam: Numbers, dtype: DType) -> None:
+    most = float(jnp.iinfo(dtype).max)
+    rates = on_host(0 if is_traced(lam) else lam).astype(float)
+    hopeless = rates[(rates > most + 10 * math.sqrt(most) + 100) & (rates < np.inf)]
+    if hopeless.size:
+        raise ValueError(
+            f"poisson: lam is {hopeless[0]}, so no count would fit {dtype}. Pass a wider dtype."
+        )
+
+
+def poisson(
+    key: Array,
+    lam: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    method: str | None = "exact",
+    out_sharding: Sharding = None,
+) -> Array:
+    """Counts with P(k) = exp(-lam) lam^k / k!. A count too large for `dtype` is -1.
+
+    Args:
+        lam: non-negative and finite.
+        method: the default inverts below lam = 10 and rejects from a skewed normal from there on;
+            "approximate" gives it too. "table" is the fastest: it tabulates a concrete scalar
+            lam once, leaving out under 1e-19 of the law. "inversion" searches from 0,
+            "mode_search" outward from the mode, and "arrivals" adds exponential gaps; these
+            three take lam up to 2^23.
+
+    >>> round(float(random.poisson(key, 1e8, (100_000,)).astype(float).std()), -3)
+    10000.0
+    """
+    as_option("method", method, (*_METHODS, "table"))
+    dtype = as_dtype(dtype, int, "integer or float")
+    if jnp.issubdtype(dtype, jnp.integer):
+        _refuse_hopeless(as_array("lam", lam), dtype)
+    if method != "table":
+        return _METHODS[method](key, shape, dtype, out_sharding, lam)
+    lam = classical.concrete("lam", NONNEGATIVE.read("poisson", "lam", lam, working_dtype(dtype)))
+    return classical.from_table(key, shape, dtype, out_sharding, *_table(lam, as_dtype(None)))

@@ -1,0 +1,27 @@
+"""Random signs."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._arguments.dtypes import as_dtype
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, DType, ShapeLike, Sharding
+
+
+@law("rademacher", Trait.PAIRED)
+def _rademacher(stream: Stream) -> Array:
+    return variate.signed(stream, jnp.ones((), np.int32))
+
+
+def rademacher(
+    key: Array, shape: ShapeLike = (), dtype: DType = None, *, out_sharding: Sharding = None
+) -> Array:
+    """-1 or +1, each with probability 1/2, in any signed dtype.
+
+    >>> abs(random.rademacher(key, (3,))).tolist()
+    [1, 1, 1]
+    """
+    return _rademacher(key, shape, as_dtype(dtype, int, "signed or float or complex"), out_sharding)

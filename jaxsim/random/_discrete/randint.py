@@ -1,0 +1,102 @@
+"""Uniform integers."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._algorithms.integers import integer_below
+from ..._arguments.arrays import as_array, as_float, is_traced, on_host
+from ..._arguments.checks import require
+from ..._arguments.domains import ANY
+from ..._arguments.dtypes import as_dtype, is_kind
+from ..._arguments.marks import spoil
+from ..._arguments.shapes import as_shape
+from ..._bits.stream import Stream
+from ..._engine.law import law
+from ..._math.modes import lenient, namespace
+from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
+
+
+@law("randint", minval=ANY, maxval=ANY, valid=ANY)
+def _randint(stream: Stream, first: Array, last: Array, valid: Array, *, out: DType) -> Array:
+    word = np.dtype(f"u{max(np.dtype(out).itemsize, 4)}")
+    first = first.astype(word)
+    return spoil(valid, (first + integer_below(stream, last.astype(word) - first + 1)).astype(out))
+
+
+def _bound(name: str, value: ArrayLike, dtype: np.dtype) -> tuple[Numbers, Numbers, Numbers]:
+    """The bound in `dtype`; whether it is one past the largest, as maxval may be; if it fits."""
+    info, may_pass = jnp.iinfo(dtype), name == "maxval"
+    if isinstance(value, int) and may_pass and value == info.max + 1:  # No array may hold it.
+        return np.zeros((), dtype), np.True_, np.True_
+    array = as_array(name, value)
+    array = array if is_traced(array) else on_host(array)
+    if not is_kind(array.dtype, "integer"):
+        array = as_float(name, array) if is_traced(array) else array.astype(float)
+
+    def inside(x: Numbers) -> Numbers:
+        if not is_kind(x.dtype, "integer"):  # Both ends are 0 or a power of two, and so floats.
+            return (x >= float(info.min)) & (x < float(info.max + 1)) & (x % 1 == 0)
+        own = jnp.iinfo(x.dtype)
+        return (x >= x.dtype.type(max(info.min, own.min))) & (
+            x <= x.dtype.type(min(info.max, own.max))
+        )
+
+    def is_past(x: Numbers) -> Numbers:
+        can_be = may_pass and not (
+            is_kind(x.dtype, "integer") and jnp.iinfo(x.dtype).max <= info.max
+        )
+        return x == x.dtype.type(info.max + 1) if can_be else np.False_
+
+    message = f"randint: {name} must be whole and fit {dtype}, got {{}}. Pass a wider dtype."
+    fits = require(lambda x: inside(x) | is_past(x), message, array)
+    # What a cast makes of a number out of range depends on the machine.
+    return namespace(array).where(inside(array), array, 0).astype(dtype), is_past(array), fits
+
+
+@lenient()
+def _range(minval: ArrayLike, maxval: ArrayLike, dtype: np.dtype) -> tuple[Numbers, ...]:
+    """The first and the last value to draw, and where they are valid."""
+    first, _, first_fits = _bound("minval", minval, dtype)
+    end, is_past, end_fits = _bound("maxval", maxval, dtype)
+    as_shape(None, minval=first.shape, maxval=end.shape)
+    message = "randint: minval must not exceed maxval, got {} and {}. Swap them."
+    ordered = require(
+        lambda first, end, is_past: is_past | (first <= end), message, first, end, is_past
+    )
+    xp = namespace(first, end)
+    last = xp.where(
+        is_past, dtype.type(jnp.iinfo(dtype).max), xp.where(end > first, end - (end > first), first)
+    )
+    return first, last, first_fits & end_fits & ordered
+
+
+_range_of_numbers = functools.lru_cache(maxsize=256)(_range)
+
+
+def randint(
+    key: Array,
+    shape: ShapeLike,
+    minval: ArrayLike,
+    maxval: ArrayLike,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Uniform integers from minval up to, and not including, maxval.
+
+    The range is scaled from twice as many bits as the dtype has, and at least 64, so every
+    probability is right to a relative 2^-32 or better.
+
+    Args:
+        minval, maxval: whole numbers with minval <= maxval, whose range fits `dtype`. If they
+            are equal the draw is minval, as in `jax.random` and in `uniform`.
+
+    >>> sorted(set(random.randint(key, (100,), -1, 2).tolist()))
+    [-1, 0, 1]
+    """
+    dtype = as_dtype(dtype, int, "integer")
+    read: Any = _range_of_numbers if type(minval) is type(maxval) is int else _range
+    return _randint(key, shape, dtype, out_sharding, *read(minval, maxval, dtype), out=dtype)

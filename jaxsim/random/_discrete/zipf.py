@@ -1,0 +1,61 @@
+"""Zipf's law."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._algorithms.geometric import fine_floor
+from ..._arguments.domains import SHAPE
+from ..._arguments.dtypes import as_dtype
+from ..._bits import transforms, variate
+from ..._bits.stream import Stream
+from ..._engine.count import Count
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._engine.retry import accept, retry
+from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
+
+
+def _zipf_trial(stream: Stream, a: Array) -> Array:
+    """Devroye's (1986) trial: a Pareto variate, kept according to its whole part."""
+    first, second = variate.two_bits(stream)
+    x = jnp.exp(transforms.exponential(first, stream.dtype) / (a - 1))
+    k = jnp.minimum(jnp.floor(x), 1e20)
+
+    def hat(k: Numbers) -> Array:
+        return -k * jnp.expm1((1 - a) * jnp.log1p(1 / k))
+
+    return accept(transforms.uniform(second, stream.dtype) * hat(k) <= hat(1.0), x)
+
+
+_ABOVE_ONE = dataclasses.replace(
+    SHAPE, text="above 1 and finite", holds=lambda a: (a > 1) & (a < np.inf)
+)
+
+
+@law("zipf", Trait.LOOPS | Trait.DISCRETE, a=_ABOVE_ONE)
+def _zipf(stream: Stream, a: Array) -> Count:
+    coarse, fine = stream.split()
+    x = retry(_zipf_trial, coarse, a)
+    # Blocks are sized by the octave of x, so that every x in a block chooses the same size.
+    return fine_floor(fine, x, jnp.minimum(a / x, 1), x)
+
+
+def zipf(
+    key: Array,
+    a: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Counts with P(k) in proportion to k^-a on 1, 2, 3, ...
+
+    Args:
+        a: above 1. Near 1 many counts are too large for `dtype`; they are -1, not redrawn.
+
+    >>> bool((random.zipf(key, 3.0, (100,)) >= 1).all())
+    True
+    """
+    return _zipf(key, shape, as_dtype(dtype, int, "integer or float"), out_sharding, a)

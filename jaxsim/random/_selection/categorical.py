@@ -1,0 +1,107 @@
+"""Indices drawn by their logits."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._algorithms.search import draw_index
+from ..._algorithms.weights import MOST_WEIGHTS
+from ..._arguments.arrays import as_array
+from ..._arguments.checks import require
+from ..._arguments.domains import NOT_NAN, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.marks import spoil
+from ..._arguments.options import as_option
+from ..._arguments.shapes import as_axis, as_shape
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.modes import most, namespace
+from ..._types import Array, ArrayLike, DType, Numbers, Shape, ShapeLike, Sharding
+from .._modes import JAX_MODES
+
+_LOGITS = dataclasses.replace(NOT_NAN, text="finite or -inf", holds=lambda x: x < np.inf, rank=1)
+_POSSIBLE = Relation(
+    ("logits",),
+    lambda logits: (logits > -np.inf).any(axis=-1),
+    "all logits are -inf, so no outcome is possible. Make at least one finite.",
+)
+
+
+@law("categorical", _POSSIBLE, Trait.DISCRETE, logits=_LOGITS)
+def _with_replacement(stream: Stream, logits: Array) -> Array:
+    return draw_index(stream, jnp.exp(logits - logits.max(axis=-1, keepdims=True)))[0]
+
+
+@law("categorical", _POSSIBLE, Trait.DISCRETE, logits=_LOGITS)
+def _without_replacement(stream: Stream, logits: Array, *, draws: Shape) -> Array:
+    """The largest of the logits plus Gumbel noise, in order (Efraimidis and Spirakis, 2006)."""
+    count = math.prod(draws)
+    noise = variate.gumbel(stream.expand(logits.shape[-1]))
+    scores, index = lax.top_k(logits - logits.max(axis=-1, keepdims=True) + noise, count)
+    index = spoil((scores > -np.inf).all(axis=-1), index)
+    return jnp.moveaxis(index, -1, 0).reshape(draws + stream.shape)
+
+
+def distinct_indices(
+    key: Array, logits: Numbers, shape: Shape, dtype: DType, sharding: Sharding
+) -> Array:
+    """Draws along the leading axes of `shape` that are distinct for each row of logits."""
+    split = len(shape) - (logits.ndim - 1)
+    draws, count = shape[:split], math.prod(shape[:split])
+    message = (
+        f"Cannot draw {count} items without replacement: fewer than that have a positive "
+        "weight. Draw fewer, or pass replace=True."
+    )
+    if count > logits.shape[-1]:
+        raise ValueError(message)
+    require(lambda logits: (logits != -np.inf).sum(axis=-1) >= count, message, logits)
+    return _without_replacement(
+        key, shape[split:], dtype, sharding, logits, time=draws, draws=draws
+    )
+
+
+def categorical(
+    key: Array,
+    logits: ArrayLike,
+    axis: int = -1,
+    shape: ShapeLike | None = None,
+    replace: bool = True,
+    mode: str | None = None,
+    *,
+    dtype: DType = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Indices with probabilities softmax(logits), in memory O(draws + categories).
+
+    Probabilities are resolved to 2^-59, and a logit of -inf is never drawn.
+
+    Args:
+        logits: finite or -inf, with at least one finite along `axis`. The other axes broadcast
+            against `shape`.
+        replace: if false, the draws along the leading axes of `shape` are distinct.
+        mode: accepted for `jax.random`'s sake; every mode is exact.
+
+    >>> random.categorical(key, [-jnp.inf, 0.0, -jnp.inf], shape=(3,)).tolist()
+    [1, 1, 1]
+    """
+    as_option("mode", mode, JAX_MODES)
+    logits = as_array("logits", logits)
+    if logits.ndim and as_axis(axis, logits.ndim) != logits.ndim - 1:
+        logits = namespace(logits).moveaxis(logits, as_axis(axis, logits.ndim), -1)
+    dtype = as_dtype(dtype, int if replace else np.int32, "integer")
+    if logits.ndim and most(logits.shape[-1]) - 1 > min(jnp.iinfo(dtype).max, MOST_WEIGHTS):
+        raise ValueError(
+            f"categorical: {logits.shape[-1]} logits are more than 2^30, or than {dtype} can "
+            "index. Pass a wider dtype, or fewer logits."
+        )
+    if replace:
+        return _with_replacement(key, shape, dtype, out_sharding, logits)
+    logits = _LOGITS.read("categorical", "logits", logits, as_dtype(None))
+    return distinct_indices(
+        key, logits, as_shape(shape, logits=logits.shape[:-1]), dtype, out_sharding
+    )

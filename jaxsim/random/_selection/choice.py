@@ -1,0 +1,99 @@
+"""Choosing items, with or without weights and replacement."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._algorithms.shuffle import shuffled
+from ..._algorithms.weights import read_weights
+from ..._arguments.arrays import shape_of
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.marks import spoil
+from ..._arguments.options import as_option
+from ..._arguments.shapes import as_axis, as_shape, as_size
+from ..._arguments.shardings import as_sharding
+from ..._engine import devices
+from ..._math.modes import namespace
+from ..._types import Array, ArrayLike, Numbers, Shape, ShapeLike, Sharding
+from ...methods import guide_table
+from .._discrete.randint import randint
+from .._modes import JAX_MODES
+from .categorical import distinct_indices
+from .permutation import as_items
+
+
+def choice(
+    key: Array,
+    a: ArrayLike,
+    shape: ShapeLike = (),
+    replace: bool = True,
+    p: ArrayLike | None = None,
+    axis: int = 0,
+    mode: str | None = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Items of `a` along an axis, or of arange(a) for an integer, in memory O(draws + items).
+
+    Args:
+        shape: the shape of the draws, which takes the place of `axis`.
+        replace: if false, the draws are distinct, and there must be enough items of positive
+            weight.
+        p: weights, non-negative and not all zero; equal by default. A zero weight is never drawn.
+        mode: accepted for `jax.random`'s sake; every mode is exact.
+
+    >>> sorted(random.choice(key, 4, (2,), replace=False, p=[0, 10, 3, 0]).tolist())
+    [1, 2]
+    """
+    as_option("mode", mode, JAX_MODES)
+    shape, items = as_shape(shape), None
+    if np.ndim(a):
+        items = as_items(a)
+        axis = as_axis(axis, items.ndim)
+        count, before, after = items.shape[axis], items.shape[:axis], items.shape[axis + 1 :]
+    else:
+        count, before, after = as_size("a", a), (), ()
+    sharding = as_sharding(out_sharding, before + shape + after)
+    own = sharding and devices.part(sharding, len(before), len(shape))
+    index = _choose(key, count, shape, replace, p, own)
+    if items is None:
+        return index
+    return devices.place(_gather(items, index, axis), sharding)
+
+
+@jax.disable_jit(False)
+@jax.jit(static_argnums=2)
+def _gather(items: Array, index: Array, axis: int) -> Array:
+    chosen = spoil(index >= 0, devices.take(jnp.moveaxis(items, axis, 0), index, "clip"))
+    return jnp.moveaxis(chosen, range(index.ndim), range(axis, axis + index.ndim))
+
+
+def _choose(
+    key: Array, count: int, shape: Shape, replace: bool, p: Numbers, sharding: Sharding
+) -> Array:
+    draws, dtype = math.prod(shape), as_dtype(int, kinds="integer")
+    if draws > count and not (replace and count):
+        raise ValueError(
+            f"Cannot draw {draws} of {count} items{'' if replace else ' without replacement'}. "
+            "Draw fewer, or pass more items."
+        )
+    if p is None or not draws:
+        if replace or not draws:
+            return randint(key, shape, 0, max(count, 1), out_sharding=sharding)
+        return devices.place(
+            shuffled(key, count)[:draws].reshape(shape), as_sharding(sharding, shape)
+        )
+    if shape_of("p", p) != (count,):
+        raise ValueError(
+            f"p must have one weight for each of the {count} items, got shape {shape_of('p', p)}. "
+            "Pass a vector of that length."
+        )
+    p = read_weights("p", lax.stop_gradient(p) if isinstance(p, jax.Array) else p)
+    if replace:
+        return guide_table(p).sample(key, shape, out_sharding=sharding)
+    xp = namespace(p)
+    with np.errstate(divide="ignore"):
+        return distinct_indices(key, xp.log(p), shape, dtype, sharding)

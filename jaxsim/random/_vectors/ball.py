@@ -1,0 +1,47 @@
+"""Uniform points of an L^p ball."""
+
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+
+from ..._algorithms.gamma import draw_gamma
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.shapes import as_size
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.elementary import log
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+from .._continuous.generalized_normal import EXPONENT
+
+
+@law("ball", Trait.LOOPS, p=EXPONENT)
+def _ball(stream: Stream, p: Array, *, d: int) -> Array:
+    """Barthe, Guédon, Mendelson and Naor (2005), in logarithms."""
+    size, sign, slack = stream.split(3)
+    p = p[..., None] if p.ndim else p
+    powers = draw_gamma(size.expand(d), 1 / p).log
+    total = jnp.logaddexp(logsumexp(powers, axis=-1), log(variate.exponential(slack)))
+    return variate.signed(sign.expand(d), jnp.exp((powers - total[..., None]) / p))
+
+
+def ball(
+    key: Array,
+    d: int,
+    p: ArrayLike = 2,
+    shape: ShapeLike = (),
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Uniform points of the unit ball of the L^p norm.
+
+    Args:
+        d: the dimension, which is appended to `shape`.
+        p: from 1e-18 to 1e18.
+
+    >>> bool((jnp.linalg.norm(random.ball(key, 3, shape=(100,)), axis=-1) <= 1).all())
+    True
+    """
+    d = as_size("d", d)
+    return _ball(key, shape, as_dtype(dtype), out_sharding, p, event=(d,), d=d)

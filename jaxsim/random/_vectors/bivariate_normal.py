@@ -1,0 +1,41 @@
+"""Pairs of correlated normals."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from ..._arguments.domains import FINITE
+from ..._arguments.dtypes import as_dtype
+from ..._bits import variate
+from ..._bits.stream import Stream
+from ..._engine.law import law
+from ..._math.elementary import safe_sqrt
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+_CORRELATION = dataclasses.replace(FINITE, text="in [-1, 1]", holds=lambda x: abs(x) <= 1, safe=0)
+
+
+@law("bivariate_normal", rho=_CORRELATION)
+def _bivariate_normal(stream: Stream, rho: Array) -> Array:
+    first, second = (variate.normal(part) for part in stream.split())
+    mixed = rho * first + safe_sqrt((1 - rho) * (1 + rho)) * second
+    return jnp.stack([first, mixed], axis=-1)
+
+
+def bivariate_normal(
+    key: Array,
+    rho: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Pairs of standard normals with correlation rho, along a new last axis.
+
+    Args:
+        rho: in [-1, 1]. The gradient is unbiased inside that range, and finite at its ends.
+
+    >>> random.bivariate_normal(key, 0.9, (5,)).shape
+    (5, 2)
+    """
+    return _bivariate_normal(key, shape, as_dtype(dtype), out_sharding, rho, event=(2,))

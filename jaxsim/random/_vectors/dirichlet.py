@@ -1,0 +1,49 @@
+"""The Dirichlet law."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._algorithms.gamma import Gamma, draw_gamma
+from ..._arguments.checks import checked
+from ..._arguments.domains import SHAPE, SHAPE_OR_ZERO
+from ..._arguments.dtypes import as_dtype, working_dtype
+from ..._arguments.shapes import as_shape
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+_parts = law("dirichlet", Trait.LOOPS, alpha=SHAPE_OR_ZERO)(draw_gamma)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _normalised(parts: Gamma, dtype: DType) -> Array:
+    base, exponent = (lax.stop_gradient(x.max(axis=-1, keepdims=True)) for x in parts)
+    shares = parts.base / base * jnp.exp(parts.exponent - exponent)
+    return (shares / shares.sum(axis=-1, keepdims=True)).astype(dtype)
+
+
+def dirichlet(
+    key: Array,
+    alpha: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Vectors that sum to 1, with density in proportion to the product of x[i]^(alpha[i] - 1).
+
+    Args:
+        alpha: non-negative and not all 0, along the last axis, which is appended to `shape`.
+
+    >>> random.dirichlet(key, [1.0, 2.0, 3.0], (5,)).shape
+    (5, 3)
+    """
+    dtype = as_dtype(dtype)
+    alpha = SHAPE_OR_ZERO.vector().read("dirichlet", "alpha", alpha, working_dtype(dtype))
+    message = f"dirichlet: some alpha must be {SHAPE.text}. Raise one of them."
+    alpha = checked(alpha, lambda alpha: SHAPE.holds(alpha).any(axis=-1), message, alpha)
+    shape = as_shape(shape, alpha=alpha.shape[:-1]) + alpha.shape[-1:]
+    return _normalised(_parts(key, shape, dtype, out_sharding, alpha, cast=False), dtype)

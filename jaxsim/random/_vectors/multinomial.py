@@ -1,0 +1,86 @@
+"""Counts over several categories, each drawn given those before it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._algorithms.binomial import draw_binomial
+from ..._algorithms.weights import has_mass
+from ..._arguments.arrays import as_array
+from ..._arguments.domains import NONNEGATIVE, WHOLE, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.shapes import as_lengths, as_size
+from ..._bits.stream import Stream
+from ..._engine.count import Count
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.modes import varying_like
+from ..._types import Array, ArrayLike, DType, PyTree, ShapeLike, Sharding
+
+
+def by_category(
+    stream: Stream, draw: Callable[..., tuple[PyTree, Array]], left: PyTree, sizes: Array, **kw: Any
+) -> Array:
+    """Scan draw(stream, left, size, sum of later sizes) -> (left, count) over the last axis."""
+    categories = stream.sequence()
+    sizes = jnp.moveaxis(sizes, -1, 0)
+    later = jnp.concatenate([lax.cumsum(sizes[1:], reverse=True), jnp.zeros_like(sizes[:1])])
+
+    def step(left: PyTree, category: tuple[Array, ...]) -> tuple[PyTree, Array]:
+        return draw(categories.at(category[0]), left, *category[1:])
+
+    inputs = (lax.iota(np.uint32, len(sizes)), sizes, later)
+    return jnp.moveaxis(lax.scan(step, varying_like(left, stream), inputs, **kw)[1], 0, -1)
+
+
+_SOME_MASS = Relation(("p",), has_mass, "p is all zero. Make at least one entry positive.")
+
+
+@law("multinomial", _SOME_MASS, Trait.LOOPS | Trait.DISCRETE, n=WHOLE, p=NONNEGATIVE.vector())
+def _multinomial(stream: Stream, n: Array, p: Array, *, out: DType, unroll: int) -> Array:
+    def draw(stream: Stream, left: Count, own: Array, later: Array) -> tuple[Count, Array]:
+        total = jnp.where(own + later > 0, own + later, 1)
+        count = draw_binomial(stream, left, own / total, later / total)
+        return left.minus(count), count.astype(out)
+
+    left = Count.of(jnp.broadcast_to(n, stream.shape), stream.dtype)
+    huge = p.max(axis=-1, keepdims=True) >= 2.0**64
+    return by_category(stream, draw, left, p * jnp.where(huge, 2.0**-64, 1), unroll=unroll)
+
+
+def multinomial(
+    key: Array,
+    n: ArrayLike,
+    p: ArrayLike,
+    *,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    unroll: int | bool = 1,
+    out_sharding: Sharding = None,
+) -> Array:
+    """How many of n independent trials fall in each category.
+
+    Args:
+        n: a whole number, at least 0.
+        p: non-negative and not all zero, along the last axis, which is appended to `shape`. It
+            is divided by its sum.
+        dtype: a float by default, as for `binomial`, or an integer.
+        unroll: passed to the `lax.scan` over the categories.
+
+    >>> random.multinomial(key, 10, [0.2, 0.3, 0.5], shape=(2,), dtype=int).sum(-1).tolist()
+    [10, 10]
+    """
+    dtype = as_dtype(dtype, float, "float or integer")
+    unroll = unroll if isinstance(unroll, bool) else as_size("unroll", unroll)
+    p = as_array("p", p)
+    event = p.shape[-1:]
+    if shape is not None and p.ndim > 1 and as_lengths(shape)[-p.ndim :] == p.shape:
+        # JAX 0.10 counts the categories in `shape`. Take that form where ours cannot be meant.
+        is_ours = all(n in (1, m) for n, m in zip(p.shape[-2::-1], p.shape[::-1], strict=False))
+        shape = shape if is_ours else as_lengths(shape)[:-1]
+    return _multinomial(
+        key, shape, dtype, out_sharding, n, p, event=event, out=dtype, unroll=unroll
+    )

@@ -1,0 +1,77 @@
+"""Counts of several colours, drawn without replacement."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._algorithms.hypergeometric import as_unsigned, draw_hypergeometric
+from ..._arguments.arrays import shape_of
+from ..._arguments.domains import POPULATION, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._bits.stream import Stream
+from ..._engine.count import Count
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.modes import namespace
+from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
+from .multinomial import by_category
+
+
+def _enough_items(colors: Numbers, nsample: Numbers) -> Numbers:
+    xp, limit = namespace(colors, nsample), float(np.iinfo(as_dtype(int, kinds="integer")).max)
+    fits = colors.astype(as_dtype(None)).sum(axis=-1) <= limit
+    whole = as_unsigned(xp.asarray(colors))
+    return fits & (as_unsigned(xp.asarray(nsample)) <= whole.sum(axis=-1, dtype=whole.dtype))
+
+
+_ENOUGH = Relation(
+    ("colors", "nsample"),
+    _enough_items,
+    "nsample must not exceed the sum of colors, which must fit the default integer. Draw fewer.",
+)
+
+
+@law(
+    "multivariate_hypergeometric",
+    _ENOUGH,
+    Trait.LOOPS | Trait.DISCRETE,
+    colors=POPULATION.vector(),
+    nsample=dataclasses.replace(POPULATION, safe=0),
+)
+def _multivariate_hypergeometric(
+    stream: Stream, colors: Array, nsample: Array, *, out: DType
+) -> Array:
+    def draw(stream: Stream, left: Array, own: Array, later: Array) -> tuple[Array, Array]:
+        count = draw_hypergeometric(stream, own, later, left)
+        return left - count, Count.of(count, stream.dtype).astype(out)
+
+    return by_category(
+        stream, draw, jnp.broadcast_to(as_unsigned(nsample), stream.shape), as_unsigned(colors)
+    )
+
+
+def multivariate_hypergeometric(
+    key: Array,
+    colors: ArrayLike,
+    nsample: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """How many items of each colour are among `nsample` drawn without replacement.
+
+    Args:
+        colors: the number of items of each colour, along the last axis, which is appended to
+            `shape`. Their sum must fit the default integer.
+        nsample: a whole number, at most that sum.
+
+    >>> random.multivariate_hypergeometric(key, [3, 0, 2], 5).tolist()
+    [3, 0, 2]
+    """
+    dtype = as_dtype(dtype, int, "integer or float")
+    event = shape_of("colors", colors)[-1:]
+    return _multivariate_hypergeometric(
+        key, shape, dtype, out_sharding, colors, nsample, event=event, out=dtype
+    )

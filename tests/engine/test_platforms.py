@@ -1,0 +1,68 @@
+"""The schedules chosen for accelerators and for other CPUs, run here, give the same values."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsim import markov, methods, random
+from jaxsim._engine import pairs
+from tests.support import as_accelerator, assert_same, slow_after
+
+RNG = np.random.default_rng(0)
+MATRIX, CROWDED = RNG.dirichlet(np.ones(7), 7), RNG.random(1000) ** 8
+
+
+def exact(key):
+    return [
+        random.permutation(key, 5000),
+        methods.guide_table(CROWDED).sample(key, 100_000),
+        markov.chain(MATRIX).simulate(key, 37, 6, start=0),
+    ]
+
+
+def others(key):
+    return [
+        markov.chain(MATRIX).simulate(key, 37, 5, start=0, thin=6),
+        markov.ehrenfest(70_000).simulate(key, 13, 2, start=9, thin=3),
+        random.normal(key, 1024),
+        random.gamma(key, 1.2, 2**20 + 600)[::100],
+        jax.grad(lambda a: random.gamma(key, a).sum())(np.linspace(0.1, 9, 50, dtype="f")),
+    ]
+
+
+@pytest.mark.parametrize("draw", [exact, pytest.param(others, marks=pytest.mark.slow)])
+def test_same_values_on_an_accelerator(key, draw):
+    expected = draw(key)
+    with as_accelerator():
+        assert_same(draw(key), expected)
+
+
+def alias(key):
+    return methods.alias_table(CROWDED).sample(key, 2**18 + 1000)
+
+
+def other_lookups(key):
+    density = methods.invert_pdf(lambda x: np.exp(-(x**4)))
+
+    def total(values):
+        return methods.alias_table(CROWDED, values).sample(key, 2**19).sum()
+
+    return [
+        *(density.sample(key, shape) for shape in (1001, (300, 2), (513, 1023))),
+        methods.guide_table(CROWDED).sample(key, 100_001),
+        methods.alias_table(np.arange(70_000)).sample(key, 2**18 + 1),
+        random.binomial(key, 100, 0.7, 2**19, method="table"),
+        jax.vmap(alias)(jax.random.split(key)),
+        jax.grad(total)(np.ones(1000, "f")),
+    ]
+
+
+@pytest.mark.parametrize("draw", slow_after(1, [alias, other_lookups]))
+def test_same_values_with_and_without_vector_lookups(key, draw, monkeypatch):
+    results = []
+    for fast in (True, False):
+        monkeypatch.setattr(pairs, "has_vector_lookups", lambda fast=fast: fast)
+        jax.clear_caches()
+        results.append(draw(key))
+    jax.clear_caches()
+    assert_same(*results)
