@@ -1,11 +1,13 @@
 """Reading the dtype of the draws."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._math.modes import has_x64
 from .._types import DType
 
 _KINDS = {
@@ -26,7 +28,12 @@ def is_kind(dtype: np.dtype, kinds: str) -> bool:
 
 def as_dtype(dtype: DType, default: DType = float, kinds: str = "float") -> np.dtype:
     """The dtype of the draws, which must be of one of the `kinds`."""
-    dtype = jax.dtypes.canonicalize_dtype(default if dtype is None else dtype)
+    return _canonical(default if dtype is None else dtype, kinds, has_x64())  # type: ignore[arg-type]
+
+
+@functools.lru_cache(maxsize=None, typed=True)
+def _canonical(dtype: Any, kinds: str, _x64: bool) -> np.dtype:
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
     if not is_kind(dtype, kinds):
         raise ValueError(f"dtype must be of {kinds} type, got {dtype}. Cast the draws afterwards.")
     return dtype

@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 
 def as_option(name: str, value: Any, options: Collection[Any]) -> Any:
-    if not any(value == option for option in options):
+    if value not in (*options,):
         raise ValueError(
             f"{name} must be one of {list(options)}, got {value!r}. Pass one of those."
         )

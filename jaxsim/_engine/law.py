@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding
 
@@ -68,16 +67,17 @@ class Law:
         else:
             arrays = self.read(values, dtype)
         shape = None if shape is None else as_lengths(shape)
-        kernel = _Guarded(self, np.dtype(dtype), cast, len(time), tuple(options.items()))
-        shapes = tuple(x.shape for x in arrays)
+        shapes = tuple([x.shape for x in arrays])
+        kernel = (self, dtype, cast, len(time), tuple(options.items()))
         sample = _sampler(
             kernel, shape, shapes, time, event, as_named(out_sharding), is_checkified()
         )
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             # Uncompiled, the loops would take hours.
             sample = jax.disable_jit(False)(sample)
-        with jax.transfer_guard_host_to_device("allow"):  # Checked values may be on the host.
-            return sample(key, arrays, tuple(shared))
+        if jax.transfer_guard_host_to_device.value:  # Checked values may be on the host.
+            sample = jax.transfer_guard_host_to_device("allow")(sample)
+        return sample(key, arrays, tuple(shared))
 
     def read(
         self, values: Sequence[ArrayLike], dtype: DType, *, tracers: bool = False
@@ -119,12 +119,12 @@ def _read_numbers(law: Law, dtype: DType, _x64: bool, *values: float) -> tuple[N
     return law.read(values, dtype)
 
 
-@dataclasses.dataclass(unsafe_hash=True, slots=True)
+@dataclasses.dataclass(frozen=True)
 class _Guarded:
     """A law's kernel, given stand-ins for bad parameters, whose elements are then marked."""
 
     law: Law
-    dtype: np.dtype
+    dtype: Any
     cast: bool
     leading: int
     options: tuple[tuple[str, Any], ...]
@@ -171,7 +171,7 @@ class _Guarded:
 
 @functools.lru_cache(maxsize=4096)
 def _sampler(
-    kernel: _Guarded,
+    fields: tuple[Any, ...],
     shape: Shape | None,
     shapes: Sequence[Shape],
     time: Shape,
@@ -180,6 +180,7 @@ def _sampler(
     _checkified: bool,
 ) -> Callable[..., PyTree]:
     """The compiled function for one law at one shape."""
+    kernel = _Guarded(*fields)
     law, batch = kernel.law, kernel.law.batch_shape(shape, shapes)
     check_size(batch + event)
     whole = as_sharding(out_sharding, time + batch + event)

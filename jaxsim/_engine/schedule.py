@@ -31,6 +31,9 @@ Origin: TypeAlias = tuple[Array | None, ...]
 #: A kernel with loops computes a quarter of its values at a time on CPU, to keep its temporaries
 #: small, but no fewer than keep the cores busy. An accelerator needs far more.
 _LEAST_ON_CPU, _ON_ACCELERATOR = 1 << 18, 1 << 24
+#: XLA runs a CPU program on the caller's thread, which saves a third of a small call, only if it
+#: counts under 1,000 operations. It counts a loop's body once, so this many are drawn in a loop.
+_DISPATCHED_INLINE = range(4, 25)
 
 
 def run(job: Job, where: Target, operands: Operands) -> PyTree:
@@ -76,7 +79,16 @@ def _on_block(job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyT
 
     key, parameters, shared = jax.tree.map(squeezed, operands, job.batch_ranks(operands))
     block = _Block(job, origin, shape, (*varying_like(key, origin), *parameters), shared)
-    length = _chunk_length(job, block.count) if target().local else None
+    if not target().local:
+        return block.whole()
+    if (
+        target().cpu
+        and block.count in _DISPATCHED_INLINE
+        and job.width == 1
+        and not (job.leading or Trait.LOOPS in job.traits)
+    ):
+        return _in_chunks(block.chunk, shape, 2 - block.count % 2)
+    length = _chunk_length(job, block.count)
     return block.whole() if length is None else _in_chunks(block.chunk, shape, length)
 
 
@@ -182,8 +194,11 @@ def _in_chunks(chunk: Callable[[Array, int], PyTree], shape: Shape, longest: int
     compute = jax.jit(lambda start: chunk(start, length))
 
     def fill(i: Array, result: PyTree) -> PyTree:
-        # The minimum, by a sort: JAX 0.12 runs a loop of plain arithmetic on one thread.
-        start = lax.sort(jnp.array([i.astype(np.uint32) * length, np.uint32(count - length)]))[0]
+        start = i.astype(np.uint32) * length
+        if length >= RUN:  # The minimum, by a sort: JAX 0.12 gives plain arithmetic one thread.
+            start = lax.sort(jnp.array([start, np.uint32(count - length)]))[0]
+        elif count % length:
+            start = jnp.minimum(start, np.uint32(count - length))
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(put, result, compute(start))
 
