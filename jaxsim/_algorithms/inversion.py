@@ -5,6 +5,7 @@ import numpy as np
 
 from .._bits import variate
 from .._bits.stream import Stream
+from .._engine.composite import elementwise
 from .._engine.law import law
 from .._types import Array, DType, Elementwise, Shape
 
@@ -24,7 +25,13 @@ def invert(quantile: Elementwise, isf: Elementwise | None, u: Array, rest: Array
     """The quantile of u, through the inverse survival function of rest = 1 - u if there is one."""
     info = np.finfo(u.dtype)
     if isf is None:
-        return jnp.asarray(quantile(jnp.clip(u, float(info.tiny), 1 - float(info.epsneg))))
+        return elementwise(
+            "quantile", quantile, jnp.clip(u, float(info.tiny), 1 - float(info.epsneg))
+        )
     lower = u <= rest
     u, rest = (jnp.maximum(x, float(info.tiny)) for x in (u, rest))
-    return jnp.where(lower, quantile(jnp.where(lower, u, 0.5)), isf(jnp.where(lower, 0.5, rest)))
+    return jnp.where(
+        lower,
+        elementwise("quantile", quantile, jnp.where(lower, u, 0.5)),
+        elementwise("isf", isf, jnp.where(lower, 0.5, rest)),
+    )

@@ -7,6 +7,7 @@ length of the computation and keep only pairs of uint32.
 
 import functools
 import operator
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -14,18 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.arrays import as_array, as_float, is_traced
-from .._arguments.checks import checked, require
+from .._arguments.arrays import as_array, as_float, as_items, is_traced, on_host, without_dust
+from .._arguments.checks import checked
 from .._arguments.domains import NONNEGATIVE
-from .._arguments.dtypes import as_dtype
-from .._arguments.marks import spoil
+from .._arguments.dtypes import as_dtype, is_kind
+from .._arguments.labels import aligned
+from .._arguments.marks import as_counts, spoil
 from .._bits.stream import Stream
 from .._bits.transforms import Bits
 from .._engine.devices import replicated, take
 from .._engine.pairs import address_bits
 from .._math.gradients import no_gradient
 from .._math.modes import namespace
-from .._types import Array, Numbers
+from .._types import Array, ArrayLike, Numbers
 
 MOST_WEIGHTS = 1 << 30
 #: With more outcomes, finding the neighbourhood would leave too few of a draw's own 32 bits.
@@ -44,7 +46,7 @@ def is_valid(weights: Numbers) -> Numbers:
 
 def read_weights(name: str, weights: Numbers) -> Numbers:
     """One checked vector of float weights: a NumPy array if it is concrete."""
-    weights = as_array(name, weights)
+    weights = without_dust(as_array(name, weights))
     if weights.ndim != 1 or not 1 <= weights.size <= MOST_WEIGHTS:
         raise ValueError(
             f"{name} must be a vector of 1 to 2^30 numbers, got shape {weights.shape}. Use "
@@ -53,7 +55,7 @@ def read_weights(name: str, weights: Numbers) -> Numbers:
     if is_traced(weights):
         weights = no_gradient(f"The {name} of a discrete law", replicated(as_float(name, weights)))
     else:
-        weights = np.asarray(weights)
+        weights = on_host(weights)
     message = f"{name} must be non-negative and finite, got {{}}. Replace negative or NaN entries."
     weights = checked(weights, NONNEGATIVE.holds, message, weights)
     if not is_traced(weights):
@@ -64,21 +66,24 @@ def read_weights(name: str, weights: Numbers) -> Numbers:
     return checked(weights, has_mass, message, weights)
 
 
-def read_values(values: Numbers, count: int) -> Numbers:
-    """The labels of `count` outcomes, along the first axis; None for 0, 1, 2, ..."""
+def read_values(values: ArrayLike | None, count: int, labels: Sequence[Hashable] | None) -> Numbers:
+    """What stands for each of `count` outcomes, along the first axis; None for 0, 1, 2, ..."""
     if values is None:
         return None
-    values = as_array("values", values)
-    if values.shape[:1] != (count,):
+    items = as_items("values", aligned("values", values, labels))
+    if items.shape[:1] != (count,):
         raise ValueError(
             f"values must have one entry for each of the {count} outcomes, got shape "
-            f"{values.shape}. Pass them along the first axis."
+            f"{items.shape}. Pass them along the first axis."
         )
-    if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
-        narrow = jax.dtypes.canonicalize_dtype(values.dtype)
-        message = f"values must fit {narrow}, got {{}}. Enable jax_enable_x64, or pass floats."
-        require(lambda x: x.astype(narrow) == x, message, values)
-    return values
+    return items
+
+
+def noting_counts(draws: Array, values: Numbers) -> Array:
+    """Draws of indices, or of these values, `as_counts` if they are known not to be negative."""
+    if not is_traced(draws) or not is_kind(draws.dtype, "integer") or is_traced(values):
+        return draws
+    return as_counts(draws) if values is None or (on_host(values) >= 0).all() else draws
 
 
 def random_bits(stream: Stream, outcomes: int) -> Bits:

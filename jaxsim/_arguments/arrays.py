@@ -1,12 +1,16 @@
 """Reading arrays, however people type them."""
 
+import decimal
+import functools
+import math
+import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._math.modes import is_symbolic
+from .._math.modes import is_symbolic, lenient, namespace
 from .._types import ArrayLike, DType, Numbers, PyTree, Shape
 from .dtypes import as_dtype, is_kind, working_dtype
 
@@ -20,16 +24,101 @@ def is_traced(x: Any) -> bool:
 
 def as_array(name: str, value: ArrayLike) -> Numbers:
     """A real array: on the host if it is concrete, and left where it is if it is JAX's."""
-    if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
-        value = jnp.asarray(value)
-    if is_symbolic(value):
-        value = jnp.asarray(value)
-    array: Any = value if isinstance(value, jax.Array) else np.asarray(value)
-    if array.dtype == object and all(isinstance(x, int | float) for x in array.flat):
-        array = array.astype(float)
+    array = value if isinstance(value, jax.Array) else _converted(name, value)
     if not is_kind(array.dtype, "float or integer or bool"):
         raise TypeError(f"{name} must be real numbers, got {value!r}. Pass a number or an array.")
     return array
+
+
+def _converted(name: str, value: Any) -> Numbers:
+    """Any array that is not JAX's own."""
+    if type(value) is np.ndarray or isinstance(value, float | np.generic):
+        array = np.asarray(value)
+    elif is_symbolic(value) or hasattr(value, "__jax_array__"):
+        return jnp.asarray(value)
+    elif hasattr(value, "todense"):
+        return (
+            _converted(name, dense) if isinstance(dense := value.todense(), np.ndarray) else dense
+        )
+    else:
+        leaves = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
+        kinds = set(map(type, leaves))
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds) and any(
+            map(np.ma.is_masked, leaves)
+        ):
+            raise ValueError(
+                f"{name} has masked entries, got {value!r}. Fill them, or leave them out."
+            )
+        if any(issubclass(kind, jax.Array) for kind in kinds) and any(map(is_traced, leaves)):
+            with lenient():
+                return jnp.asarray(jax.tree.map(functools.partial(as_array, name), value))
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise ValueError(
+                f"{name} must be rectangular, got {value!r}. Pass rows of one length."
+            ) from None
+        if array.dtype.kind == "f" and all(issubclass(kind, numbers.Integral) for kind in kinds):
+            array = np.array(value, object) if leaves else array  # NumPy would round these.
+    if array.dtype.kind in "mM":
+        raise TypeError(
+            f"{name} must be plain numbers, got {array.dtype}. Divide durations by a unit, such "
+            "as np.timedelta64(1, 's')."
+        )
+    return _from_objects(array) if array.dtype == object else array
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    """Fractions and decimals become floats, and integers stay exact if 64 bits hold them."""
+    if not all(isinstance(x, numbers.Real | decimal.Decimal | np.bool_) for x in array.flat):
+        return array
+    if all(isinstance(x, bool | np.bool_) for x in array.flat):
+        return array.astype(bool)
+    if all(isinstance(x, numbers.Integral) for x in array.flat):
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min <= min(array.flat) and max(array.flat) <= np.iinfo(dtype).max:
+                return array.astype(dtype)
+    return array.astype(float)
+
+
+def as_items(name: str, value: ArrayLike) -> Numbers:
+    """An array to be handed back as it is, of any type that JAX holds. Nothing may wrap."""
+    array = value if isinstance(value, jax.Array) else _converted(name, value)
+    if isinstance(array, jax.Array):
+        return array
+    if not is_kind(array.dtype, "float or integer or bool or complex"):
+        raise TypeError(f"{name} must be numbers, got {value!r}. Draw indices, and look them up.")
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+    with np.errstate(over="ignore"):
+        kept = array.astype(narrow, copy=False)
+    lost = kept != array if narrow.kind in "iu" else np.isfinite(array) & ~np.isfinite(kept)
+    if lost.any():
+        raise ValueError(
+            f"{name} must fit {narrow}, got {array[lost][0]}. Enable jax_enable_x64, or draw "
+            "indices and look them up."
+        )
+    return array
+
+
+def rounding_of(x: Numbers) -> float:
+    """The relative precision in which x was given."""
+    return float(jnp.finfo(x.dtype if is_kind(x.dtype, "float") else np.float64).eps)
+
+
+def without_dust(x: Numbers) -> Numbers:
+    """Shares along the last axis, with 0 for any that rounding left below it, as in 1 - .9 - .1."""
+    if not (is_kind(x.dtype, "float") and x.ndim and math.prod(x.shape) != 0):
+        return x
+    if not is_traced(x) and not (on_host(x) < 0).any():
+        return x
+    x = x if is_traced(x) else on_host(x)
+    with lenient(), np.errstate(all="ignore"):
+        is_dust = (
+            (x < 0)
+            & (-x <= 2 * min(rounding_of(x), 2.0**-23) * abs(x).sum(axis=-1, keepdims=True))
+            & (x > -np.inf)
+        )
+        return namespace(x).where(is_dust, 0, x)
 
 
 def as_float(name: str, value: ArrayLike, dtype: DType = None) -> Numbers:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._math.modes import namespace
-from .._types import ArrayLike, DType, Numbers
-from .arrays import as_array, as_float, is_traced, on_device, on_host
+from .._types import Array, ArrayLike, DType, Numbers
+from .arrays import as_array, as_float, is_traced, on_host, without_dust
 from .checks import checked, require
+from .dtypes import working_dtype
 from .shapes import as_shape
 
 
@@ -30,6 +31,8 @@ class Domain:
     kind: str = "float"
     #: Whether the engine marks the elements of a bad traced value. If not, the kernel does.
     guarded: bool = True
+    #: Whether a vector holds shares of a whole, so that one just below 0 was meant to be 0.
+    shares: bool = False
 
     def vector(self) -> "Domain":
         return dataclasses.replace(self, rank=1)
@@ -46,8 +49,10 @@ class Domain:
         if self.kind == "any":
             return array
         if isinstance(array, jax.Array) and not is_traced(array):
-            converted = self.read(owner, name, on_host(array), dtype)
-            return array if array.dtype == converted.dtype else on_device(converted)
+            host = on_host(array)
+            converted = self.read(owner, name, host, dtype)
+            return array if converted is host else converted
+        array = without_dust(array) if self.shares else array
         message = f"{owner}: {name} must be {self.text}, got {{}}. Pass a value in that range."
         if self.kind == "whole":
             whole = array.astype(np.int32) if array.dtype == bool else array
@@ -70,15 +75,18 @@ class Domain:
 
 
 def _narrowed(name: str, array: Numbers, dtype: DType) -> Numbers:
-    integer = jax.dtypes.canonicalize_dtype(int)
+    """Whole numbers in a type that JAX holds: an integer, unless they are too large for any."""
     if isinstance(array, jax.Array):
         if jnp.issubdtype(array.dtype, jnp.floating):
             return as_float(name, array)
         return array if array.dtype.itemsize >= 4 else array.astype(np.int32)
-    if array.dtype in (np.int32, integer):
+    integers = [jax.dtypes.canonicalize_dtype(kind) for kind in (np.int64, np.uint64)]
+    if array.dtype in (np.int32, np.uint32, *integers):
         return array
-    fits = not array.size or float(np.abs(array).max()) < np.iinfo(integer).max + 1
-    return array.astype(integer) if fits else as_float(name, array, dtype)
+    largest = np.abs(array).max(initial=0).item()
+    fitting = [kind for kind in integers if largest <= np.iinfo(kind).max]
+    with np.errstate(invalid="ignore"):
+        return array.astype(fitting[0]) if fitting else as_float(name, array, dtype)
 
 
 class Relation(NamedTuple):
@@ -152,3 +160,31 @@ LOWER_END = dataclasses.replace(FINITE, safe=0)
 
 #: A gamma law takes these too. Below a `SHAPE`, all its mass is at 0.
 SHAPE_OR_ZERO = dataclasses.replace(NONNEGATIVE, safe=2)
+
+
+#: Weights of outcomes, along the last axis.
+SHARES = dataclasses.replace(NONNEGATIVE, rank=1, shares=True)
+
+
+def rare_complement(p: ArrayLike, dtype: DType) -> Numbers:
+    """1 - p, if rounding a concrete p to the precision of the draws would lose its digits.
+
+    It is 0 wherever p is not that close to 1, and False if that is everywhere.
+    """
+    if (
+        isinstance(p, jax.Array)
+        or working_dtype(dtype) != np.float32
+        or (isinstance(p, float) and p < 0.999)
+    ):
+        return False
+    p = as_array("p", p)
+    if is_traced(p) or p.dtype != np.float64:
+        return False
+    with np.errstate(over="ignore"):
+        is_lost = (p > 1 - 2.0**-14) & (p < 1) & (p.astype(np.float32) != p)
+    return np.where(is_lost, 1 - p, 0).astype(np.float32) if is_lost.any() else False
+
+
+def complement(p: Array, rare: Array) -> Array:
+    """1 - p in a kernel, given its `rare_complement`."""
+    return 1 - p if rare.dtype == np.bool_ else jnp.where(rare > 0, rare, 1 - p)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
 
+from .._arguments.marks import gives_counts, is_unmarked, spoil
 from .._arguments.shardings import as_sharding
 from .._math.modes import lenient
 from .._math.target import ANYWHERE, targeting
-from .._types import Array, PyTree, Sampler, Shape, Sharding
+from .._types import Array, Elementwise, PyTree, Sampler, Shape, Sharding
 from .devices import automatically
 
 
@@ -43,19 +44,67 @@ def per_element(function: Callable[..., PyTree], ndim: int, axes: Any = 0) -> Ca
     return function
 
 
+def elementwise(name: str, function: Elementwise, x: Array) -> Array:
+    """The user's function at each element of x, whether it is written for one or for arrays."""
+    try:
+        point = jax.eval_shape(function, jax.ShapeDtypeStruct((), x.dtype))
+    except Exception:  # It needs an array, or concrete values. Any other fault shows below.
+        point = None
+    if getattr(point, "shape", None) == ():
+        return per_element(function, x.ndim)(x)
+    y = jnp.asarray(function(x))
+    pairs = zip(y.shape[::-1], x.shape[::-1], strict=False)
+    covers = y.ndim >= x.ndim and all(own in (1, n) for n, own in pairs)
+    if not (covers or y.shape[: x.ndim] == x.shape):
+        raise ValueError(
+            f"{name} must give a result for each point, but turned shape {x.shape} into "
+            f"{y.shape}. Write it with elementwise operations, and pass a shape that ends in its "
+            "parameters' shape."
+        )
+    return y
+
+
+def batch_axes(sampler: Sampler, key: Array, shape: Shape) -> PyTree:
+    """Where, in each array that the sampler draws, an axis put in front of `shape` lands."""
+
+    def find(one: Any, other: Any) -> int:
+        pairs = enumerate(zip(one.shape, other.shape, strict=False))
+        return next((axis for axis, (m, n) in pairs if m != n), 0)
+
+    draws = (jax.eval_shape(functools.partial(sampler, shape=(n, *shape)), key) for n in (2, 3))
+    return jax.tree.map(find, *draws)
+
+
 def draw_from(sampler: Sampler, key: Array, index: Any, shape: Shape) -> Array:
     """The index-th independent array of draws from the user's sampler."""
     draws = jnp.asarray(sampler(jax.random.fold_in(key, index), shape=shape))
-    if draws.shape[: len(shape)] != shape:
+    # A path of as many times as there are elements has the right shape by chance.
+    is_unclear = shape and draws.shape[len(shape) :] and draws.shape[1] == shape[0]
+    if draws.shape[: len(shape)] != shape or (is_unclear and _is_time_first(sampler, key, shape)):
         raise ValueError(
-            f"A sampler called with shape={shape} returned shape {draws.shape}. Pass a callable "
-            "that is used as sampler(key, shape=shape)."
+            f"A sampler called with shape={shape} returned shape {draws.shape}, whose first axes "
+            "are not those. Pass a callable that is used as sampler(key, shape=shape), and move "
+            "any axis of time behind them."
         )
     return draws
 
 
-def summable(x: Array) -> Array:
-    """x, widened so that sums of it neither stall nor wrap at once."""
+def _is_time_first(sampler: Sampler, key: Array, shape: Shape) -> bool:
+    try:
+        return any(jax.tree.leaves(batch_axes(sampler, key, shape)))
+    except (TypeError, ValueError):  # It takes that one shape alone.
+        return False
+
+
+def draws_counts(sampler: Sampler, key: Array, shape: Shape) -> bool:
+    """Whether an integer -1 from this sampler is a failure mark."""
+    return all(gives_counts(lambda: sampler(key, shape=shape)))
+
+
+def summable(x: Array, counts: bool) -> Array:
+    """x, widened so that sums of it neither stall nor wrap at once, with its marks."""
+    if x.dtype.itemsize >= 4:
+        return x
     if jnp.issubdtype(x.dtype, jnp.inexact):
-        return x.astype(np.float32) if x.dtype.itemsize < 4 else x
-    return x.astype(jax.dtypes.canonicalize_dtype(int)) if x.dtype.itemsize < 4 else x
+        return x.astype(np.float32)
+    return spoil(is_unmarked(x, counts), x.astype(jax.dtypes.canonicalize_dtype(int)))

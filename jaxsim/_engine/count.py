@@ -23,7 +23,7 @@ class Count(NamedTuple):
             centre = n.astype(dtype)
             rest = n - centre.astype(n.dtype) if n.dtype.itemsize > centre.dtype.itemsize else 0 * n
             return Count(centre, rest.astype(dtype))
-        spare = max(8 * n.dtype.itemsize - 1 - jnp.finfo(dtype).nmant, 0)
+        spare = max(8 * n.dtype.itemsize - 1 - jnp.finfo(dtype).nmant, 0)  # Bits that may round.
         low = jnp.where(n >> min(jnp.finfo(dtype).nmant, 8 * n.dtype.itemsize - 1) > 0, n, 0)
         low &= (1 << min(spare, jnp.finfo(dtype).nmant)) - 1
         return Count((n - low).astype(dtype), low.astype(dtype))

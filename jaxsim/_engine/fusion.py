@@ -13,11 +13,13 @@ from .._math.target import target
 from .._types import Array, PyTree
 
 
-def blank(function: Any, *args: Any, length: int | None = None) -> PyTree:
-    """Zeros of the type that a jitted function returns, with a first axis of `length` if given."""
+def blank(function: Any, *args: Any, axis: int = 0, length: int | None = None) -> PyTree:
+    """Zeros of the type that a jitted function returns, with `length` on `axis` if given."""
 
     def zeros(like: Any) -> Array:
-        shape = like.shape if length is None else (length, *like.shape[1:])
+        shape = (
+            like.shape if length is None else (*like.shape[:axis], length, *like.shape[axis + 1 :])
+        )
         axes = tuple(like.manual_axis_type.varying)
         return lax.pcast(jnp.zeros(shape, like.dtype), axes, to="varying")
 

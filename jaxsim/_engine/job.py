@@ -34,6 +34,8 @@ class Trait(enum.Flag):
     CLOSURE = enum.auto()
     #: Its draws have no derivative, even if their dtype is a float.
     DISCRETE = enum.auto()
+    #: Its draws are never negative, so an integer -1 is a failure mark.
+    COUNTS = enum.auto()
 
 
 class Operands(NamedTuple):

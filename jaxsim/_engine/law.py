@@ -16,7 +16,8 @@ from .._arguments.checks import checked, is_checkified
 from .._arguments.domains import Domain, Relation
 from .._arguments.dtypes import is_kind, working_dtype
 from .._arguments.keys import as_key, one_key
-from .._arguments.marks import spoil, stand_in
+from .._arguments.labels import co_aligned
+from .._arguments.marks import as_counts, spoil, stand_in
 from .._arguments.shapes import as_lengths, as_shape, check_looped_size, check_size
 from .._arguments.shardings import as_named, as_sharding, block_shape
 from .._bits import variate
@@ -62,7 +63,7 @@ class Law:
         This is all the Python that an eager draw runs, so whatever is static is cached.
         """
         key, x64 = one_key(key), has_x64()
-        if all(type(value) in (int, float) for value in values):
+        if all(type(value) in (int, float, bool) for value in values):
             arrays = _read_numbers(self, dtype, x64, *values)  # type: ignore[arg-type]
         else:
             arrays = self.read(values, dtype)
@@ -83,7 +84,7 @@ class Law:
         self, values: Sequence[ArrayLike], dtype: DType, *, tracers: bool = False
     ) -> tuple[Numbers, ...]:
         """The parameters as arrays, converted and checked; the traced ones only with `tracers`."""
-        named, working = {}, working_dtype(dtype)
+        named, working, values = {}, working_dtype(dtype), co_aligned(self.domains, values)
         for (name, domain), value in zip(self.domains.items(), values, strict=True):
             named[name] = x = domain.shaped(self.name, name, value)
             if tracers or not is_traced(x):
@@ -214,7 +215,8 @@ def _sampler(
         result = run_job(
             job, Operands(key_words(as_key(key)), tuple(values), devices.replicated(shared))
         )
-        return jax.tree.map(lambda x: devices.place(x, whole), result)
+        result = jax.tree.map(lambda x: devices.place(x, whole), result)
+        return jax.tree.map(as_counts, result) if Trait.COUNTS in law.traits else result
 
     sample.__name__ = law.name
     return jax.jit(sample)

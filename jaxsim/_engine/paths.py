@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.marks import spoil
+from .._arguments.marks import is_unmarked, spoil
 from .._arguments.shapes import as_size
 from .._math.exact import compensated_add
 from .._math.modes import varying_like
@@ -104,11 +104,13 @@ class Sum(NamedTuple):
     def zero(like: Array) -> "Sum":
         return Sum(jnp.zeros_like(like), jnp.zeros_like(like))
 
-    def plus(self, term: Array) -> "Sum":
+    def plus(self, term: Array, counts: bool = False) -> "Sum":
+        """With `counts`, a term of -1 is a failure mark, and the sum keeps it."""
         if jnp.issubdtype(term.dtype, jnp.inexact):
             return Sum(*compensated_add(self.total, self.error, term))
         total = self.total + term
-        return Sum(total, self.error | ((total < self.total) != (term < 0)).astype(term.dtype))
+        fails = ((total < self.total) != (term < 0)) | ~is_unmarked(term, counts)
+        return Sum(total, self.error | fails.astype(term.dtype))
 
     @property
     def value(self) -> Array:
@@ -117,11 +119,11 @@ class Sum(NamedTuple):
         return spoil(self.error == 0, self.total)
 
 
-def running_sum(terms: Array) -> Array:
+def running_sum(terms: Array, counts: bool = False) -> Array:
     """0 and the sums of the first 1, 2, ... terms, in order, so that more terms change none."""
     zero = Sum.zero(jnp.zeros_like(terms, shape=terms.shape[1:]))
 
     def add(t: Array, total: Sum) -> Sum:
-        return total.plus(lax.dynamic_index_in_dim(terms, t, keepdims=False))
+        return total.plus(lax.dynamic_index_in_dim(terms, t, keepdims=False), counts)
 
     return unfold(add, zero, len(terms) + 1, record=lambda total: total.value, like=terms)

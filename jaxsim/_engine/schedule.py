@@ -54,7 +54,7 @@ def _maps_itself(job: Job, operands: Operands) -> bool:
         math.prod(x.shape[: job.folded]) != 1 for x in jax.tree.leaves(operands.shared)
     )
     has_long_rows = most(math.prod(job.shape[job.folded :])) >= PAIRS_FROM
-    return has_many_tables or job.leading > 0 or (has_long_rows and Trait.LOOPS not in job.traits)
+    return has_many_tables or (Trait.LOOPS not in job.traits and (has_long_rows or job.leading > 0))
 
 
 def _mapped(job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyTree:
@@ -87,20 +87,23 @@ def _on_block(job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyT
         and job.width == 1
         and not (job.leading or Trait.LOOPS in job.traits)
     ):
-        return _in_chunks(block.chunk, shape, 2 - block.count % 2)
-    length = _chunk_length(job, block.count)
-    return block.whole() if length is None else _in_chunks(block.chunk, shape, length)
+        return _in_chunks(block.chunk, shape, 2 - block.count % 2, 0)
+    length = _chunk_length(job, block.count, block.row_length)
+    return block.whole() if length is None else _in_chunks(block.chunk, shape, length, job.leading)
 
 
-def _chunk_length(job: Job, count: int) -> int | None:
+def _chunk_length(job: Job, count: int, row_length: int) -> int | None:
     """The most elements to compute at a time; None for all."""
     two_passes = Trait.LOOKUP in job.traits and stores_addresses(count) and count < 1 << 32
     if not (Trait.LOOPS in job.traits or two_passes):
         return None
-    on_cpu = min(max(count * job.width // 4, _LEAST_ON_CPU), MOST_ON_CPU)
+    width = max(job.width, row_length)
+    on_cpu = min(max(count * width // 4, _LEAST_ON_CPU), MOST_ON_CPU)
     values = on_cpu if target().cpu else _ON_ACCELERATOR
     # A short vector carries as much state as one of four values.
-    length = max(values // max(job.width, 4), 1) if job.width > 1 else values
+    length = max(values // max(width, 4), 1) if width > 1 else values
+    if row_length > job.width:  # Several copies of a long row must still be less than the input.
+        length = min(length, max(count // 8, _LEAST_ON_CPU // 16 // row_length, 1))
     return length if count > length else None
 
 
@@ -118,6 +121,15 @@ class _Block:
     @property
     def count(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def row_length(self) -> int:
+        """The most values that one element has in a parameter of its own."""
+        pairs = zip(self.arrays[2:], self.job.ranks, strict=True)
+        return max(
+            (most(math.prod(x.shape[x.ndim - rank :])) for x, rank in pairs if x.ndim > rank),
+            default=1,
+        )
 
     @property
     def size(self) -> int:
@@ -185,7 +197,9 @@ def _offsets(position: Array, shape: Shape, strides: Sequence[int]) -> list[tupl
     return offsets
 
 
-def _in_chunks(chunk: Callable[[Array, int], PyTree], shape: Shape, longest: int) -> PyTree:
+def _in_chunks(
+    chunk: Callable[[Array, int], PyTree], shape: Shape, longest: int, axis: int
+) -> PyTree:
     """Fill `shape` with equal chunks of at most `longest` elements; the last overlaps backwards."""
     check_looped_size(shape)
     count = math.prod(shape)
@@ -199,8 +213,10 @@ def _in_chunks(chunk: Callable[[Array, int], PyTree], shape: Shape, longest: int
             start = lax.sort(jnp.array([start, np.uint32(count - length)]))[0]
         elif count % length:
             start = jnp.minimum(start, np.uint32(count - length))
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=axis)
         return jax.tree.map(put, result, compute(start))
 
-    result = lax.fori_loop(0, chunks, fill, blank(compute, jnp.zeros((), np.uint32), length=count))
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), result)
+    result = lax.fori_loop(
+        0, chunks, fill, blank(compute, jnp.zeros((), np.uint32), axis=axis, length=count)
+    )
+    return jax.tree.map(lambda x: x.reshape(x.shape[:axis] + shape + x.shape[axis + 1 :]), result)

@@ -126,9 +126,9 @@ def clip_inside(x: Array, low: Array, high: Array, dtype: DType, *, open_low: bo
 
 
 def reused(x: Array) -> Array:
-    """x, a finite float that is about to be used more than once.
+    """x, a finite float, behind a cheap operation that XLA does not see through.
 
     XLA ends a fusion at a division or a root with several uses, and at a binary operation whose
-    uses lie on both sides of one. A cheap unary operation in between hides the uses from it.
+    uses lie on both sides of one. It also regroups sums with constants, and chains of divisions.
     """
-    return lax.max(x, jnp.finfo(x.dtype).min)
+    return x if jnp.iscomplexobj(x) else lax.max(x, jnp.finfo(x.dtype).min)

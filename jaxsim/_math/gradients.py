@@ -74,3 +74,22 @@ def with_derivative_of(source: Array, x: Array) -> Array:
 
 
 with_derivative_of.defjvps(lambda step, *_: step, None)
+
+
+def refuse_gradients_within(what: str, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """function(*args), which has no derivative: not even the 0 that a comparison in it gives."""
+    traced, result = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, count = traced.jaxpr, len(traced.jaxpr.outvars)
+    hidden = [
+        operand
+        for equation in jaxpr.eqns
+        if equation.primitive.name in ("jit", "floor", "ceil", "round", "sign")
+        or not any(jax.dtypes.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)
+        for operand in equation.invars
+        if jax.dtypes.issubdtype(operand.aval.dtype, jnp.inexact)
+    ]
+    wider = jaxpr.replace(
+        outvars=[*jaxpr.outvars, *hidden], debug_info=jaxpr.debug_info.with_unknown_names()
+    )
+    outputs = no_gradient(what, jax.core.eval_jaxpr(wider, traced.consts, *jax.tree.leaves(args)))
+    return jax.tree.unflatten(jax.tree.structure(result), outputs[:count])

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.arrays import is_traced, shape_of
+from .._arguments.arrays import is_traced, on_host, shape_of
 from .._arguments.domains import WHOLE
 from .._arguments.keys import as_key
-from .._arguments.marks import spoil
+from .._arguments.marks import as_counts, is_unmarked, spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, widened
 from .._bits.stream import threefry_key
-from .._engine.composite import compiled, draw_from, summable
+from .._engine.composite import compiled, draw_from, draws_counts, summable
 from .._engine.fusion import blank, unfused
 from .._engine.loops import MOST_STEPS, select
 from .._engine.paths import Sum
+from .._math.gradients import no_gradient
 from .._math.modes import varying_like
 from .._types import Array, ArrayLike, Sampler, Shape, ShapeLike, Sharding
 from ..methods import AliasTable, alias_table
@@ -28,8 +29,18 @@ def _mix(key: Array, table: AliasTable, samplers: Sequence[Sampler], *, shape: S
     key = threefry_key(key)
     index = draw_from(table.sample, key, 0, shape)
 
+    counts = [draws_counts(sampler, key, shape) for sampler in samplers]
+    draw = [
+        jax.jit(functools.partial(draw_from, s, key, i, shape)) for i, s in enumerate(samplers, 1)
+    ]
+    dtype = jnp.result_type(*(jax.eval_shape(component) for component in draw))
+
+    def component(i: int) -> Array:
+        x = draw[i]()
+        return spoil(is_unmarked(x, True), x.astype(dtype)) if counts[i] else x.astype(dtype)
+
     def blend(i: int, so_far: Array) -> Array:
-        draws = draw_from(samplers[i], key, i + 1, shape)
+        draws = component(i)
         if draws.shape != so_far.shape:
             raise ValueError(
                 f"samplers must all draw one shape, got {so_far.shape} and {draws.shape}. Mix "
@@ -37,11 +48,12 @@ def _mix(key: Array, table: AliasTable, samplers: Sequence[Sampler], *, shape: S
             )
         return select(index == i, draws, so_far)
 
-    mixed = draw_from(samplers[0], key, 1, shape)
+    mixed = component(0)
     for i in range(1, len(samplers)):
         # One after the other, so that only two components are ever in memory.
         mixed = unfused(functools.partial(blend, i, mixed))
-    return spoil(index >= 0, mixed)
+    mixed = spoil(index >= 0, mixed)
+    return as_counts(mixed) if all(counts) else mixed
 
 
 def mixture(
@@ -64,7 +76,8 @@ def mixture(
     if callable(samplers) or shape_of("weights", weights) != (len(samplers),):
         raise ValueError(
             f"mixture needs a list of samplers and one weight for each, got weights of shape "
-            f"{shape_of('weights', weights)} and samplers {samplers!r}. Pass two sequences of one length."
+            f"{shape_of('weights', weights)} and samplers {samplers!r}. Pass two sequences of "
+            "one length."
         )
     parts, shape = [as_function("each sampler", s) for s in samplers], as_shape(shape)
     return compiled(
@@ -77,21 +90,23 @@ _TERMS = WHOLE.up_to(MOST_STEPS)
 
 def _convolve(key: Array, sampler: Sampler, n: Array, *, shape: Shape, most: int | None) -> Array:
     key, valid = threefry_key(key), _TERMS.holds(n)
-    n = jnp.where(valid, n, 0).astype(np.int32)
+    n = jnp.where(valid, no_gradient("The lengths of sums", n), 0).astype(np.int32)
+    counts = draws_counts(sampler, key, shape)
     draw = jax.jit(lambda i: draw_from(sampler, key, i, shape))
     first = blank(draw, jnp.zeros((), np.int32))
 
     def add(i: Array, total: Sum) -> Sum:
         def term() -> Array:
-            x = summable(draw(jnp.asarray(i, np.int32)))
+            x = summable(draw(jnp.asarray(i, np.int32)), counts)
             return select(jnp.broadcast_to(i < n, shape), x, jnp.zeros_like(x))
 
-        return total.plus(unfused(term))
+        return total.plus(unfused(term), counts)
 
-    start = varying_like(Sum.zero(summable(first)), first, n)
+    start = varying_like(Sum.zero(summable(first, counts)), first, n)
     total = lax.fori_loop(0, n.max(initial=0) if most is None else most, add, start).value
     total = total.astype(first.dtype) if jnp.issubdtype(first.dtype, jnp.inexact) else total
-    return spoil(jnp.broadcast_to(valid, shape), total)
+    total = spoil(jnp.broadcast_to(valid, shape), total)
+    return as_counts(total) if counts else total
 
 
 def convolution(
@@ -104,7 +119,7 @@ def convolution(
 ) -> Array:
     """The sum of n independent draws, in memory that does not grow with n.
 
-    Float sums are compensated, and an integer sum that overflows is -1.
+    Float sums are compensated, and an integer sum is -1 if it overflows or a term has failed.
 
     Args:
         n: whole numbers up to 2^24 that broadcast against `shape`. Reverse-mode gradients need
@@ -116,7 +131,7 @@ def convolution(
     n = _TERMS.read("convolution", "n", n, np.float32)
     shape, most = (
         widened(shape, n=n.shape),
-        None if is_traced(n) else int(np.max(np.asarray(n), initial=0)),
+        None if is_traced(n) else int(np.max(on_host(n), initial=0)),
     )
     arguments = as_key(key), as_function("sampler", sampler), n
     return compiled(_convolve, out_sharding, shape, *arguments, shape=shape, most=most)

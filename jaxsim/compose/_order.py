@@ -8,8 +8,8 @@ import numpy as np
 
 from .._algorithms.gamma import draw_shares
 from .._algorithms.inversion import invert
-from .._arguments.arrays import as_array, as_float, is_traced
-from .._arguments.checks import require
+from .._arguments.arrays import as_array, as_float, is_traced, on_host
+from .._arguments.checks import checked, require
 from .._arguments.domains import POSITIVE_WHOLE
 from .._arguments.dtypes import as_dtype
 from .._arguments.keys import as_key
@@ -18,7 +18,7 @@ from .._arguments.options import as_function
 from .._arguments.shapes import widened
 from .._bits import variate
 from .._bits.stream import Stream
-from .._engine.composite import compiled
+from .._engine.composite import compiled, elementwise
 from .._engine.job import Trait
 from .._engine.law import law
 from .._math.elementary import log1p
@@ -42,15 +42,16 @@ def _extreme(stream: Stream, k: Array, above: Array, *, largest: bool) -> tuple[
 
 
 def _near_one(k: Numbers, above: Numbers) -> Numbers:
-    """Whether the level is typically within 64 floats of 1."""
-    return above < 64 * float(np.finfo(k.dtype).epsneg) * k
+    """Whether the level is typically within 1,024 floats of 1, whose spacing then shows."""
+    return above < 1024 * float(np.finfo(k.dtype).epsneg) * k
 
 
 def _is_flat_at_one(quantile: Elementwise, shape: Shape, dtype: np.dtype) -> Array:
     """Whether the floats next to 1 resolve the quantile, as they do for most bounded laws."""
     gap = float(np.finfo(dtype).epsneg)
     last, before = (
-        jnp.asarray(quantile(jnp.full((1,) * len(shape), 1 - i * gap, dtype))) for i in (1, 2)
+        elementwise("quantile", quantile, jnp.full((1,) * len(shape), 1 - i * gap, dtype))
+        for i in (1, 2)
     )
     return jnp.abs(last - before) <= 32 * gap * jnp.abs(last)
 
@@ -64,13 +65,13 @@ def _draw(
     *,
     shape: Shape,
     largest: bool | None,
-    checked: bool,
+    is_resolved: bool,
 ) -> Array:
     k, above = no_gradient("The rank and size of an order statistic", (k, above))
     sampler = _kth if largest is None else functools.partial(_extreme, largest=largest)
     u, rest = sampler(key, shape, k.dtype, None, k, above)
     valid = ~jnp.isnan(u)
-    if not checked:
+    if not is_resolved:
         valid &= ~_near_one(k, above) | _is_flat_at_one(quantile, shape, k.dtype)
     return spoil(valid, invert(quantile, isf, u, rest))
 
@@ -88,33 +89,41 @@ def _order_statistic(
     def read(name: str, value: ArrayLike) -> Numbers:
         value = as_array(name, value)
         message = f"{name} must be {POSITIVE_WHOLE.text}, got {{}}. Pass a value from 1 up."
-        require(POSITIVE_WHOLE.holds, message, value)
-        return value if is_traced(value) else np.asarray(value)
+        value = checked(value, POSITIVE_WHOLE.holds, message, value)
+        return value if is_traced(value) else on_host(value)
 
     n, k, dtype = read("n", n), read("k", k), as_dtype(None)
     shape = widened(shape, k=k.shape, n=n.shape)
     if namespace(k, n) is jnp:
         k, n = (x if is_traced(x) or x.max(initial=0) < 2**31 else x.astype(dtype) for x in (k, n))
-    require(lambda k, n: k <= n, "k must be from 1 to n, got k = {} and n = {}. Lower k.", k, n)
+    k = checked(
+        k, lambda k, n: k <= n, "k must be from 1 to n, got k = {} and n = {}. Lower k.", k, n
+    )
     with lenient():
         whole = POSITIVE_WHOLE.holds(k) & POSITIVE_WHOLE.holds(n) & (k <= n)
         above = namespace(k, n).where(whole, n - k + 1, 0)  # Before rounding to float32.
     k, above = as_float("k", k, dtype), as_float("n", above, dtype)
     quantile, isf = as_function("quantile", quantile), isf and as_function("isf", isf)
-    checked = (
+    is_resolved = (
         isf is not None or largest is False or not (is_traced(above) or _near_one(k, above).any())
     )
-    if not checked and not is_traced(above):
+    if not is_resolved and not is_traced(above):
         with jax.ensure_compile_time_eval():
             flat = _is_flat_at_one(quantile, shape, dtype)
         message = (
-            f"n is so large that the level of this order statistic rounds to 1 in {dtype}. Pass "
+            f"n is so large that the level of this order statistic is too near 1 for {dtype}. Pass "
             "isf=, the inverse survival function v -> quantile(1 - v)."
         )
         require(lambda flat: flat, message, flat)
     arguments = as_key(key), quantile, isf, k, above
     return compiled(
-        _draw, out_sharding, shape, *arguments, shape=shape, largest=largest, checked=checked
+        _draw,
+        out_sharding,
+        shape,
+        *arguments,
+        shape=shape,
+        largest=largest,
+        is_resolved=is_resolved,
     )
 
 
@@ -174,7 +183,7 @@ def maximum(
 
     Args:
         n: whole numbers, at least 1, that broadcast against `shape`.
-        isf: as for `order_statistic`; required in float32 from n of about 260,000.
+        isf: as for `order_statistic`; required in float32 from n of about 16,000.
 
     >>> from jax.scipy.special import ndtri
     >>> x = compose.maximum(key, ndtri, 10**12, (10_001,), isf=lambda v: -ndtri(v))

@@ -128,6 +128,16 @@ def _against_cdf(samples: Floats, cdf: Callable[[Floats], Numbers]) -> GoodnessO
     return worst._replace(pvalue=min(2 * worst.pvalue, 1.0))
 
 
+def _is_discrete(law: Any) -> bool:
+    """SciPy's newer laws have both a mass and a density, and the mass is 0 if they are smooth."""
+    if not (hasattr(law, "logpmf") and hasattr(law, "logpdf")):
+        return hasattr(law, "logpmf")
+    try:
+        return bool(law.pmf(law.median()) > 0)
+    except NotImplementedError:
+        return False
+
+
 def goodness_of_fit(samples: ArrayLike, law: Any) -> GoodnessOfFit:
     """Test whether independent draws follow a law.
 
@@ -156,7 +166,7 @@ def goodness_of_fit(samples: ArrayLike, law: Any) -> GoodnessOfFit:
             "failed draw: check the sampler's parameters."
         )
     with np.errstate(all="ignore"):
-        if hasattr(law, "logpmf") and not hasattr(law, "logpdf"):
+        if _is_discrete(law):
             return _against_discrete(x, law)
         if hasattr(law, "cdf") or callable(law):
             return _against_cdf(samples, getattr(law, "cdf", law))

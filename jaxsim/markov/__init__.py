@@ -2,7 +2,8 @@
 
 from .._stored import publish as _publish
 from ._chain import Chain
-from ._construct import chain, fit
+from ._construct import chain
+from ._fit import fit
 from ._general import simulate
 from ._graph import Classes
 from ._named import bernoulli_laplace, birth_death, ehrenfest

@@ -1,15 +1,18 @@
 """A finite Markov chain: its simulation and its analysis."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments.arrays import as_array, as_float, is_traced
+from .._algorithms.weights import noting_counts
+from .._arguments.arrays import as_array, as_float, is_traced, on_host, without_dust
 from .._arguments.checks import checked, require
 from .._arguments.domains import NONNEGATIVE
+from .._arguments.labels import aligned
 from .._arguments.marks import spoil
 from .._arguments.shapes import as_size, widened
 from .._bits.transforms import Bits
@@ -42,8 +45,9 @@ def read_states(name: str, states: Numbers, size: int) -> Numbers:
 class Chain(Stored):
     """A Markov chain on the states 0, 1, ..., n_states - 1. Build one with `chain`.
 
-    Arguments always name states by index; `values` only relabels what `simulate` returns. A
-    concrete chain is analysed on the host in float64, inside jit too. `log_prob`, `n_step`,
+    Numbers in arguments are always indices of states, and strings are `labels`; `values` only
+    changes what `simulate` returns, and the matrix is a constant to their gradient. A concrete
+    chain is analysed on the host in float64, inside jit too. `log_prob`, `n_step`,
     `distribution` and `stationary` also take a traced matrix, and are differentiable in it.
 
     >>> weather = markov.chain([[0.9, 0.1], [0.5, 0.5]])
@@ -55,8 +59,10 @@ class Chain(Stored):
 
     _matrix: Matrix
     _transitions: Transitions
-    #: The label of each state, or None.
+    #: What `simulate` returns for each state, or None.
     values: Array | None
+    #: The name of each state, if the chain was built from a frame or fitted to labels.
+    labels: tuple[Hashable, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     _RECORDS: ClassVar = {
         "_matrix": Matrix,
         "_transitions": lambda columns, *rest: Transitions(Bits(*columns), *rest),
@@ -73,9 +79,21 @@ class Chain(Stored):
         matrix = self._matrix.dense("matrix")
         return matrix if self._matrix.is_large else for_jax(matrix)
 
+    def _states(self, name: str, states: Any) -> Numbers:
+        """Indices, from indices or from labels that are not numbers."""
+        if self.labels and not any(map(is_traced, jax.tree.leaves(states))):
+            given, index = np.asarray(states), {label: i for i, label in enumerate(self.labels)}
+            if given.dtype.kind in "OU" and any(isinstance(x, str) for x in given.flat):
+                if unknown := sorted(set(given.ravel().tolist()) - index.keys(), key=str):
+                    raise ValueError(
+                        f"{name} must hold states, got {unknown[0]!r}. Pass one of {self.labels}."
+                    )
+                states = np.vectorize(index.get, [int])(given)
+        return read_states(name, states, self.n_states)
+
     def _law(self, initial: Numbers) -> Numbers:
         """A checked law on the states; NaN if it is traced and bad."""
-        law = as_array("initial", initial)
+        law = without_dust(as_array("initial", aligned("initial", initial, self.labels)))
         law = as_float("initial", law) if is_traced(law) else np.asarray(law, float)
         if law.shape != (self.n_states,):
             raise ValueError(
@@ -115,13 +133,13 @@ class Chain(Stored):
         if start is not None and initial is not None:
             raise ValueError("simulate got both start and initial. Pass one of them.")
         points, thin = as_steps(steps, thin)
-        first = read_states("start", 0 if start is None else start, self.n_states)
+        first = self._states("start", 0 if start is None else start)
         table = None
         if initial is not None:
             law = self._law(initial)
             table = alias_table(jax.lax.stop_gradient(law) if is_traced(law) else law)
         values = None if indices else self.values
-        return _stepping.simulate(
+        paths = _stepping.simulate(
             key,
             widened(shape, start=first.shape),
             np.float32,
@@ -136,6 +154,7 @@ class Chain(Stored):
             points=points,
             thin=thin,
         )
+        return noting_counts(paths, values)
 
     def n_step(self, n: int) -> Any:
         """The matrix of n steps, by repeated squaring; of the same kind as `matrix`."""
@@ -155,16 +174,22 @@ class Chain(Stored):
 
         It is conditional on the first state, unless that has the law `initial`.
         """
-        path = jnp.asarray(read_states("path", path, self.n_states))
+        path = jnp.asarray(self._states("path", path))
         if not path.ndim or not len(path):
             raise ValueError(
                 f"path must have a time axis, got shape {path.shape}. Pass a sequence."
             )
         valid = is_state(path, self.n_states).all(axis=0) & self._transitions.valid
         path = jnp.clip(path, 0, self.n_states - 1).astype(np.int32)
-        total = jnp.log(self._matrix.at(path[:-1], path[1:])).sum(axis=0)
+        total = self._matrix.log_at(path[:-1], path[1:]).sum(axis=0)
         if initial is not None:
-            total += jnp.log(take(for_jax(self._law(initial)), path[0]))
+            law = self._law(initial)
+            with np.errstate(divide="ignore"):
+                total += (
+                    jnp.log(take(law, path[0]))
+                    if is_traced(law)
+                    else take(for_jax(np.log(law)), path[0])
+                )
         return spoil(valid, total)
 
     def stationary(self) -> Array:
@@ -208,9 +233,16 @@ class Chain(Stored):
         matrix, hit = self._matrix.csr(method), np.zeros(self.n_states, bool)
         if is_traced(targets):
             raise TypeError(f"targets must be concrete, got {targets}. Pass a list of states.")
-        targets = np.asarray(sorted(targets) if isinstance(targets, set) else targets)
-        is_mask = targets.dtype == bool and targets.shape == hit.shape
-        hit[targets if is_mask else read_states("targets", targets, hit.size).astype(int)] = True
+        targets = sorted(targets) if isinstance(targets, set | frozenset) else targets
+        if np.asarray(targets).dtype != bool:
+            hit[on_host(self._states("targets", targets)).astype(int)] = True
+        elif np.shape(targets) == hit.shape:
+            hit = on_host(as_array("targets", aligned("targets", targets, self.labels)))
+        else:
+            raise ValueError(
+                f"A mask of targets needs one entry for each of the {hit.size} states, got shape "
+                f"{np.shape(targets)}. Pass a whole mask, or a list of states."
+            )
         may = _graph.can_reach(matrix, hit)
         return matrix, hit, may, ~_graph.can_reach(matrix, ~may, avoiding=hit)
 

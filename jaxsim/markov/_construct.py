@@ -1,27 +1,50 @@
-"""Building a chain from a matrix, or from observed paths."""
+"""Building a chain from a matrix."""
 
 import dataclasses
+from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from .._algorithms.weights import read_values
-from .._arguments.arrays import as_array, as_float, is_traced, on_device
+from .._arguments.arrays import (
+    as_array,
+    as_float,
+    is_traced,
+    on_device,
+    on_host,
+    rounding_of,
+    without_dust,
+)
 from .._arguments.checks import require
 from .._arguments.domains import NONNEGATIVE
-from .._arguments.dtypes import as_dtype
-from .._arguments.shapes import as_size
+from .._arguments.labels import labels_of, squared_up
 from .._engine.devices import replicated
 from .._types import ArrayLike, Numbers
-from ._chain import Chain, read_states, sums_to_one
-from ._matrix import MOST_DENSE, Matrix
-from ._stepping import is_state, transitions
+from ._chain import Chain, sums_to_one
+from ._matrix import Matrix
+from ._stepping import transitions
 
 
-def _read(matrix: Any) -> Matrix:
+def _from_jax_sparse(matrix: Any) -> Any:
+    """A SciPy array; or a dense one if it is traced, or has blocks or batches."""
+    from scipy import sparse
+
+    coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    is_plain = getattr(coo, "n_sparse", 0) == coo.ndim == 2
+    if not is_plain or any(map(is_traced, jax.tree.leaves(coo))):
+        return matrix.todense()
+    entries, places = on_host(coo.data), on_host(coo.indices)
+    stored = (places < coo.shape).all(axis=1)  # Unused room points past the end.
+    entries = entries if entries.dtype.itemsize >= 4 else entries.astype(np.float32)
+    return sparse.coo_array((entries[stored], tuple(places[stored].T)), shape=coo.shape)
+
+
+def read_matrix(matrix: Any) -> Matrix:
+    matrix = _from_jax_sparse(matrix) if hasattr(matrix, "nse") else squared_up("matrix", matrix)
     is_sparse = hasattr(matrix, "tocsr")
-    matrix = matrix if is_sparse else as_array("matrix", matrix)
+    matrix = matrix if is_sparse else without_dust(as_array("matrix", matrix))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise ValueError(
             f"matrix must be square and not empty, got shape {matrix.shape}. Pass one row for "
@@ -30,8 +53,10 @@ def _read(matrix: Any) -> Matrix:
     if not is_sparse:
         traced = is_traced(matrix)
         return Matrix(replicated(as_float("matrix", matrix)) if traced else np.array(matrix, float))
-    matrix = matrix.tocsr(copy=True).astype(float)
+    eps, matrix = min(rounding_of(matrix), 2.0**-23), matrix.tocsr(copy=True).astype(float)
     matrix.sum_duplicates()
+    totals = np.repeat(np.ravel(abs(matrix).sum(axis=1)), np.diff(matrix.indptr))
+    matrix.data[(matrix.data < 0) & (-matrix.data <= 2 * eps * totals) & (totals < np.inf)] = 0
     return Matrix(matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
 
 
@@ -43,7 +68,12 @@ def _remedy(matrix: Matrix) -> str:
     return "Pass normalize=True to divide each row by its sum."
 
 
-def build(matrix: Matrix, values: Numbers = None, normalize: bool = False) -> Chain:
+def build(
+    matrix: Matrix,
+    values: Numbers = None,
+    normalize: bool = False,
+    labels: Sequence[Hashable] | None = None,
+) -> Chain:
     message = "matrix must be non-negative and finite, got {}. Pass probabilities or counts."
     valid = require(NONNEGATIVE.holds, message, matrix.entries).all()
     rows, sums = np.arange(matrix.size, dtype=np.int32), matrix.row_sums()
@@ -58,7 +88,10 @@ def build(matrix: Matrix, values: Numbers = None, normalize: bool = False) -> Ch
         message = f"Row {{}} of matrix sums to {{}}, not 1. {_remedy(matrix)}"
         valid &= require(lambda _, sums: sums_to_one(sums), message, rows, shown).all()
         matrix = matrix.spoiled_unless(valid)
-    return Chain(matrix, *on_device((transitions(matrix, valid), read_values(values, matrix.size))))
+    steps, values = on_device(
+        (transitions(matrix, valid), read_values(values, matrix.size, labels))
+    )
+    return Chain(matrix, steps, values, None if labels is None else tuple(labels))
 
 
 def chain(matrix: Any, *, values: ArrayLike | None = None, normalize: bool = False) -> Chain:
@@ -66,8 +99,9 @@ def chain(matrix: Any, *, values: ArrayLike | None = None, normalize: bool = Fal
 
     Args:
         matrix: square, non-negative, with rows that sum to 1 within 1e-5. A dense matrix may be
-            traced; a bad one then gives paths of -1. A SciPy sparse matrix takes memory in
-            proportion to its non-zeros. The two forms give different paths for one key.
+            traced; a bad one then gives paths of -1. A sparse matrix, SciPy's or JAX's, takes
+            memory in proportion to its non-zeros. The two forms give different paths for one key.
+            A frame's columns are matched to its rows by label.
         values: what `simulate` returns for each state, along the first axis.
         normalize: divide each row by its sum, for counts or percentages.
 
@@ -75,40 +109,4 @@ def chain(matrix: Any, *, values: ArrayLike | None = None, normalize: bool = Fal
     >>> flip.simulate(key, 3, start=0).tolist()
     [-1.0, 1.0, -1.0, 1.0]
     """
-    return build(_read(matrix), values, normalize)
-
-
-def fit(paths: ArrayLike, n_states: int, *, pseudocount: float = 0.0) -> Chain:
-    """The chain of greatest likelihood: the share of the steps from i that went to j.
-
-    Args:
-        paths: time-first indices of states.
-        n_states: above 2,048, concrete paths give a sparse chain.
-        pseudocount: added to the count of every pair, which makes the chain dense. Without it,
-            a state that the paths never leave has no estimate, and is an error.
-
-    >>> markov.fit([0, 0, 1, 0, 0, 0], 2).matrix.tolist()
-    [[0.75, 0.25], [1.0, 0.0]]
-    """
-    from scipy import sparse
-
-    size = as_size("n_states", n_states, 1, 2**31 - 1)
-    paths = read_states("paths", paths, size)
-    if not paths.ndim or len(paths) < 2:
-        raise ValueError(
-            f"paths must have 2 or more times, got shape {paths.shape}. Put time first."
-        )
-    extra = NONNEGATIVE.read("fit", "pseudocount", pseudocount, as_dtype(None))
-    if is_traced(paths):
-        steps = paths[:-1].astype(np.int32), paths[1:].astype(np.int32)
-        counts = jnp.zeros((size, size), np.uint32).at[steps].add(1).astype(extra.dtype) + extra
-        counts = jnp.where(is_state(paths, size).all(), counts, np.nan)
-    else:
-        paths = np.asarray(paths, int)
-        steps = paths[:-1].ravel(), paths[1:].ravel()
-        counts = sparse.csr_array((np.ones(steps[0].size), steps), shape=(size, size))
-        if size <= MOST_DENSE or is_traced(extra) or extra:
-            counts = counts.toarray() + extra
-    message = "State {} is never left in paths, so it has no estimate. Pass a positive pseudocount."
-    require(lambda _, seen: seen > 0, message, np.arange(size, dtype=np.int32), counts.sum(axis=1))
-    return chain(counts, normalize=True)
+    return build(read_matrix(matrix), values, normalize, labels_of(matrix))

@@ -1,12 +1,14 @@
 """A Markov chain on any state space, given by the user's step function."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._arguments.arrays import as_items
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape
 from .._bits.stream import Stream
@@ -35,7 +37,13 @@ def _simulate(
             f"step must return a state like the one it is given, but turned shapes {shapes[0]} "
             f"into {shapes[1]}. Pass as start the state of one path."
         )
-    state = jax.tree.map(lambda x, y: x.astype(jnp.result_type(x, y)), state, after)
+    # One component may widen another a step later, so go on until the types settle.
+    while True:
+        wider = jax.tree.map(lambda x, y: x.astype(jnp.result_type(x, y)), state, after)
+        is_settled = jax.tree.all(jax.tree.map(lambda x, y: x.dtype == y.dtype, state, wider))
+        state, after = wider, jax.eval_shape(move, steps.at(0).keys(), wider)
+        if is_settled:
+            break
 
     def advance(t: Array, state: PyTree) -> PyTree:
         return jax.tree.map(
@@ -43,6 +51,12 @@ def _simulate(
         )
 
     return unfold(advance, state, points, thin=thin, like=stream)
+
+
+def _as_state(x: Any) -> Array:
+    """A Python number keeps its weak type, so that the step decides its precision."""
+    items = as_items("start", x)
+    return jnp.asarray(x if isinstance(x, int | float | complex) else items)
 
 
 def simulate(
@@ -70,6 +84,6 @@ def simulate(
     (11, 4)
     """
     points, thin = as_steps(steps, thin)
-    shared = [as_function("step", step), jax.tree.map(jnp.asarray, start)]
+    shared = [as_function("step", step), jax.tree.map(_as_state, start)]
     options = {"time": (points,), "cast": False, "points": points, "thin": thin}
     return _simulate(key, as_shape(shape), np.float32, out_sharding, shared=shared, **options)  # type: ignore[arg-type]

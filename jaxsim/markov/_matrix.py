@@ -11,7 +11,8 @@ from jax import lax
 from .._arguments.arrays import is_traced
 from .._arguments.dtypes import as_dtype
 from .._engine.devices import take
-from .._math.modes import namespace, varying_like
+from .._math.gradients import with_derivative_of
+from .._math.modes import lenient, namespace, varying_like
 from .._types import Array, Numbers
 
 #: A sparse matrix with more states than this is never made dense.
@@ -59,7 +60,7 @@ class Matrix:
     def row_sums(self) -> Numbers:
         if not self.is_sparse:
             return self.entries.sum(axis=1)
-        if self.is_traced:
+        if self.is_traced:  # In any order, so its last digit may vary. No draw depends on it.
             return jax.ops.segment_sum(self.entries, self.rows, self.size)
         return np.bincount(self.rows, self.entries, self.size)
 
@@ -94,9 +95,27 @@ class Matrix:
         zeros = jnp.zeros((self.size, self.size), self.entries.dtype)
         return zeros.at[self.rows, self.columns].set(self.entries)
 
-    def at(self, i: Array, j: Array) -> Array:
-        """The entries in rows i and columns j."""
-        entries = for_jax(self.entries)
+    @lenient()
+    def log_at(self, i: Array, j: Array) -> Array:
+        """The logarithms of the entries in rows i and columns j.
+
+        An entry near 1 has lost the digits of its logarithm, which the rest of its row still has.
+        """
+        xp, entries = jnp if self.is_traced else np, self.entries
+        is_large = entries > 0.5
+        rest = dataclasses.replace(self, entries=xp.where(is_large, 0, entries)).row_sums()
+        rest = rest[self.rows] if self.is_sparse else rest[:, None]
+        is_rest = is_large & (abs(entries + rest - 1) <= 2.0**-23)
+        with np.errstate(all="ignore"):
+            logs = xp.where(is_rest, xp.log1p(-rest), xp.log(entries))
+        found = self._at(for_jax(logs), i, j, -np.inf)
+        return (
+            with_derivative_of(jnp.log(self._at(for_jax(entries), i, j, 0)), found)
+            if self.is_traced
+            else found
+        )
+
+    def _at(self, entries: Array, i: Array, j: Array, missing: float) -> Array:
         if not self.is_sparse:
             return take(entries.ravel(), i * self.size + j)
         columns, starts = jnp.asarray(self.columns), jnp.asarray(self.starts)
@@ -111,7 +130,7 @@ class Matrix:
 
         bounds = varying_like((take(starts, i), take(starts, i + 1) - 1), j)
         found, _ = lax.fori_loop(0, self.size.bit_length(), halve, bounds)
-        return jnp.where(take(columns, found) == j, take(entries, found), 0)
+        return jnp.where(take(columns, found) == j, take(entries, found), missing)
 
     def spoiled_unless(self, valid: Numbers) -> "Matrix":
         return dataclasses.replace(

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments.arrays import as_array, as_float, is_traced
-from .._arguments.checks import require
+from .._arguments.arrays import as_array, as_float, is_traced, rounding_of
+from .._arguments.checks import checked
 from .._arguments.domains import PROBABILITY
+from .._arguments.labels import aligned, labels_of
 from .._arguments.shapes import as_size
 from .._types import ArrayLike, Numbers
 from ._chain import Chain
@@ -28,7 +29,8 @@ def birth_death(up: ArrayLike, down: ArrayLike) -> Chain:
     >>> ruin.hitting_probabilities([4]).tolist()
     [0.0, 0.25, 0.5, 0.75, 1.0]
     """
-    up, down = as_array("up", up), as_array("down", down)
+    up, down = as_array("up", up), as_array("down", aligned("down", down, labels_of(up)))
+    eps = max(rounding_of(up), rounding_of(down))
     if up.ndim != 1 or up.shape != down.shape or not 1 <= up.size <= _MOST_STATES:
         raise ValueError(
             f"up and down must be vectors of one length, from 1 to 2^29, got shapes {up.shape} "
@@ -37,21 +39,22 @@ def birth_death(up: ArrayLike, down: ArrayLike) -> Chain:
     traced = is_traced(up) or is_traced(down)
     xp, size = jnp if traced else np, up.size
     up, down = (as_float("up", x) if traced else np.asarray(x, float) for x in (up, down))
-    for name, x in (("up", up), ("down", down)):
-        require(PROBABILITY.holds, f"{name} must be in [0, 1], got {{}}. Pass probabilities.", x)
-    message = "up[-1] and down[0] must be 0, got {} and {}. The chain cannot leave its states."
-    require(lambda a, b: (a == 0) & (b == 0), message, up[-1], down[0])
-    stay = 1 - up - down
-    require(
-        lambda x: x <= 1 + 1e-6, "up + down must be at most 1, got {}. Scale them down.", up + down
+    # What rounding alone leaves over is not a chance to move: it would change the period.
+    rounding = 2 * max(eps, rounding_of(up))
+    up, down = (xp.where((x < 0) & (x >= -rounding), 0, x) for x in (up, down))
+    up, down = (
+        checked(x, PROBABILITY.holds, f"{name} must be in [0, 1], got {{}}. Pass probabilities.", x)
+        for name, x in (("up", up), ("down", down))
     )
-    # What rounding alone leaves over is not a chance to stay: it would change the period.
-    rounding = 2 * float(np.finfo(stay.dtype).eps)
-    stay = xp.where((stay > rounding) | (stay < -1e-6), stay, 0)
+    message = "up[-1] and down[0] must be 0, got {} and {}. The chain cannot leave its states."
+    up = checked(up, lambda a, b: (a == 0) & (b == 0), message, up[-1], down[0])
+    message, excess = "up + down must be at most 1, got {}. Scale them down.", max(rounding, 1e-6)
+    stay = checked(1 - up - down, lambda x: x <= 1 + excess, message, up + down)
+    stay = xp.where((stay > rounding) | (stay < -excess), stay, 0)
     entries = xp.stack([down, stay, up], axis=1).ravel()[1:-1]
     columns = (np.arange(size, dtype=np.int32)[:, None] + np.arange(-1, 2, dtype=np.int32)).ravel()
     starts = np.clip(3 * np.arange(size + 1, dtype=np.int32) - 1, 0, entries.size)
-    return build(Matrix(entries, columns[1:-1], starts))
+    return build(Matrix(entries, columns[1:-1], starts), normalize=rounding > 1e-5)
 
 
 def _shares(n: int) -> Numbers:

@@ -5,9 +5,10 @@ from ._alias import AliasTable, alias_table
 from ._bound import log_bound
 from ._inversion import inverse_transform, invert_cdf
 from ._pmf import search_pmf
-from ._quantile_table import QuantileTable, invert_pdf
+from ._quantile_table import QuantileTable
 from ._rejection import Rejection, rejection, rejection_box, rejection_region
 from ._search import InversionTable, guide_table, search_table
+from ._tabulate import invert_pdf
 
 __all__ = [
     "AliasTable",

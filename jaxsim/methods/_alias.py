@@ -11,12 +11,14 @@ from .._algorithms.weights import (
     TOTAL,
     from_words,
     label,
+    noting_counts,
     read_values,
     read_weights,
     to_probabilities,
 )
 from .._arguments.arrays import is_traced, on_device
 from .._arguments.dtypes import as_dtype
+from .._arguments.labels import labels_of
 from .._bits.stream import Stream
 from .._bits.transforms import Bits
 from .._engine.job import Trait
@@ -45,7 +47,8 @@ class AliasTable(Stored):
         """Draw indices, or the values given for them."""
         event = () if self._values is None else self._values.shape[1:]
         law = _scalars if self._values is None or self._values.ndim == 1 else _vectors
-        return law(key, shape, np.float32, out_sharding, shared=[self], event=event, cast=False)
+        draws = law(key, shape, np.float32, out_sharding, shared=[self], event=event, cast=False)
+        return noting_counts(draws, self._values)
 
     @property
     def probabilities(self) -> Array:
@@ -85,7 +88,7 @@ def alias_table(weights: ArrayLike, values: ArrayLike | None = None) -> AliasTab
     >>> sorted(set(table.sample(key, (100,)).tolist()))
     [10, 30]
     """
-    weights = read_weights("weights", weights)
-    values = read_values(values, weights.size)
+    labels, weights = labels_of(weights), read_weights("weights", weights)
+    values = read_values(values, weights.size, labels)
     table, valid = (jax.jit(build_alias) if is_traced(weights) else build_alias)(weights)
     return on_device(AliasTable(table, valid, values, weights.size))

@@ -10,6 +10,7 @@ from .._arguments.domains import NOT_NAN, require_ordered
 from .._arguments.dtypes import as_dtype
 from .._arguments.marks import spoil
 from .._arguments.options import as_function
+from .._engine.composite import elementwise
 from .._types import Array, ArrayLike, Elementwise
 
 _POINTS, _PEAKS = 1 << 16, 32
@@ -23,7 +24,10 @@ def _supremum(log_target: Elementwise, log_proposal: Elementwise, low: Array, hi
 
     def ratio(x: Array) -> tuple[Array, Array]:
         """The log ratio less what rounding could have added to it, and the log ratio."""
-        above, below = log_target(x), log_proposal(x)
+        above, below = (
+            elementwise("log_target", log_target, x),
+            elementwise("log_proposal", log_proposal, x),
+        )
         value = jnp.where(above > -np.inf, above - below, -np.inf)
         value = jnp.where(jnp.isnan(value), -np.inf, value)
         noise = 4 * eps * (jnp.abs(above) + jnp.abs(below))

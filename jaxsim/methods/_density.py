@@ -5,6 +5,8 @@ points, so the density is interpolated on adaptive Chebyshev panels, all evaluat
 """
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +23,8 @@ _MOST_PANELS = 200_000
 _FARTHEST = 440
 #: A share of the mass that is dropped at either end.
 _NEGLIGIBLE = 1e-22
+#: A removable 0/0 may spoil a formula this close to where it is.
+_CANCELS_WITHIN = 2.0**-24
 
 
 def _nodes() -> Floats:
@@ -40,16 +44,26 @@ def _masses(edges: Floats, values: Floats) -> Floats:
 def _vectorised(pdf: Callable[[Any], Any]) -> Callable[[Floats], Floats]:
     """Call a NumPy, JAX or scalar function in float64, in batches of one size, to compile once."""
 
-    def batch(x: Floats) -> Any:
+    def batch(x: Floats) -> Floats | None:
+        """None if the function is written for one point."""
         try:
-            return np.broadcast_to(np.asarray(pdf(x), float), x.shape)
+            values = np.array(pdf(x), float)
         except jax.errors.TracerArrayConversionError:
             raise TypeError(
                 "invert_pdf builds its table on the host, so pdf cannot depend on traced values. "
                 "Build it outside jit, or use invert_cdf."
             ) from None
         except (TypeError, ValueError):
-            return [one(float(point)) for point in x]
+            return None
+        if values.shape != x.shape:
+            return None
+        # A formula for one point may reduce over its argument, and still return the right shape.
+        places = np.array([0, x.size // 3, np.argmax(np.nan_to_num(values, posinf=0))])
+        try:
+            alone = [one(float(point)) for point in x[places]]
+        except (TypeError, ValueError, AttributeError, IndexError):  # It takes arrays only.
+            return values
+        return None if (abs(alone - values[places]) > 1e-3 * abs(values[places])).any() else values
 
     def one(x: float) -> float:
         try:
@@ -60,7 +74,10 @@ def _vectorised(pdf: Callable[[Any], Any]) -> Callable[[Floats], Floats]:
     def evaluate(x: Floats) -> Floats:
         padded = np.pad(x.ravel(), (0, -x.size % _BATCH), "edge").reshape(-1, _BATCH)
         with jax.enable_x64(), jax.ensure_compile_time_eval():
-            return np.concatenate([batch(row) for row in padded])[: x.size].reshape(x.shape)
+            rows = [*itertools.takewhile(lambda row: row is not None, map(batch, padded))]
+            if len(rows) == len(padded):
+                return np.concatenate(rows)[: x.size].reshape(x.shape)
+            return np.reshape([one(float(point)) for point in x.flat], x.shape)
 
     return evaluate
 
@@ -74,17 +91,28 @@ class _End:
     power: float
     #: The mass between the end and `inner`.
     mass: float
+    #: How coarsely the formula reads x there, if that is not x's own rounding.
+    noise: float = 0
 
 
-def _end(pdf: Callable[[Floats], Floats], at: float, inward: int) -> _End:
+def _end(pdf: Callable[[Floats], Floats], at: float, inward: int, width: float) -> _End:
     gap = max(abs(np.nextafter(at, inward * np.inf) - at), 2.0**-900)
-    near, far = pdf(at + inward * gap * np.array([1.0, 2.0]))
+    # A formula that cancels is 0/0 or 1/0 over the last digits before the end. Start beyond them.
+    gaps = gap * 2.0 ** np.arange(max(int(np.log2(min(1, width) * _CANCELS_WITHIN / gap)), 1))
+    undefined = gaps[~np.isfinite(pdf(at + inward * gaps))]
+    noise = (
+        undefined[-1]
+        if undefined.size and undefined[-1] > _CANCELS_WITHIN**3 * min(1, width)
+        else 0
+    )
+    gap, ratio = (8 * noise, 64.0) if noise else (gap, 2.0)
+    near, far = pdf(at + inward * gap * np.array([1.0, ratio]))
     if not (0 < near < np.inf and 0 < far < np.inf):
         return _End(at, at + inward * gap, 1, 0)
-    power = 1 + np.log2(far / near)
+    power = 1 + np.log2(far / near) / np.log2(ratio)
     if power < 1e-3:
         raise ValueError(f"pdf is not integrable at {at}. Move that end, or weaken the pole.")
-    return _End(at, at + inward * gap, power, near * gap / power)
+    return _End(at, at + inward * gap, power, near * gap / power, 2 * noise)
 
 
 def _first_edges(low: float, high: float, center: float, ends: list[_End]) -> Floats:
@@ -101,10 +129,27 @@ def _first_edges(low: float, high: float, center: float, ends: list[_End]) -> Fl
     return np.stack([points[:-1], points[1:]], axis=1)
 
 
-def _evaluate(pdf: Callable[[Floats], Floats], edges: Floats, ends: list[_End]) -> Floats:
+def _without_holes(
+    pdf: Callable[[Floats], Floats], x: Floats, values: Floats, center: float, span: Floats
+) -> Floats:
+    """The values, with a removable 0/0 replaced by what the density tends to on both sides."""
+    holes = ~np.isfinite(values) & (abs(x - center) < 2.0**40)
+    if not 0 < holes.sum() < 20_000:
+        return values
+    step = np.maximum(abs(x[holes]), min(1, np.ptp(span))) * _CANCELS_WITHIN
+    around = x[holes] + step * np.array([[-4], [-1], [1], [4]])
+    near = pdf(np.clip(around, *span))
+    is_limit = (np.ptp(near, axis=0) <= 0.1 * near.max(axis=0)) & np.isfinite(near).all(axis=0)
+    values[holes] = np.where(is_limit, near[[0, 3]].mean(axis=0), values[holes])
+    return values
+
+
+def _evaluate(
+    pdf: Callable[[Floats], Floats], edges: Floats, ends: list[_End], center: float, span: Floats
+) -> Floats:
     left, offset = edges[:, :1], (edges[:, 1:] - edges[:, :1]) * (_nodes() + 1) / 2
     x = np.minimum(left + offset, edges[:, 1:])
-    values = pdf(x)
+    values = _without_holes(pdf, x, pdf(x), center, span)
     for end in ends:  # Beside a pole away from 0, the rounding of a node changes its value.
         values = values * (((left - end.at) + offset) / (x - end.at)) ** min(end.power - 1, 0)
     if (negative := values < -1e-14 * np.nanmax(values, initial=0, where=values < np.inf)).any():
@@ -200,19 +245,27 @@ def integrate_density(
     """The CDF of `pdf` on (low, high), to about `tolerance`."""
     pdf = _vectorised(pdf)
     lower, upper = (
-        _end(pdf, *end) if np.isfinite(end[0]) else None for end in ((low, 1), (high, -1))
+        _end(pdf, *end, high - low) if np.isfinite(end[0]) else None
+        for end in ((low, 1), (high, -1))
     )
     ends = [end for end in (lower, upper) if end]
     edges = _first_edges(low, high, center, ends)
     if not edges.size:
         raise ValueError(f"({low}, {high}) holds too few floats to integrate over. Shift it to 0.")
-    values = _evaluate(pdf, edges, ends)
+    evaluate = functools.partial(
+        _evaluate, pdf, ends=ends, center=center, span=edges[[0, -1], [0, 1]]
+    )
+    values = evaluate(edges)
     kept = _with_mass(edges, values, center, tolerance)
     edges, values = edges[kept], values[kept]
     while True:
         _refuse_undefined(edges, values)
         mass, width = _masses(edges, values), edges[:, 1] - edges[:, 0]
         spacing = np.spacing(abs(edges).max(axis=1))
+        for end in ends:
+            spacing = np.maximum(
+                spacing, end.noise * (abs(edges[:, 0] - end.at) < 1e12 * end.noise)
+            )
         misfit = abs(_series(values)[-3:]).sum(axis=0) * width
         # What the rounding of x alone explains is not an error that splitting could mend.
         error = misfit - 4 * np.ptp(values, axis=1) * spacing
@@ -227,7 +280,7 @@ def integrate_density(
         cuts = np.linspace(edges[rough, 0], edges[rough, 1], 5, axis=1)
         parts = np.stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()], axis=1)
         edges = np.concatenate([edges[~rough], parts])
-        values = np.concatenate([values[~rough], _evaluate(pdf, parts, ends)])
+        values = np.concatenate([values[~rough], evaluate(parts)])
     if (unresolved := misfit > 1e-4 * mass.sum()).any():
         raise ValueError(
             f"pdf changes faster near {edges[unresolved][0, 0]:.6g} than floats resolve, and may "

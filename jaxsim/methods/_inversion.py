@@ -1,5 +1,7 @@
 """Inverse transform sampling, and inverting a CDF by bisection."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +13,11 @@ from .._arguments.arrays import as_float
 from .._arguments.domains import PROBABILITY, require_ordered
 from .._arguments.dtypes import as_dtype, working_dtype
 from .._arguments.keys import as_key
+from .._arguments.marks import cast_or_mark, spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape
-from .._engine.composite import compiled
+from .._engine.composite import compiled, elementwise
+from .._math.gradients import with_derivative_of
 from .._math.modes import lenient, namespace, varying_like
 from .._types import Array, ArrayLike, DType, Elementwise, Numbers, Shape, ShapeLike, Sharding
 
@@ -24,7 +28,7 @@ def _transform(
     floating = dtype is not None and jnp.issubdtype(dtype, jnp.floating)
     precision = working_dtype(dtype) if floating else as_dtype(None)
     x = invert(quantile, isf, *uniform_and_rest(key, shape, precision))
-    return x if dtype is None else x.astype(dtype)
+    return x if dtype is None else cast_or_mark(x, np.dtype(dtype))
 
 
 def inverse_transform(
@@ -87,8 +91,32 @@ def _bisect(cdf: Elementwise, low: Array, high: Array, u: Array) -> tuple[Array,
     return jnp.where(jnp.abs(x) < info.tiny, 0, x), _unrank(short, u.dtype)
 
 
+def _is_atom(cdf: Elementwise, x: Array, rise: Array, density: Array) -> Array:
+    """Whether a step of the CDF is an atom, and not its rounding, which has like steps around it.
+
+    Look at the eight short intervals on each side over which the density would give such a rise.
+    Beside an atom, it predicts their rises well, on one side at least.
+    """
+    reach = rise / density
+    width = jnp.maximum(0.15 * reach, 2 * np.finfo(x.dtype).eps * jnp.abs(x))
+
+    def is_rough(i: Array) -> Array:
+        left, right = x + i * width, x + (i + 1) * width
+        slope = jax.jvp(cdf, (left / 2 + right / 2,), (jnp.ones_like(x),))[1]
+        return jnp.abs(cdf(right) - cdf(left) - slope * (right - left)) > rise / 32
+
+    def count(rough: Array, i: Array) -> tuple[Array, None]:
+        return rough + lax.stop_gradient(jnp.stack([is_rough(i), is_rough(-1 - i)])), None
+
+    none = varying_like(jnp.zeros((2, *x.shape), np.int32), x, rise)
+    rough, _ = lax.scan(count, none, jnp.arange(1, 9, dtype=x.dtype))
+    is_small = (rise < 0.01) & (reach < 0.01 * jnp.abs(x) + np.finfo(x.dtype).eps ** 0.5)
+    return ~(is_small & (rough >= 2).all(axis=0))
+
+
 @jax.jit
 def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
+    cdf = jax.jit(functools.partial(elementwise, "cdf", cdf))
     with lenient():
         shape = jnp.broadcast_shapes(low.shape, high.shape, jax.eval_shape(cdf, u).shape, u.shape)
         low, high, u = low.astype(u.dtype), high.astype(u.dtype), jnp.broadcast_to(u, shape)
@@ -101,7 +129,8 @@ def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
         point = jnp.where(jnp.isfinite(x), x, 0)
         density = lax.stop_gradient(jax.jvp(cdf, (point,), (jnp.ones_like(x),))[1])
         rise = level - lax.stop_gradient(cdf(jnp.where(jnp.isfinite(before), before, x)))
-        smooth = (density > 0) & (rise <= 4 * density * (x - before) + 16 * eps * level)
+        is_step = rise > 4 * density * (x - before) + 16 * eps * level
+        smooth = (density > 0) & ~(is_step & _is_atom(cdf, lax.stop_gradient(point), rise, density))
         smooth &= (low < x) & (x < high)
 
         def residual(y: Array) -> Array:
@@ -116,7 +145,10 @@ def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
             residual, point, lambda _, y: y, lambda g, y: y / g(jnp.ones_like(y))
         )
         root = jnp.where(u == 0, low, jnp.where(jnp.isfinite(x), root, x))
-        return jnp.where(valid, root, jnp.nan)
+        # Across a gap the quantile jumps, and a level that moves has no derivative to show it.
+        is_before_gap = is_step & (density == 0) & (level < 1 - 64 * eps) & (x < high)
+        jumps = spoil(~is_before_gap, jnp.where(is_before_gap, cdf(lax.stop_gradient(point)), 0))
+        return spoil(valid, with_derivative_of(root + jumps.astype(root.dtype), root))
 
 
 def _quantile(cdf: Elementwise, low: Numbers, high: Numbers, u: Numbers) -> Array:
@@ -130,7 +162,8 @@ def invert_cdf(cdf: Elementwise, low: ArrayLike = -np.inf, high: ArrayLike = np.
     It bisects the floats themselves, so it is exact for the CDF as computed, flat stretches and
     jumps included, at 32 evaluations in float32 and 64 in float64. It is NaN where the CDF never
     reaches u. It can be traced, and has the implicit gradient in u and in whatever `cdf` closes
-    over; an atom inside the interval is taken not to move.
+    over. An atom inside the interval is taken not to move; if a gap follows it and `cdf` depends
+    on the parameter, as for a discrete law, the gradient is NaN.
 
     Args:
         cdf: elementwise and non-decreasing, written with JAX.

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments.arrays import is_traced
-from .._arguments.checks import require
+from .._arguments.arrays import is_traced, on_host
+from .._arguments.checks import checked, require
 from .._arguments.dtypes import as_dtype
 from .._arguments.keys import as_key
-from .._arguments.marks import spoil
+from .._arguments.marks import as_counts, spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, as_size
-from .._engine.composite import compiled
+from .._engine.composite import compiled, elementwise
 from .._math.modes import namespace
 from .._types import Array, Elementwise, Numbers, Shape, ShapeLike, Sharding
 from ._search import guide_table
@@ -21,28 +21,49 @@ _TOLERANCE = 1e-3
 _NEGLIGIBLE = 2.0**-60
 
 
-def _masses(pmf: Elementwise, start: int, terms: int) -> Numbers:
-    with jax.ensure_compile_time_eval():
+def _evaluated(pmf: Elementwise, start: int, terms: int) -> Numbers:
+    """The masses, from integers; or from floats where those show that an integer overflowed."""
+    dtype = as_dtype(None)
+    with jax.ensure_compile_time_eval(), jax.debug_nans(False), jax.transfer_guard("allow"):
         k = start + jnp.arange(terms)
-        mass: Numbers = jnp.broadcast_to(pmf(k), k.shape).astype(as_dtype(None))
-    mass = mass if is_traced(mass) else np.asarray(mass)
+        mass = elementwise("pmf", pmf, k).astype(dtype)
+        try:
+            other = elementwise("pmf", pmf, k.astype(dtype)).astype(dtype)
+        except (TypeError, IndexError, ValueError):  # It indexes with k, or reads its bits.
+            other = mass
+        is_exact = jnp.abs(k) <= 1 << np.finfo(dtype).nmant
+        agrees = jnp.abs(mass - other) <= 0.01 * jnp.abs(other)
+        mass = jnp.where(is_exact & jnp.isfinite(other) & ~agrees, other, mass)
+    return mass if is_traced(mass) else on_host(mass)
+
+
+def _masses(pmf: Elementwise, start: int, max_terms: int) -> Numbers:
+    """All of them if they are traced; else 2^10, 2^15, ... of them, as leaves out no mass."""
+    mass = _evaluated(pmf, start, max_terms)
     xp = namespace(mass)
-    # A formula may overflow once all the mass is behind it.
-    finite = xp.isfinite(mass)
-    spent = xp.cumsum(xp.where(finite, mass, 0)) > 1 - _TOLERANCE
-    return xp.where(~finite & spent, 0, mass)
+    # A formula may overflow, or cancel, once all the mass is behind it.
+    is_sound = xp.isfinite(mass) & (mass >= 0)
+    spent = xp.cumsum(xp.where(is_sound, mass, 0)) > 1 - _TOLERANCE
+    mass = xp.where(~is_sound & spent, 0, mass)
+    terms = 1 << 10
+    while terms < max_terms and not is_traced(mass):
+        is_whole = not _goes_on(mass[:terms]) and abs(mass[:terms].sum() - 1) <= 1e-5
+        if is_whole and not _NEGLIGIBLE < mass[terms:].sum() < _TOLERANCE:
+            return mass[:terms]
+        terms *= 32
+    return mass
+
+
+def _goes_on(mass: Numbers) -> Numbers:
+    return mass[mass.size // 2 :].sum() > _NEGLIGIBLE
 
 
 def _search(key: Array, pmf: Elementwise, *, shape: Shape, start: int, max_terms: int) -> Array:
-    mass = _masses(pmf, start, min(1 << 10, max_terms))
-
-    def goes_on() -> Numbers:
-        return mass[mass.size // 2 :].sum() > _NEGLIGIBLE
-
-    while mass.size < max_terms and (is_traced(mass) or goes_on() or abs(mass.sum() - 1) > 1e-5):
-        mass = _masses(pmf, start, max_terms if is_traced(mass) else min(32 * mass.size, max_terms))
+    mass = _masses(pmf, start, max_terms)
     xp, total = namespace(mass), mass.sum()
-    require(lambda p: p >= 0, "pmf must be non-negative, got {}. Check its formula.", mass)
+    mass = checked(
+        mass, lambda p: p >= 0, "pmf must be non-negative, got {}. Check its formula.", mass
+    )
 
     def complete(total: Numbers) -> Numbers:
         return abs(total - 1) <= _TOLERANCE
@@ -51,10 +72,11 @@ def _search(key: Array, pmf: Elementwise, *, shape: Shape, start: int, max_terms
         f"pmf must sum to 1, but its {mass.size} terms from {start} sum to {{}}. Normalise it, "
         "or pass another start or a larger max_terms."
     )
-    require(complete, message, total)
-    beyond = xp.where(goes_on(), xp.maximum(1 - total, 0), 0).astype(mass.dtype)
+    is_complete = require(complete, message, total)
+    beyond = xp.where(_goes_on(mass), xp.maximum(1 - total, 0), 0).astype(mass.dtype)
     index = guide_table(xp.append(mass, beyond)).sample(key, shape)
-    return spoil(complete(total) & (index >= 0) & (index < mass.size), start + index)
+    x = spoil(is_complete & (index >= 0) & (index < mass.size), start + index)
+    return as_counts(x) if start >= 0 else x
 
 
 def search_pmf(
@@ -68,8 +90,8 @@ def search_pmf(
 ) -> Array:
     """Draw from P(k) = pmf(k) on start, start + 1, ..., by searching its cumulative sum.
 
-    The sum is kept in integers and shared by all draws. It runs until the masses die out, or to
-    `max_terms`; a draw beyond that is -1. If `pmf` closes over traced values, all `max_terms`
+    The sum is kept in integers and shared by all draws. It runs to `max_terms`, and a draw
+    beyond that is -1. The masses are computed once; but if `pmf` closes over traced values, they
     are computed in every call, so pass a smaller number.
 
     Args:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._arguments.arrays import as_array
+from .._arguments.arrays import as_items
 from .._arguments.domains import ANY, POSITIVE, read_box
 from .._arguments.dtypes import as_dtype
 from .._arguments.marks import spoil
@@ -22,7 +22,7 @@ from .._engine.job import Trait
 from .._engine.law import Law, law, unit_uniform
 from .._engine.retry import retry
 from .._math.elementary import by_precision, clip_inside
-from .._math.gradients import no_gradient
+from .._math.gradients import no_gradient, refuse_gradients_within
 from .._types import Array, ArrayLike, Numbers, PyTree, ShapeLike, Sharding
 
 #: At an acceptance rate of 1e-3, an element runs out of trials with probability 2e-22.
@@ -52,8 +52,7 @@ class Rejection(NamedTuple):
 def _kernel(stream: Stream, *inputs: Any, max_trials: int) -> Rejection:
     *parameters, propose, log_accept = inputs
 
-    @jax.jit
-    def one(key: Array, *args: Array) -> tuple[PyTree, Array]:
+    def scored(key: Array, *args: Array) -> tuple[PyTree, Array]:
         candidate = jax.tree.map(jnp.asarray, propose(key, *args))
         ratio = jnp.asarray(log_accept(candidate, *args))
         if ratio.ndim:
@@ -61,7 +60,9 @@ def _kernel(stream: Stream, *inputs: Any, max_trials: int) -> Rejection:
                 f"log_accept must return one number for one candidate, got shape {ratio.shape}. "
                 "Sum over the candidate's axes, and pass per-element parameters in args."
             )
-        return no_gradient(_WHAT, (candidate, ratio))
+        return candidate, ratio
+
+    one = jax.jit(functools.partial(refuse_gradients_within, _WHAT, scored))
 
     def trial(stream: Stream, attempt: Array, *args: Array) -> tuple[PyTree, Array]:
         proposing, testing = stream.split()
@@ -111,7 +112,8 @@ def rejection(
         log_accept: log_accept(x, *args) is log f(x) - log(c g(x)) for one candidate. A value
             above 0, by more than rounding, is reported; NaN ends the element as not accepted.
         args: arrays that broadcast against `shape`, so each element has its own parameters.
-        max_trials: from 1 to 2^23. An element that has spent them is not accepted.
+        max_trials: from 1 to 2^23. An element that has spent them is not accepted. It is part
+            of a draw's identity: another `max_trials` gives other values.
 
     >>> half = methods.rejection(key, random.exponential, lambda y: -(y - 1) ** 2 / 2, (100_000,))
     >>> round(float(half.value.mean()), 1), round(float(half.trials.mean()), 1)
@@ -119,7 +121,7 @@ def rejection(
     """
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple of arrays, got {args!r}. Pass args=(value,).")
-    named = {f"args[{i}]": as_array(f"args[{i}]", x) for i, x in enumerate(args)}
+    named = {f"args[{i}]": as_items(f"args[{i}]", x) for i, x in enumerate(args)}
     shape = widened(shape, **{name: x.shape for name, x in named.items()})
     return _law(len(args))(
         key,

@@ -14,6 +14,7 @@ from .._algorithms.weights import (
     from_words,
     label,
     less,
+    noting_counts,
     read_values,
     read_weights,
     to_probabilities,
@@ -22,6 +23,7 @@ from .._algorithms.weights import (
 from .._arguments.arrays import is_traced, on_device
 from .._arguments.domains import PROBABILITY
 from .._arguments.dtypes import as_dtype
+from .._arguments.labels import labels_of
 from .._arguments.options import as_option
 from .._bits.stream import Stream
 from .._bits.transforms import Bits
@@ -55,7 +57,8 @@ class InversionTable(Stored):
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
         """Draw indices, or the values given for them."""
         event = () if self._values is None else self._values.shape[1:]
-        return _draw(key, shape, np.float32, out_sharding, shared=[self], event=event, cast=False)
+        draws = _draw(key, shape, np.float32, out_sharding, shared=[self], event=event, cast=False)
+        return noting_counts(draws, self._values)
 
     def quantile(self, u: ArrayLike) -> Array:
         """The first outcome whose cumulative probability reaches u, in the order of the weights."""
@@ -122,8 +125,8 @@ def _build(weights: Numbers, search: str) -> tuple[Any, ...]:
 
 
 def _table(weights: Numbers, values: Numbers, search: str) -> InversionTable:
-    weights = read_weights("weights", weights)
-    values = read_values(values, weights.size)
+    labels, weights = labels_of(weights), read_weights("weights", weights)
+    values = read_values(values, weights.size, labels)
     build = jax.jit(_build, static_argnums=1) if is_traced(weights) else _build
     ends, valid, guide, order = build(weights, search)
     return on_device(InversionTable(ends, valid, values, guide, order, search))

@@ -16,7 +16,10 @@ from .._engine.law import law
 from .._types import Array, ArrayLike, Shape
 
 _mixed_poisson = law(
-    "NegativeBinomial2", Trait.LOOPS | Trait.DISCRETE, concentration=SHAPE, scale=NONNEGATIVE
+    "NegativeBinomial2",
+    Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    concentration=SHAPE,
+    scale=NONNEGATIVE,
 )(draw_mixed_poisson)
 
 

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.keys import as_key
+from .._arguments.marks import as_counts
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, check_size
 from .._bits.stream import threefry_key
-from .._engine.composite import compiled, draw_from, summable
+from .._engine.composite import compiled, draw_from, draws_counts, summable
 from .._engine.paths import as_steps, running_sum
 from .._types import Array, Sampler, Shape, ShapeLike, Sharding
 
@@ -18,7 +19,9 @@ def _walk(key: Array, increment: Sampler, *, points: int, shape: Shape) -> Array
     terms = jax.vmap(lambda t: draw_from(increment, key, t, shape))(
         jnp.arange(points - 1, dtype=np.uint32)
     )
-    path = running_sum(summable(terms))
+    counts = draws_counts(increment, key, shape)
+    path = running_sum(summable(terms, counts), counts)
+    path = as_counts(path) if counts else path
     return path.astype(terms.dtype) if jnp.issubdtype(terms.dtype, jnp.inexact) else path
 
 
@@ -32,8 +35,8 @@ def iid(
 ) -> Array:
     """Walks from 0 with independent increments: shape (steps + 1, *shape).
 
-    Float sums are compensated, so they do not drift; an integer sum that overflows is -1 from
-    there on.
+    Float sums are compensated, so they do not drift; an integer sum that overflows, or meets a
+    failed count, is -1 from there on.
 
     Args:
         increment: a sampler, called as increment(key, shape=shape) with a key for each step.

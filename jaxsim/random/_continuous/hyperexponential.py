@@ -4,9 +4,10 @@ import jax.numpy as jnp
 
 from ..._algorithms.search import draw_index
 from ..._algorithms.weights import has_mass
-from ..._arguments.arrays import as_float
-from ..._arguments.domains import NONNEGATIVE, POSITIVE, Relation
+from ..._arguments.arrays import as_array, as_float, without_dust
+from ..._arguments.domains import POSITIVE, SHARES, Relation
 from ..._arguments.dtypes import as_dtype
+from ..._arguments.labels import aligned, labels_of
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.law import law
@@ -16,7 +17,7 @@ from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 _SOME_WEIGHT = Relation(("weights",), has_mass, "weights are all zero. Make one of them positive.")
 
 
-@law("hyperexponential", _SOME_WEIGHT, weights=NONNEGATIVE.vector(), rates=POSITIVE.vector())
+@law("hyperexponential", _SOME_WEIGHT, weights=SHARES, rates=POSITIVE.vector())
 def _hyperexponential(stream: Stream, weights: Array, rates: Array) -> Array:
     picking, waiting = stream.split()
     phase, _ = draw_index(picking, weights)
@@ -42,7 +43,8 @@ def hyperexponential(
     >>> random.hyperexponential(key, [0.9, 0.1], [1.0, 0.01], (5,)).shape
     (5,)
     """
-    weights, rates = as_float("weights", weights), as_float("rates", rates)
+    rates = as_float("rates", aligned("rates", rates, labels_of(weights)))
+    weights = as_float("weights", without_dust(as_array("weights", weights)))
     if weights.shape[-1:] != rates.shape[-1:]:
         raise ValueError(
             f"hyperexponential: weights and rates must have the same last axis, got shapes "

@@ -25,8 +25,12 @@ def _triangular(stream: Stream, left: Array, mode: Array, right: Array) -> Array
     half = right / 2 - left / 2
     rising, falling = (mode / 2 - left / 2) / half, (right / 2 - mode / 2) / half
     before = jnp.where(upper, rest > falling, u < rising)
-    step = half * safe_sqrt(jnp.where(before, u * rising, rest * falling))
-    return 2 * jnp.where(before, left / 2 + step, right / 2 - step)
+    root = safe_sqrt(jnp.where(before, u * rising, rest * falling))
+    # Beside the other end, measure from there: 1 - root is (1 - root^2) / (1 + root).
+    is_across = root > 63 / 64
+    across = jnp.where(before, rest + u * falling, u + rest * rising) / (1 + root)
+    step = half * jnp.where(is_across, across, root)
+    return 2 * jnp.where(before != is_across, left / 2 + step, right / 2 - step)
 
 
 def triangular(

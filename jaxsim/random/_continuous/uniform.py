@@ -1,13 +1,16 @@
 """The uniform law."""
 
-import jax.numpy as jnp
+import functools
 
-from ..._arguments.domains import FINITE, LOWER_END, Relation
+import jax.numpy as jnp
+import numpy as np
+
+from ..._arguments.domains import FINITE, LOWER_END, Domain, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law, unit_uniform
+from ..._engine.law import Law, law, unit_uniform
 from ..._math.elementary import clip_inside
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
@@ -18,11 +21,20 @@ _ORDERED = Relation(
 )
 
 
-@law("uniform", _ORDERED, Trait.PAIRED, minval=LOWER_END, maxval=FINITE)
 def _uniform(stream: Stream, low: Array, high: Array, *, out: DType) -> Array:
     shrink = jnp.where(jnp.isinf(high - low), 0.5, 1).astype(low.dtype)
     x = (low * shrink + (high * shrink - low * shrink) * variate.uniform(stream)) * (1 / shrink)
     return clip_inside(x, low, high, out, open_low=False)
+
+
+@functools.cache
+def _law(dtype: np.dtype) -> Law:
+    """Draws of few digits are computed in float32, but their bounds must suit their own type."""
+    if dtype.itemsize >= 4:
+        return law("uniform", _ORDERED, Trait.PAIRED, minval=LOWER_END, maxval=FINITE)(_uniform)
+    end = float(jnp.finfo(dtype).max) * (1 + float(jnp.finfo(dtype).eps))
+    bound = Domain(f"within the range of {dtype}", lambda x: abs(x / 2) <= end / 2, safe=0)
+    return law("uniform", _ORDERED, Trait.PAIRED, minval=bound, maxval=bound)(_uniform)
 
 
 def uniform(
@@ -49,4 +61,4 @@ def uniform(
     plain = isinstance(minval, int | float) and isinstance(maxval, int | float)
     if plain and (minval, maxval) == (0, 1) and dtype.itemsize >= 4:
         return unit_uniform(key, shape, dtype, out_sharding)  # The same values, with no scaling.
-    return _uniform(key, shape, dtype, out_sharding, minval, maxval, out=dtype)
+    return _law(dtype)(key, shape, dtype, out_sharding, minval, maxval, out=dtype)

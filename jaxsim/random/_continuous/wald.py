@@ -9,6 +9,7 @@ from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
 from ..._engine.law import law
+from ..._math.elementary import reused
 from ..._math.gradients import implicit
 from ..._math.quadrature import tail_integral
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
@@ -27,7 +28,7 @@ def _wald(stream: Stream, mean: Array) -> Array:
     half = jnp.abs(variate.normal(size)) * (jnp.sqrt(mean) / 2)
     root = half + jnp.hypot(half, 1)
     larger = variate.bernoulli(choice, 1 / (1 + root * root))
-    return implicit(_slope, jnp.where(larger, mean * root * root, mean / root / root), mean)
+    return implicit(_slope, jnp.where(larger, mean * root * root, reused(mean / root) / root), mean)
 
 
 def wald(

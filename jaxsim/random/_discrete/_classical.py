@@ -94,7 +94,7 @@ def tabulate(mean: float, variance: float, ratio: Callable[[Any], Any]) -> tuple
     return alias_table(np.exp(logs - logs.max())), first
 
 
-@law("table", Trait.PAIRED | Trait.LOOKUP)
+@law("table", Trait.PAIRED | Trait.LOOKUP | Trait.COUNTS)
 def _from_table(stream: Stream, table: AliasTable, first: Any, *, sign: int) -> Array | Count:
     offset = sign * draw_column(stream, table._columns, table._count).astype(np.int32)
     if isinstance(first, Count):

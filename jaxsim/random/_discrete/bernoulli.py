@@ -5,22 +5,38 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arguments.domains import PROBABILITY
+from ..._arguments.domains import ANY, PROBABILITY, rare_complement
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_option
-from ..._bits import variate
+from ..._bits import transforms, variate
 from ..._bits.stream import Stream
+from ..._bits.transforms import Bits
 from ..._engine.job import Trait
 from ..._engine.law import law
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
-_numbers = law("bernoulli", Trait.PAIRED | Trait.DISCRETE, p=PROBABILITY)(variate.bernoulli)
+_numbers = law("bernoulli", Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, p=PROBABILITY)(
+    variate.bernoulli
+)
 
 
-@law("bernoulli", Trait.PAIRED | Trait.DISCRETE, p=dataclasses.replace(PROBABILITY, guarded=False))
+@law(
+    "bernoulli",
+    Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS,
+    p=dataclasses.replace(PROBABILITY, guarded=False),
+)
 def _bools(stream: Stream, p: Array) -> Array:
     """A bool has no failure mark, so it is U < p whatever p is."""
     return variate.bernoulli(stream, jnp.where(p > 0, jnp.minimum(p, 1), 0))
+
+
+@law("bernoulli", Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, p=PROBABILITY, q=ANY)
+def _nearly_sure(stream: Stream, p: Array, q: Array) -> Array:
+    """U < 1 - q just if 1 - U, which has the other value in every bit, is not below q."""
+    bits = variate.half(stream)
+    return jnp.where(
+        q > 0, ~transforms.below(Bits(~bits.high, ~bits.low), q), transforms.below(bits, p)
+    )
 
 
 def bernoulli(
@@ -44,4 +60,6 @@ def bernoulli(
     """
     as_option("mode", mode, ("low", "high"))
     dtype = as_dtype(dtype, bool, "bool or integer or float")
+    if (q := rare_complement(p, dtype)) is not False:
+        return _nearly_sure(key, shape, dtype, out_sharding, p, q)
     return (_bools if dtype == np.bool_ else _numbers)(key, shape, dtype, out_sharding, p)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms.binomial import draw_binomial, draw_rare
-from ..._arguments.domains import PROBABILITY, WHOLE
+from ..._arguments.domains import ANY, PROBABILITY, WHOLE, complement, rare_complement
 from ..._arguments.dtypes import as_dtype, working_dtype
+from ..._arguments.labels import co_aligned
 from ..._arguments.options import as_option
 from ..._bits import variate
 from ..._bits.stream import Stream
@@ -70,9 +71,9 @@ def _rare_by_single_uniform(stream: Stream, n: Count, p: Array) -> Count:
 
 
 def _law(rare: Callable[..., Count], trials: Any = WHOLE) -> Any:
-    @law("binomial", Trait.LOOPS | Trait.DISCRETE, n=trials, p=PROBABILITY)
-    def kernel(stream: Stream, n: Array, p: Array) -> Count:
-        return draw_binomial(stream, Count.of(n, stream.dtype), p, 1 - p, rare)
+    @law("binomial", Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, n=trials, p=PROBABILITY, q=ANY)
+    def kernel(stream: Stream, n: Array, p: Array, q: Array) -> Count:
+        return draw_binomial(stream, Count.of(n, stream.dtype), p, complement(p, q), rare)
 
     return kernel
 
@@ -120,9 +121,11 @@ def binomial(
     as_option("method", method, (*_METHODS, "table"))
     dtype = as_dtype(dtype, float, "float or integer")
     if method != "table":
-        return _METHODS[method](key, shape, dtype, out_sharding, n, p)
+        n, p = co_aligned("np", (n, p))
+        return _METHODS[method](key, shape, dtype, out_sharding, n, p, rare_complement(p, dtype))
     n = classical.concrete("n", WHOLE.read("binomial", "n", n, working_dtype(dtype)))
+    q = rare_complement(p, dtype)
     p = classical.concrete("p", PROBABILITY.read("binomial", "p", p, working_dtype(dtype)))
-    table, first = _table(n, min(p, 1 - p), as_dtype(None))
+    table, first = _table(n, float(q or min(p, 1 - p)), as_dtype(None))
     start = (first, 1) if p <= 0.5 else (int(n) - first, -1)
     return classical.from_table(key, shape, dtype, out_sharding, table, *start)

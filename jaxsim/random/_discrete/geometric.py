@@ -11,7 +11,7 @@ from ..._math.elementary import log1p
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("geometric", Trait.DISCRETE, p=POSITIVE_PROBABILITY)
+@law("geometric", Trait.DISCRETE | Trait.COUNTS, p=POSITIVE_PROBABILITY)
 def _geometric(stream: Stream, p: Array) -> Count:
     return first_success(stream, -log1p(-p))
 

@@ -19,7 +19,7 @@ _ENOUGH = Relation(
 @law(
     "hypergeometric",
     _ENOUGH,
-    Trait.LOOPS | Trait.DISCRETE,
+    Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
     ngood=POPULATION,
     nbad=POPULATION,
     nsample=POPULATION,

@@ -18,7 +18,7 @@ from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 _BELOW_ONE = dataclasses.replace(PROBABILITY, text="in [0, 1)", holds=lambda p: (p >= 0) & (p < 1))
 
 
-@law("logseries", Trait.DISCRETE, p=_BELOW_ONE)
+@law("logseries", Trait.DISCRETE | Trait.COUNTS, p=_BELOW_ONE)
 def _logseries(stream: Stream, p: Array) -> Count:
     """A geometric count whose probability of success is (1 - p)^U (Kemp, 1981)."""
     mixing, count = stream.split()

@@ -1,8 +1,9 @@
 """The negative binomial law."""
 
 from ..._algorithms.poisson import draw_mixed_poisson
-from ..._arguments.domains import POSITIVE_PROBABILITY, SHAPE
+from ..._arguments.domains import ANY, POSITIVE_PROBABILITY, SHAPE, complement, rare_complement
 from ..._arguments.dtypes import as_dtype
+from ..._arguments.labels import co_aligned
 from ..._bits.stream import Stream
 from ..._engine.count import Count
 from ..._engine.job import Trait
@@ -10,9 +11,15 @@ from ..._engine.law import law
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("negative_binomial", Trait.LOOPS | Trait.DISCRETE, n=SHAPE, p=POSITIVE_PROBABILITY)
-def _negative_binomial(stream: Stream, n: Array, p: Array) -> Count:
-    return draw_mixed_poisson(stream, n, (1 - p) / p)
+@law(
+    "negative_binomial",
+    Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    n=SHAPE,
+    p=POSITIVE_PROBABILITY,
+    q=ANY,
+)
+def _negative_binomial(stream: Stream, n: Array, p: Array, q: Array) -> Count:
+    return draw_mixed_poisson(stream, n, complement(p, q) / p)
 
 
 def negative_binomial(
@@ -34,4 +41,5 @@ def negative_binomial(
     3
     """
     dtype = as_dtype(dtype, int, "integer or float")
-    return _negative_binomial(key, shape, dtype, out_sharding, n, p)
+    n, p = co_aligned("np", (n, p))
+    return _negative_binomial(key, shape, dtype, out_sharding, n, p, rare_complement(p, dtype))

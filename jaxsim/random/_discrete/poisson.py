@@ -86,7 +86,7 @@ def _by_arrivals(stream: Stream, lam: Array) -> Count:
 
 
 def _law(kernel: Any, domain: Any = NONNEGATIVE) -> Any:
-    return law("poisson", Trait.LOOPS | Trait.DISCRETE, lam=domain)(kernel)
+    return law("poisson", Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, lam=domain)(kernel)
 
 
 _METHODS = dict.fromkeys((None, "exact", "approximate"), _law(draw_poisson)) | {

@@ -11,7 +11,8 @@ from ..._arguments.arrays import as_array, as_float, is_traced, on_host
 from ..._arguments.checks import require
 from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype, is_kind
-from ..._arguments.marks import spoil
+from ..._arguments.labels import co_aligned
+from ..._arguments.marks import as_counts, spoil
 from ..._arguments.shapes import as_shape
 from ..._bits.stream import Stream
 from ..._engine.law import law
@@ -99,4 +100,7 @@ def randint(
     """
     dtype = as_dtype(dtype, int, "integer")
     read: Any = _range_of_numbers if type(minval) is type(maxval) is int else _range
-    return _randint(key, shape, dtype, out_sharding, *read(minval, maxval, dtype), out=dtype)
+    first, *rest = read(*co_aligned(("minval", "maxval"), (minval, maxval)), dtype)
+    x = _randint(key, shape, dtype, out_sharding, first, *rest, out=dtype)
+    may_be_marked = is_traced(rest[-1]) and dtype.kind == "i" and not is_traced(first)
+    return as_counts(x) if may_be_marked and (first >= 0).all() else x

@@ -34,7 +34,7 @@ _ABOVE_ONE = dataclasses.replace(
 )
 
 
-@law("zipf", Trait.LOOPS | Trait.DISCRETE, a=_ABOVE_ONE)
+@law("zipf", Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, a=_ABOVE_ONE)
 def _zipf(stream: Stream, a: Array) -> Count:
     coarse, fine = stream.split()
     x = retry(_zipf_trial, coarse, a)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,7 +11,7 @@ from jax import lax
 from ..._algorithms.search import draw_index
 from ..._algorithms.weights import MOST_WEIGHTS
 from ..._arguments.arrays import as_array
-from ..._arguments.checks import require
+from ..._arguments.checks import checked
 from ..._arguments.domains import NOT_NAN, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.marks import spoil
@@ -20,11 +21,19 @@ from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
 from ..._engine.law import law
-from ..._math.modes import most, namespace
+from ..._engine.loops import anywhere, select
+from ..._engine.pairs import in_pairs
+from ..._math.exact import two_sum
+from ..._math.modes import most, namespace, varying_like
 from ..._types import Array, ArrayLike, DType, Numbers, Shape, ShapeLike, Sharding
 from .._modes import JAX_MODES
 
 _LOGITS = dataclasses.replace(NOT_NAN, text="finite or -inf", holds=lambda x: x < np.inf, rank=1)
+_WIDEST_GAP = 128
+#: Further than this below the top, a float32 score has under 13 bits of its noise left.
+_COARSE = 1024
+
+
 _POSSIBLE = Relation(
     ("logits",),
     lambda logits: (logits > -np.inf).any(axis=-1),
@@ -32,18 +41,30 @@ _POSSIBLE = Relation(
 )
 
 
-@law("categorical", _POSSIBLE, Trait.DISCRETE, logits=_LOGITS)
+@law("categorical", _POSSIBLE, Trait.DISCRETE | Trait.COUNTS, logits=_LOGITS)
 def _with_replacement(stream: Stream, logits: Array) -> Array:
     return draw_index(stream, jnp.exp(logits - logits.max(axis=-1, keepdims=True)))[0]
 
 
-@law("categorical", _POSSIBLE, Trait.DISCRETE, logits=_LOGITS)
+@law("categorical", _POSSIBLE, Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, logits=_LOGITS)
 def _without_replacement(stream: Stream, logits: Array, *, draws: Shape) -> Array:
     """The largest of the logits plus Gumbel noise, in order (Efraimidis and Spirakis, 2006)."""
-    count = math.prod(draws)
-    noise = variate.gumbel(stream.expand(logits.shape[-1]))
-    scores, index = lax.top_k(logits - logits.max(axis=-1, keepdims=True) + noise, count)
-    index = spoil((scores > -np.inf).all(axis=-1), index)
+    count, outcomes = math.prod(draws), stream.expand(logits.shape[-1])
+
+    def noise() -> Array:
+        return in_pairs(outcomes.replay(), variate.gumbel)
+
+    def exactly() -> Array:
+        """Rank by the unrounded sums, which a huge logit or mask does not drown."""
+        total, lost = two_sum(jnp.broadcast_to(logits, outcomes.shape), noise())
+        places = lax.broadcasted_iota(np.int32, outcomes.shape, len(stream.shape))
+        order = lax.sort(varying_like((-total, -lost, places)), num_keys=2)[-1][..., :count]
+        return select(is_coarse, order, index)
+
+    scores, index = lax.top_k(logits - logits.max(axis=-1, keepdims=True) + noise(), count)
+    is_coarse = (scores < -_COARSE).any(axis=-1)
+    index = lax.cond(anywhere(is_coarse), exactly, lambda: index)
+    index = spoil(jnp.broadcast_to((logits > -np.inf).sum(axis=-1) >= count, stream.shape), index)
     return jnp.moveaxis(index, -1, 0).reshape(draws + stream.shape)
 
 
@@ -59,10 +80,36 @@ def distinct_indices(
     )
     if count > logits.shape[-1]:
         raise ValueError(message)
-    require(lambda logits: (logits != -np.inf).sum(axis=-1) >= count, message, logits)
+    logits = checked(
+        logits, lambda logits: (logits != -np.inf).sum(axis=-1) >= count, message, logits
+    )
     return _without_replacement(
         key, shape[split:], dtype, sharding, logits, time=draws, draws=draws
     )
+
+
+def _with_their_digits(logits: Numbers) -> Numbers:
+    """Host logits whose differences survive rounding to float32.
+
+    Only a row that needs it is changed: its gaps are measured from the top, and any gap too wide
+    to be crossed, whether by noise or by a 64-bit uniform, is narrowed to one that still is.
+    """
+    if isinstance(logits, jax.Array) or logits.dtype.itemsize < 4 or logits.dtype == np.float32:
+        return logits
+    with np.errstate(all="ignore"):
+        wide = logits.astype(float)
+        is_rounded = abs(wide - wide.astype(np.float32)) > 2.0**-16
+        if not (logits.ndim and is_rounded.any() and (wide < np.inf).all()):
+            return logits
+        order = np.argsort(-wide, axis=-1)
+        ranked, is_rounded = (np.take_along_axis(x, order, -1) for x in (wide, is_rounded))
+        gaps = -np.diff(ranked, prepend=ranked[..., :1])
+        is_close = (gaps > 0) & (gaps < _WIDEST_GAP) & (is_rounded | np.roll(is_rounded, 1, -1))
+        overflows = np.isfinite(ranked) & np.isinf(ranked.astype(np.float32))
+        narrowed = np.where(ranked > -np.inf, -np.cumsum(np.minimum(gaps, _WIDEST_GAP), -1), ranked)
+    needs_it = (is_close | overflows).any(axis=-1, keepdims=True)
+    np.put_along_axis(wide, order, np.where(needs_it, narrowed, ranked), -1)
+    return wide
 
 
 def categorical(
@@ -93,6 +140,7 @@ def categorical(
     logits = as_array("logits", logits)
     if logits.ndim and as_axis(axis, logits.ndim) != logits.ndim - 1:
         logits = namespace(logits).moveaxis(logits, as_axis(axis, logits.ndim), -1)
+    logits = _with_their_digits(logits)
     dtype = as_dtype(dtype, int if replace else np.int32, "integer")
     if logits.ndim and most(logits.shape[-1]) - 1 > min(jnp.iinfo(dtype).max, MOST_WEIGHTS):
         raise ValueError(

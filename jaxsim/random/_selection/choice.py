@@ -8,21 +8,21 @@ import numpy as np
 from jax import lax
 
 from ..._algorithms.shuffle import shuffled
-from ..._algorithms.weights import read_weights
-from ..._arguments.arrays import shape_of
+from ..._algorithms.weights import noting_counts, read_weights
+from ..._arguments.arrays import as_array, as_items, is_traced, on_host, shape_of
 from ..._arguments.dtypes import as_dtype
+from ..._arguments.labels import aligned, labels_of
 from ..._arguments.marks import spoil
 from ..._arguments.options import as_option
-from ..._arguments.shapes import as_axis, as_shape, as_size
+from ..._arguments.shapes import as_axis, as_length, as_shape
 from ..._arguments.shardings import as_sharding
 from ..._engine import devices
-from ..._math.modes import namespace
+from ..._math.modes import is_symbolic, namespace
 from ..._types import Array, ArrayLike, Numbers, Shape, ShapeLike, Sharding
 from ...methods import guide_table
 from .._discrete.randint import randint
 from .._modes import JAX_MODES
 from .categorical import distinct_indices
-from .permutation import as_items
 
 
 def choice(
@@ -43,31 +43,35 @@ def choice(
         replace: if false, the draws are distinct, and there must be enough items of positive
             weight.
         p: weights, non-negative and not all zero; equal by default. A zero weight is never drawn.
+            They are constants to a gradient, as in `jax.random`.
         mode: accepted for `jax.random`'s sake; every mode is exact.
 
     >>> sorted(random.choice(key, 4, (2,), replace=False, p=[0, 10, 3, 0]).tolist())
     [1, 2]
     """
     as_option("mode", mode, JAX_MODES)
-    shape, items = as_shape(shape), None
-    if np.ndim(a):
-        items = as_items(a)
+    shape, p = as_shape(shape), aligned("p", p, labels_of(a))
+    items = None if isinstance(a, int) or is_symbolic(a) else as_items("a", a)
+    if items is not None and items.ndim:
         axis = as_axis(axis, items.ndim)
         count, before, after = items.shape[axis], items.shape[:axis], items.shape[axis + 1 :]
     else:
-        count, before, after = as_size("a", a), (), ()
+        items, count, before, after = None, as_length("a", a), (), ()
     sharding = as_sharding(out_sharding, before + shape + after)
     own = sharding and devices.part(sharding, len(before), len(shape))
     index = _choose(key, count, shape, replace, p, own)
     if items is None:
         return index
-    return devices.place(_gather(items, index, axis), sharding)
+    with jax.transfer_guard_host_to_device("allow"):
+        return noting_counts(devices.place(_gather(items, index, axis), sharding), items)
 
 
 @jax.disable_jit(False)
 @jax.jit(static_argnums=2)
 def _gather(items: Array, index: Array, axis: int) -> Array:
-    chosen = spoil(index >= 0, devices.take(jnp.moveaxis(items, axis, 0), index, "clip"))
+    chosen = spoil(
+        index >= 0, devices.take(jnp.moveaxis(devices.replicated(items), axis, 0), index, "clip")
+    )
     return jnp.moveaxis(chosen, range(index.ndim), range(axis, axis + index.ndim))
 
 
@@ -91,9 +95,14 @@ def _choose(
             f"p must have one weight for each of the {count} items, got shape {shape_of('p', p)}. "
             "Pass a vector of that length."
         )
-    p = read_weights("p", lax.stop_gradient(p) if isinstance(p, jax.Array) else p)
+    given = as_array("p", p)
+    p = read_weights("p", lax.stop_gradient(given) if is_traced(given) else given)
     if replace:
         return guide_table(p).sample(key, shape, out_sharding=sharding)
-    xp = namespace(p)
-    with np.errstate(divide="ignore"):
-        return distinct_indices(key, xp.log(p), shape, dtype, sharding)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logits = namespace(p).log(p)
+        if not is_traced(p):  # A weight too small for a float32 still comes next.
+            exact = np.log(on_host(given).astype(float))
+            exact += logits.max() - np.nanmax(exact)
+            logits = np.where((p < np.finfo(p.dtype).tiny) & (exact > -np.inf), exact, logits)
+    return distinct_indices(key, logits, shape, dtype, sharding)

@@ -1,18 +1,14 @@
 """Random reorderings."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms.shuffle import shuffled
+from ..._arguments.arrays import as_items, on_device
 from ..._arguments.shapes import as_axis, as_size
 from ..._arguments.shardings import as_sharding
 from ..._engine import devices
-from ..._types import Array, ArrayLike, Numbers, Sharding
-
-
-def as_items(x: Numbers) -> Array:
-    return devices.replicated(jnp.asarray(x if isinstance(x, jax.Array) else np.asarray(x)))
+from ..._types import Array, ArrayLike, Sharding
 
 
 def permutation(
@@ -32,11 +28,12 @@ def permutation(
     >>> sorted(random.permutation(key, 4).tolist())
     [0, 1, 2, 3]
     """
-    if np.ndim(x) == 0:
+    items = None if isinstance(x, int) else as_items("x", x)
+    if items is None or not items.ndim:
         as_axis(axis, 1)
         result = shuffled(key, as_size("x", x))
     else:
-        x = as_items(x)
+        x = devices.replicated(on_device(items) if isinstance(items, np.ndarray) else items)
         axis = as_axis(axis, x.ndim)
         if independent:
             order = shuffled(key, x.shape[axis], x.shape[:axis] + x.shape[axis + 1 :])

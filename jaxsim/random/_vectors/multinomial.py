@@ -10,13 +10,14 @@ from jax import lax
 from ..._algorithms.binomial import draw_binomial
 from ..._algorithms.weights import has_mass
 from ..._arguments.arrays import as_array
-from ..._arguments.domains import NONNEGATIVE, WHOLE, Relation
+from ..._arguments.domains import SHARES, WHOLE, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.shapes import as_lengths, as_size
 from ..._bits.stream import Stream
 from ..._engine.count import Count
 from ..._engine.job import Trait
 from ..._engine.law import law
+from ..._math.exact import later_sums
 from ..._math.modes import varying_like
 from ..._types import Array, ArrayLike, DType, PyTree, ShapeLike, Sharding
 
@@ -27,7 +28,7 @@ def by_category(
     """Scan draw(stream, left, size, sum of later sizes) -> (left, count) over the last axis."""
     categories = stream.sequence()
     sizes = jnp.moveaxis(sizes, -1, 0)
-    later = jnp.concatenate([lax.cumsum(sizes[1:], reverse=True), jnp.zeros_like(sizes[:1])])
+    later = jnp.concatenate([later_sums(sizes[1:]), jnp.zeros_like(sizes[:1])])
 
     def step(left: PyTree, category: tuple[Array, ...]) -> tuple[PyTree, Array]:
         return draw(categories.at(category[0]), left, *category[1:])
@@ -39,8 +40,8 @@ def by_category(
 _SOME_MASS = Relation(("p",), has_mass, "p is all zero. Make at least one entry positive.")
 
 
-@law("multinomial", _SOME_MASS, Trait.LOOPS | Trait.DISCRETE, n=WHOLE, p=NONNEGATIVE.vector())
-def _multinomial(stream: Stream, n: Array, p: Array, *, out: DType, unroll: int) -> Array:
+@law("multinomial", _SOME_MASS, Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, n=WHOLE, p=SHARES)
+def _multinomial(stream: Stream, n: Array, p: Array, *, out: np.dtype, unroll: int) -> Array:
     def draw(stream: Stream, left: Count, own: Array, later: Array) -> tuple[Count, Array]:
         total = jnp.where(own + later > 0, own + later, 1)
         count = draw_binomial(stream, left, own / total, later / total)

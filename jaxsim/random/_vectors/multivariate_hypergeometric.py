@@ -35,12 +35,12 @@ _ENOUGH = Relation(
 @law(
     "multivariate_hypergeometric",
     _ENOUGH,
-    Trait.LOOPS | Trait.DISCRETE,
+    Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
     colors=POPULATION.vector(),
     nsample=dataclasses.replace(POPULATION, safe=0),
 )
 def _multivariate_hypergeometric(
-    stream: Stream, colors: Array, nsample: Array, *, out: DType
+    stream: Stream, colors: Array, nsample: Array, *, out: np.dtype
 ) -> Array:
     def draw(stream: Stream, left: Array, own: Array, later: Array) -> tuple[Array, Array]:
         count = draw_hypergeometric(stream, own, later, left)
