@@ -3,7 +3,7 @@
 `jaxsim.plot` and `jaxsim.numpyro` need an extra, and load only when imported by name.
 """
 
-from . import compose, diagnostics, markov, methods, montecarlo, random, walks
+from . import compose, diagnostics, markov, methods, montecarlo, qmc, random, stats, walks
 from ._arguments.checks import without_checkify
 from ._stored import keep_old_paths as _keep_old_paths
 from ._stored import publish as _publish
@@ -15,7 +15,9 @@ __all__ = [
     "markov",
     "methods",
     "montecarlo",
+    "qmc",
     "random",
+    "stats",
     "walks",
     "without_checkify",
 ]

@@ -49,7 +49,9 @@ def _converted(name: str, value: Any) -> Numbers:
             raise ValueError(
                 f"{name} has masked entries, got {value!r}. Fill them, or leave them out."
             )
-        if any(issubclass(kind, jax.Array) for kind in kinds) and any(map(is_traced, leaves)):
+        if any(issubclass(kind, jax.Array | jax.core.Tracer) for kind in kinds) and any(
+            map(is_traced, leaves)
+        ):
             with lenient():
                 return jnp.asarray(jax.tree.map(functools.partial(as_array, name), value))
         try:

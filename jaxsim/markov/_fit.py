@@ -50,7 +50,8 @@ def _sequences(paths: Any, time_axis: int | None) -> list[Any]:
     axis = as_axis(time_axis or 0, max(array.ndim, 1))
     if not array.ndim or array.shape[axis] < 2:
         raise ValueError(
-            f"paths must have 2 or more times, got shape {array.shape}. Put time first. {_SEQUENCES}"
+            f"paths must have 2 or more times, got shape {array.shape}. Put time first. "
+            + _SEQUENCES
         )
     return [array.swapaxes(0, axis)]
 

@@ -74,7 +74,9 @@ def _vectorised(pdf: Callable[[Any], Any]) -> Callable[[Floats], Floats]:
     def evaluate(x: Floats) -> Floats:
         padded = np.pad(x.ravel(), (0, -x.size % _BATCH), "edge").reshape(-1, _BATCH)
         with jax.enable_x64(), jax.ensure_compile_time_eval():
-            rows = [*itertools.takewhile(lambda row: row is not None, map(batch, padded))]
+            rows: list[Any] = [
+                *itertools.takewhile(lambda row: row is not None, map(batch, padded))
+            ]
             if len(rows) == len(padded):
                 return np.concatenate(rows)[: x.size].reshape(x.shape)
             return np.reshape([one(float(point)) for point in x.flat], x.shape)

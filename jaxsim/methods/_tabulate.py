@@ -131,7 +131,7 @@ def _median(law: Any) -> float:
     try:
         with warnings.catch_warnings(action="ignore"):
             median = float(law.median())
-    except (ValueError, RuntimeError):
+    except (ValueError, RuntimeError, ArithmeticError):
         return 0
     return median if abs(median) < 1e100 else 0
 

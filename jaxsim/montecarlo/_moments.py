@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._math.wide import scaled
 from .._types import Array
 
 
@@ -20,24 +21,22 @@ class Moments(NamedTuple):
 
     @property
     def value(self) -> Array:
-        return _scaled(self.mean, self.exponent)
+        return scaled(self.mean, self.exponent)
 
     @property
     def stderr(self) -> Array:
         variance = self.squares / self.size / (self.size - 1)
         root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
-        return _scaled(root, self.exponent)
+        return scaled(root, self.exponent)
 
+    def times(self, factor: Array, exponent: Array) -> "Moments":
+        """The moments of the terms times factor 2^exponent."""
+        mean, squares = self.mean * factor, self.squares * factor**2
+        return Moments(self.size, self.exponent + exponent, mean, squares)
 
-def _scaled(x: Array, exponent: Array) -> Array:
-    """x 2^exponent, by two exact factors, either of which alone is in range."""
-    info = np.finfo(x.dtype)
-    whole = jnp.clip(exponent, 2 * info.minexp, 2 * (info.maxexp - 1)).astype(
-        f"i{x.dtype.itemsize}"
-    )
-    for part in (whole >> 1, whole - (whole >> 1)):
-        x = x * lax.bitcast_convert_type((part + (info.maxexp - 1)) << info.nmant, x.dtype)
-    return x
+    def as_one_term(self) -> "Moments":
+        """For terms that are not independent, of which only the mean counts."""
+        return self._replace(size=jnp.minimum(self.size, 1), squares=jnp.zeros_like(self.squares))
 
 
 def _per_term(x: Array, like: Array) -> Array:
@@ -66,7 +65,7 @@ def of_terms(values: Array, log_weights: Array | None, used: Array) -> Moments:
     if log_weights is None:
         largest = jnp.abs(values).max(axis=0)
         exponent = _exponent(jnp.log2(jnp.maximum(largest, 2.0**-100)))
-        terms = _scaled(values, -exponent)
+        terms = scaled(values, -exponent)
     else:
         logs = jnp.where(used, _per_term(log_weights, values), -np.inf)
         logs = jnp.where(logs == np.inf, np.nan, logs)
@@ -86,5 +85,5 @@ def pooled(parts: Moments) -> Moments:
     fallback = jnp.where(parts.size > 0, parts.exponent, -1e6).max(axis=0)
     exponent = jnp.where(exponent > -np.inf, exponent, fallback)
     shift = jnp.minimum(parts.exponent - exponent, 60)
-    count, mean, between = _combine(parts.size, _scaled(parts.mean, shift))
-    return Moments(count, exponent, mean, between + _scaled(parts.squares, 2 * shift).sum(axis=0))
+    count, mean, between = _combine(parts.size, scaled(parts.mean, shift))
+    return Moments(count, exponent, mean, between + scaled(parts.squares, 2 * shift).sum(axis=0))

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms.alias import draw_column
-from ..._arguments.arrays import is_traced
+from ..._arguments.arrays import is_traced, on_host
 from ..._arguments.dtypes import working_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
@@ -91,7 +92,8 @@ def tabulate(mean: float, variance: float, ratio: Callable[[Any], Any]) -> tuple
     with np.errstate(divide="ignore"):
         steps = np.log(np.maximum(ratio(np.arange(first + 1, last + 1, dtype=float)), 0))
     logs = np.concatenate([[0], np.cumsum(steps)])
-    return alias_table(np.exp(logs - logs.max())), first
+    # Callers cache the table, so it must belong to no device or mesh.
+    return jax.tree.map(on_host, alias_table(np.exp(logs - logs.max()))), first
 
 
 @law("table", Trait.PAIRED | Trait.LOOKUP | Trait.COUNTS)

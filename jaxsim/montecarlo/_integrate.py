@@ -1,0 +1,162 @@
+"""Integrals over a box, from independent, Sobol or Latin hypercube points."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from .. import qmc, random
+from .._arguments.dtypes import as_dtype
+from .._arguments.keys import as_key
+from .._arguments.options import as_function, as_option
+from .._arguments.shapes import as_size
+from .._bits.stream import threefry_key
+from .._engine.loops import anywhere, select
+from .._math.gradients import with_derivative_of
+from .._math.modes import has_x64, lenient
+from .._types import Array, ArrayLike
+from ._blocks import SLOTS, block_length, in_slots, rows_in_use
+from ._box import Box, read_box
+from ._estimate import Estimate
+from ._expectation import values_of
+from ._mesh import as_mesh
+from ._moments import Moments, of_terms, pooled
+
+#: The fewest independent designs behind an error bar. More would cost accuracy: one large Sobol
+#: design is far better than two of half the size.
+_DESIGNS = {"sobol": 8, "latin_hypercube": 16}
+
+
+class _Plan(NamedTuple):
+    method: str
+    #: Points in all, in one independent design, and in one block.
+    n: int
+    design: int
+    length: int
+
+    @staticmethod
+    def of(method: str, n: int, longest: int) -> "_Plan":
+        if method == "plain":
+            return _Plan(method, n, 1, min(longest, n))
+        design = max(n // _DESIGNS[method], 1)
+        if method == "sobol":
+            design, longest = (1 << x.bit_length() - 1 for x in (design, longest))
+        else:  # A hypercube is held whole, so each is one block.
+            design = min(design, longest)
+        return _Plan(method, n - n % design, design, min(design, longest))
+
+    def unit_points(self, key: Array, number: Array, like: Array) -> Array:
+        blocks, shape = max(self.design // self.length, 1), (self.length, *like.shape)
+        key = jax.random.fold_in(key, number // blocks)
+        if self.method == "plain":
+            return random.uniform(key, shape, like.dtype)
+        if self.method == "latin_hypercube":
+            return qmc.latin_hypercube(key, self.length, like.size, dtype=like.dtype).reshape(shape)
+        start = number % blocks * self.length if blocks > 1 else 0
+        return qmc.sobol(key, self.length, like.size, start=start, dtype=like.dtype).reshape(shape)
+
+    def averaged(self, block: Callable[..., list[Moments]], shared: Any, mesh: Any) -> Moments:
+        """The moments of the independent terms, which are points or whole designs."""
+        count, designs = -(-self.n // self.length), self.n // self.design
+        if self.method != "sobol":
+            return pooled(*in_slots(block, count, shared, mesh))
+        runs = min(count // designs, SLOTS // (2 * _DESIGNS["sobol"]))
+        (parts,) = in_slots(block, count, shared, mesh, designs * runs)
+        parts = jax.tree.map(lambda x: x.reshape(designs, runs, *x.shape[1:]), parts)
+        return pooled(jax.vmap(pooled)(parts).as_one_term())
+
+
+def _terms(f: Callable[[Array], ArrayLike], box: Box, u: Array, bounded: bool) -> Array:
+    """f at the images of u, times their weights.
+
+    A true point never falls on a removable 0/0 or a pole, but a rounded one can. So where f is
+    not finite, it is taken once more from just beside.
+    """
+    x, weight = jax.vmap(lambda u: box.point(u, bounded))(u)
+    evaluate = jax.vmap(functools.partial(values_of, f))
+    first = lax.stop_gradient(evaluate(x))
+    failed = ~jnp.isfinite(first).reshape(len(x), -1).all(axis=1)
+
+    def again() -> Array:
+        values = evaluate(select(failed, jax.vmap(box.beside)(x), x))
+        return jnp.where((box.factor == 0) & ~jnp.isfinite(values), 0, values)
+
+    values = lax.cond(anywhere(failed), lambda: lax.stop_gradient(again()), lambda: first)
+    values = with_derivative_of(again(), values)
+    return values if bounded else jax.vmap(jnp.multiply)(values, weight.astype(values.dtype))
+
+
+@functools.partial(jax.jit, static_argnames=("n", "method", "antithetic", "bounded", "mesh"))
+def _integral(
+    key: Array, f: Any, box: Box, *, n: int, method: str, antithetic: bool, bounded: bool, mesh: Any
+) -> Estimate:
+    plan = _Plan.of(method, n, block_length(box.low, jax.eval_shape(f, box.low)))
+
+    def block(number: Array, shared: Any) -> list[Moments]:
+        key, f, box = shared
+        u = plan.unit_points(key, number, box.low)
+        values = _terms(f, box, jnp.concatenate([u, 1 - u]) if antithetic else u, bounded)
+        values = values.reshape(1 + antithetic, plan.length, *values.shape[1:]).mean(axis=0)
+        terms = of_terms(values, None, rows_in_use(number, plan.length, plan.n))
+        return [terms.as_one_term() if method == "latin_hypercube" else terms]
+
+    with lenient():
+        terms = plan.averaged(block, (threefry_key(key), f, box), mesh)
+        dtype, evaluations = terms.mean.dtype, plan.n * (1 + antithetic)
+        terms = terms.times(box.factor.astype(dtype), box.exponent.astype(dtype))
+        value, stderr, ess = terms.value, terms.stderr, jnp.asarray(float(evaluations), dtype)
+    if method == "plain":
+        return Estimate(value, stderr, ess, evaluations)
+    stderr = jnp.maximum(stderr, np.finfo(dtype).eps * abs(value))  # Designs can agree to the bit.
+    return Estimate(value, stderr, ess, evaluations, plan.n // plan.design - 1)
+
+
+def integrate(
+    key: Array,
+    f: Callable[[Array], ArrayLike],
+    low: ArrayLike,
+    high: ArrayLike,
+    n: int,
+    *,
+    method: str = "plain",
+    antithetic: bool = False,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """Estimate the integral of f over a box from n points, in memory that does not grow with n.
+
+    The estimate is differentiable in the limits and in whatever `f` closes over, if f is
+    continuous. A removable 0/0, or a pole that can be integrated, does no harm.
+
+    Args:
+        f: takes one point, of the shape of `low`, and returns a number or an array.
+        low, high: the limits, in any dimension. They may be equal, reversed or infinite. Half
+            of an infinite side's points lie within about 1 of its finite end, or of 0.
+        n: from 2 to 2^40, or to 2^35 for "sobol".
+        method: "plain" takes independent points. "sobol" takes 8 to 15 independent scrambles of
+            2^m points, and is far more accurate for a smooth f. "latin_hypercube" takes at least
+            16 designs, and removes the variance that is a sum over coordinates. Both use only
+            whole designs, so the estimate's `n` may be up to a ninth less.
+        antithetic: use n // 2 points and their mirror images through the centre of the box,
+            which lowers the error for a monotone f.
+        mesh: share the work out over these devices; the result is the same.
+
+    >>> bell = lambda x: jnp.exp(-(x**2))
+    >>> estimate = montecarlo.integrate(key, bell, -jnp.inf, jnp.inf, 1 << 14, method="sobol")
+    >>> round(float(estimate.value**2), 3)
+    3.142
+    """
+    as_option("method", method, ("plain", *_DESIGNS))
+    points, (box, bounded) = 2 if antithetic else 1, read_box(low, high)
+    n = as_size("n", n, 2 * points, 1 << (35 if method == "sobol" else 40)) // points
+    options = {"method": method, "antithetic": bool(antithetic), "bounded": bounded}
+    arguments, dtype = (as_key(key), as_function("f", f), box), as_dtype(None)
+    if has_x64() or box.low.dtype == dtype:
+        return _integral(*arguments, n=n, mesh=as_mesh(mesh), **options)
+    with jax.enable_x64():
+        estimate = _integral(*arguments, n=n, mesh=as_mesh(mesh), **options)
+        return jax.tree.map(lambda x: x.astype(dtype), estimate)

@@ -1,0 +1,47 @@
+"""Latin hypercube designs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._algorithms.shuffle import shuffled
+from .._arguments.dtypes import as_dtype, working_dtype
+from .._arguments.keys import as_key
+from .._arguments.shapes import as_size, check_size
+from .._bits.stream import threefry_key
+from .._engine.composite import compiled
+from .._engine.law import unit_uniform
+from .._types import Array, DType, Sharding
+from ._rounding import stepped
+
+
+def _points(key: Array, *, n: int, dim: int, dtype: np.dtype) -> Array:
+    (order, jitter), working = jax.random.split(threefry_key(key)), working_dtype(dtype)
+    stratum = shuffled(order, n, (dim,)).astype(working)
+    x = (stratum + unit_uniform(jitter, (dim, n), working, None)) / max(n, 1)
+    x = jnp.maximum(x.astype(dtype), jnp.finfo(dtype).tiny)
+    for _ in range(3):  # Three roundings may have carried it over an edge.
+        place = x.astype(working) * n
+        x = stepped(x, place <= stratum, place >= stratum + 1)
+    return x.T
+
+
+def latin_hypercube(
+    key: Array, n: int, dim: int, *, dtype: DType = None, out_sharding: Sharding = None
+) -> Array:
+    """n uniform points of shape (n, dim), with one in each of n equal strata of every coordinate.
+
+    The coordinates are independent (McKay, Beckman and Conover, 1979), and strictly inside their
+    strata after rounding.
+
+    Args:
+        n: up to 2^22 in float32, so that each stratum holds several floats; 2^31 - 1 in float64.
+
+    >>> sorted((5 * qmc.latin_hypercube(key, 5, 3)[:, 0]).astype(int).tolist())
+    [0, 1, 2, 3, 4]
+    """
+    dtype = as_dtype(dtype)
+    n = as_size(f"n, in {dtype},", n, 0, min(1 << jnp.finfo(dtype).nmant - 1, 2**31 - 1))
+    dim = as_size("dim", dim)
+    check_size((n, dim))
+    return compiled(_points, out_sharding, (n, dim), as_key(key), n=n, dim=dim, dtype=dtype)

@@ -1,0 +1,132 @@
+"""The incomplete beta function, and a first guess at its inverse."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._math.elementary import by_precision, expm1mx, reused, stirling_error
+from .._math.exact import halves, two_sum
+from .._math.special import log, log1p, log1pmx, log_rising
+from .._math.wide import Wide
+from .._types import Array
+from ._gamma import gamma_guess
+from ._level import Level
+from ._tail import SERIES_REACH, SERIES_SHAPE, Tail, by_series, depth, mills_ratio, reach
+
+
+class Share(NamedTuple):
+    """A point of (0, 1), by its distance from the nearer end."""
+
+    is_high: Array
+    distance: Wide
+
+    @staticmethod
+    def of(x: Array, rest: Array) -> "Share":
+        """From x and 1 - x."""
+        return Share(x > rest, Wide.of(jnp.where(x > rest, rest, x)))
+
+    @staticmethod
+    def of_odds(odds: Wide) -> "Share":
+        is_high = odds.value > 1
+        small = odds.inverse().where(is_high, odds)
+        return Share(is_high, Wide(small.digits / (1 + small.value), small.twos))
+
+    @property
+    def value(self) -> Array:
+        return jnp.where(self.is_high, 1 - self.distance.value, self.distance.value)
+
+
+def _excess(x: Array, a: Array, b: Array) -> Array:
+    """(a + b) x - a. At large shapes the product has to be exact, since most of it cancels."""
+    rough = (a + b) * x - a
+    x, a, b = lax.stop_gradient((x, a, b))
+    n, lost = two_sum(a, b)
+    (n_high, n_low), (x_high, x_low) = halves(n), halves(x)
+    exact = reused(reused(n_high * x_high - a) + n_high * x_low) + (n_low + lost) * x
+    return exact + (rough - lax.stop_gradient(rough))
+
+
+def _log_density(a: Array, b: Array, x: Array, y: Array, excess: Array) -> Array:
+    """log(x^a y^b / B(a, b)), in the saddle-point form at the shapes a + 1 and b + 1."""
+    n, excess = a + b, excess + (x - y)
+    exponent = stirling_error(1 / (n + 2))
+    for shape, share, gap in ((a + 1, x, excess), (b + 1, y, -excess)):
+        reciprocal = reused(1 / shape)
+        exponent += shape * log1pmx(gap * reciprocal, (n + 2) * reciprocal * share)
+        exponent -= stirling_error(reciprocal)
+    root = jnp.sqrt((a + 1) / (n + 2) * (b + 1) / (2 * math.pi))
+    return exponent + log(reused(a / (n * x)) * reused(b / ((n + 1) * y)) * root)
+
+
+def _mills(a: Array, n: Array, x: Array, excess: Array) -> Array:
+    is_upper = excess >= 0
+    sign, y = jnp.where(is_upper, 1, -1).astype(a.dtype), 1 - x
+    tilt = sign * excess
+
+    def fall(s: Array) -> Array:
+        """tilt s + n (log(y + x exp(u)) - x u), for u = s or -s."""
+        u = sign * s
+        bent = expm1mx(u)
+        t = x * (bent + u)
+        remainder = log1pmx(t, 1 + t)
+        return tilt * s + n * jnp.where(t > 1, log1p(t) - x * u, x * bent + remainder)
+
+    length = reach(tilt, n * x * y, jnp.where(is_upper, x, y))
+    growth = jnp.expm1(jnp.minimum((depth(a) + a * length) / n, 40))
+    length = jnp.where(is_upper, jnp.minimum(length, log1p(growth / x)), length)
+    return mills_ratio(fall, length)
+
+
+def beta_tail(point: Share, a: Array, b: Array) -> Tail:
+    """Mirrored so that the point is at most 1/2."""
+    a, b = jnp.where(point.is_high, b, a), jnp.where(point.is_high, a, b)
+    x, n = point.distance.value, a + b
+    is_near = (b * x < SERIES_REACH) & (a < SERIES_SHAPE)
+
+    small, near = jnp.minimum(a, SERIES_SHAPE), jnp.where(is_near, x, 0)
+    z, terms = point.distance.times(Wide.of(1 + b)), by_precision(a.dtype, 20, 46)
+    twos, rest, bracket = by_series(small, z, lambda k: near - b * near * (1 / k), terms)
+    rest += log_rising(1 + b, small) - log_rising(jnp.ones_like(a), small) - log1p(small / b)
+
+    far = jnp.maximum(jnp.where(is_near, 0.5, x), a / n * float(np.finfo(a.dtype).tiny) ** 0.5)
+    excess = _excess(far, a, b)
+    mills = _mills(a, n, far, excess)
+    slope = jnp.where(is_near, a - n * x, -excess)
+    return Tail(
+        ((excess >= 0) & ~is_near) ^ point.is_high,
+        jnp.where(is_near, twos, 0),
+        jnp.where(is_near, rest, _log_density(a, b, far, 1 - far, excess) + log(mills)),
+        jnp.where(is_near, bracket * jnp.exp(-b * log1p(-near)) / small, mills),
+        jnp.where(point.is_high, -slope, slope),
+        n * x * (1 - x),
+    )
+
+
+def odds_tail(odds: Wide, a: Array, b: Array) -> Tail:
+    return beta_tail(Share.of_odds(odds), a, b)
+
+
+def beta_guess(level: Level, a: Array, b: Array) -> Array:
+    """The log odds of the quantile. The density's two asymptotes bound it on both sides."""
+    x, y, z = a / (a + b), b / (a + b), level.normal
+    log_beta = -a * log1p(b / a) - b * log1p(a / b) - _log_density(a, b, x, y, 0 * a)
+    least = (level.log_below + log(a) + log_beta) / a
+    most = -(level.log_above + log(b) + log_beta) / b
+
+    # For two large shapes: Abramowitz and Stegun, 26.5.22.
+    first, second = (1 / (2 * jnp.maximum(shape, 1) - 1) for shape in (a, b))
+    h, spread = 2 / (first + second), (z * z - 3) / 6
+    skew = (second - first) * (spread + 5 / 6 - 2 / (3 * h))
+    central = log(a / b) + 2 * (z * jnp.sqrt(h + spread) / h + skew)
+
+    # For one: -log(1 - X) is nearly a gamma variate, of the smaller shape.
+    is_mirrored, small, large = a > b, jnp.minimum(a, b), jnp.maximum(a, b)
+    rate = jnp.maximum(large + (small - 1) / 2, 0.5)
+    log_w = gamma_guess(level.mirrored(is_mirrored), small) - log(rate)
+    w = jnp.exp(jnp.maximum(log_w, -20))
+    skewed = jnp.where(is_mirrored, -1, 1) * (log_w + w + log(-jnp.expm1(-w) / w))
+    guess = jnp.where(small > 1 + z * z / 3, central, jnp.where(large > 1, skewed, 0))
+    return jnp.clip(guess, least, most)

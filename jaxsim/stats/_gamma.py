@@ -1,0 +1,67 @@
+"""The incomplete gamma function, and a first guess at its inverse."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._math.elementary import by_precision, expm1mx, reused, stirling_error
+from .._math.special import log, log1p, log1pmx, log_rising
+from .._math.wide import Wide
+from .._types import Array
+from ._level import Level
+from ._tail import SERIES_REACH, SERIES_SHAPE, Tail, by_series, depth, mills_ratio, reach
+
+
+def _log_density(a: Array, x: Array) -> Array:
+    """log(x^a exp(-x) / Gamma(a)), in the saddle-point form at the shape a + 1 (Loader, 2000)."""
+    reciprocal = reused(1 / (a + 1))
+    deviance = (a + 1) * log1pmx(((x - a) - 1) * reciprocal, x * reciprocal)
+    factor = a / x * jnp.sqrt((a + 1) / (2 * math.pi))
+    return deviance - stirling_error(reciprocal) + log(factor)
+
+
+def gamma_tail(point: Wide, a: Array) -> Tail:
+    info = np.finfo(a.dtype)
+    x = point.value
+    is_near = (x < SERIES_REACH) & (a < SERIES_SHAPE)
+
+    small, near = jnp.minimum(a, SERIES_SHAPE), jnp.minimum(x, SERIES_REACH)
+    twos, rest, bracket = by_series(
+        small, point, lambda k: near * (-1 / k), by_precision(a.dtype, 11, 19)
+    )
+    rest -= log_rising(jnp.ones_like(a), small)
+
+    # Beyond these bounds the tail is 0 in any float.
+    far = jnp.clip(jnp.where(is_near, 2, x), a * float(info.tiny) ** 0.5, (a + 1) * 1e6)
+    is_upper = far >= a
+    sign = jnp.where(is_upper, 1, -1).astype(a.dtype)
+    tilt = sign * (far - a)
+    length = reach(tilt, far, jnp.where(is_upper, 0, 1).astype(a.dtype))
+    length = jnp.where(is_upper, jnp.minimum(length, log1p((depth(a) + a * length) / far)), length)
+    mills = mills_ratio(lambda s: tilt * s + far * expm1mx(sign * s), length)
+    return Tail(
+        is_upper & ~is_near,
+        jnp.where(is_near, twos, 0),
+        jnp.where(is_near, rest, _log_density(a, far) + log(mills)),
+        jnp.where(is_near, bracket * jnp.exp(near) / small, mills),
+        a - x,
+        x,
+    )
+
+
+def log_factorial(a: Array) -> Array:
+    return (a + 0.5) * log1p(a) - (a + 1) + math.log(2 * math.pi) / 2 + stirling_error(1 / (a + 1))
+
+
+def gamma_guess(level: Level, a: Array) -> Array:
+    """log x for the quantile x. Since P(X < x) <= x^a / a!, it has a bound from below."""
+    factorial = log_factorial(a)
+    least = (level.log_below + factorial) / a
+    root = 1 - 1 / (9 * a) + level.normal / (3 * jnp.sqrt(a))  # Wilson and Hilferty (1931).
+    cubed = log(a) + 3 * log(jnp.maximum(root, 1e-10))
+    # For a small shape, P(X > x) is near x^(a - 1) exp(-x) / Gamma(a) once x is above 1.
+    decay = log(a) - factorial - level.log_above
+    beyond = decay - (1 - a) * log1p(jnp.maximum(decay, 0) * 0.75)
+    guess = jnp.where(a < 1, jnp.where(beyond > 0.3, log(jnp.maximum(beyond, 0.3)), least), cubed)
+    return jnp.maximum(guess, least)

@@ -1,0 +1,38 @@
+"""The probability at which a quantile is asked for."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._math.special import log, log1p
+from .._types import Array
+
+
+class Level(NamedTuple):
+    """By the smaller of its two tails, which is the one that has the digits."""
+
+    is_upper: Array
+    mass: Array
+
+    @staticmethod
+    def of(below: Array, above: Array) -> "Level":
+        return Level(above < below, jnp.where(above < below, above, below))
+
+    def mirrored(self, where: Array) -> "Level":
+        return Level(self.is_upper ^ where, self.mass)
+
+    @property
+    def log_below(self) -> Array:
+        return jnp.where(self.is_upper, log1p(-self.mass), log(self.mass))
+
+    @property
+    def log_above(self) -> Array:
+        return jnp.where(self.is_upper, log(self.mass), log1p(-self.mass))
+
+    @property
+    def normal(self) -> Array:
+        """The normal quantile to 4.5e-4, for first guesses (Abramowitz and Stegun, 26.2.23)."""
+        t = jnp.sqrt(-2 * log(self.mass))
+        top = 2.515517 + t * (0.802853 + t * 0.010328)
+        size = t - top / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+        return jnp.where(self.is_upper, size, -size)

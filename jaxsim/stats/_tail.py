@@ -1,0 +1,90 @@
+"""The tails of a log-concave law: that of log X for a gamma X, or of the log odds for a beta X.
+
+Such a density falls ever faster away from its mode. So the tail on that side is the density
+times the integral of exp(-fall(s)), over a range that a formula bounds, and one fixed rule
+computes it at any shape. Nothing cancels, and the cost is constant. Only where a shape near 0
+makes the fall slow does a power series take over.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._math.elementary import by_precision, reused
+from .._math.quadrature import integral
+from .._math.special import log, log1p
+from .._math.wide import LOG_2, Wide, scaled
+from .._types import Array, Numbers
+
+#: The series serves first shapes below this, up to this multiple of the scale.
+SERIES_SHAPE, SERIES_REACH = 4, 1.1
+
+
+class Tail(NamedTuple):
+    """The tail on one side of a point, as 2^twos exp(rest). The other is found from it."""
+
+    is_upper: Array
+    twos: Array
+    rest: Array
+    #: The tail over the density: Mills' ratio.
+    mills: Array
+    #: The slope of the log density, and its curvature with the sign changed.
+    slope: Array
+    curvature: Array
+
+    def _other(self) -> Array:
+        return -jnp.expm1(self.twos * LOG_2 + self.rest)
+
+    def _own(self) -> Array:
+        return scaled(jnp.exp(self.rest), self.twos)
+
+    def mass(self, upper: Numbers) -> Array:
+        return jnp.clip(jnp.where(self.is_upper == upper, self._own(), self._other()), 0, 1)
+
+    def log_over(self, upper: Array, level: Wide) -> Array:
+        """log(mass(upper) / level)."""
+        other = Wide.of(jnp.maximum(self._other(), np.finfo(self.rest.dtype).tiny * 2))
+        is_own = self.is_upper == upper
+        twos = jnp.where(is_own, self.twos, other.twos) - level.twos
+        digits = jnp.where(is_own, 1, other.digits) / level.digits
+        return twos * LOG_2 + jnp.where(is_own, self.rest, 0) + log(digits)
+
+    def hazard(self, upper: Array) -> Array:
+        """The density over mass(upper)."""
+        odds = jnp.where(self.is_upper == upper, 1, self._own() / self._other())
+        return jnp.clip(odds / self.mills, 1e-30, 1e30)
+
+
+def by_series(a: Array, z: Wide, ratio: Callable[[int], Array], terms: int) -> tuple[Array, ...]:
+    """z^a (1 + a sum of c[k] / (a + k)), for c[k] = ratio(k) c[k - 1] and c[0] = 1.
+
+    Returns its logarithm as twos and a rest, and the bracket alone.
+    """
+    total = jnp.zeros_like(a)
+    for k in range(terms, 0, -1):
+        total = ratio(k) * (total + 1 / (a + k))
+    twos, rest = z.log_of_power(a)
+    total = reused(a * total)
+    return twos, rest + log1p(total), 1 + total
+
+
+def depth(x: Array) -> float:
+    """The integral ends where the density has fallen by this many powers of e."""
+    return by_precision(x.dtype, 16.0, 34.0)
+
+
+def reach(tilt: Array, curvature: Array, bend: Numbers) -> Array:
+    """Where tilt s + curvature s^2 / (2 + bend s), a lower bound on the fall, is `depth`."""
+    limit = depth(tilt)
+    linear, square = tilt - limit * bend / 2, 2 * limit * (tilt * bend + curvature)
+    scale = reused(1 / jnp.maximum(abs(linear), 1))  # The square of a huge tilt would overflow.
+    root = jnp.sqrt((linear * scale) ** 2 + square * scale * scale) / scale
+    return 2 * limit / (linear + root)
+
+
+def mills_ratio(fall: Callable[[Array], Array], length: Array) -> Array:
+    nodes = by_precision(length.dtype, 16, 52)
+    return integral(lambda s: jnp.exp(-fall(s)), lax.stop_gradient(length), nodes)

@@ -1,0 +1,155 @@
+"""Measure jaxsim.stats against mpmath, and print the table of docs/stats.md.
+
+The reference integrates the density of log X, or of the log odds, in 40 digits, which works at
+shapes where mpmath's own incomplete functions do not converge.
+"""
+
+import argparse
+import functools
+import itertools
+
+import jax
+import mpmath as mp
+import numpy as np
+
+from jaxsim import stats
+
+SHAPES = [1e-3, 0.03, 0.5, 1.0, 1.3, 3.9, 4.2, 20.0, 700.0, 1e5, 1e8]
+LEVELS = [1e-30, 1e-12, 1e-4, 0.03, 0.3, 0.49]
+GOALS = {"float32": 1e-5, "float64": 1e-12}
+
+
+def _integrated(log_density, slope, curvature, y, mode):
+    """(mass below y, mass above y, density) of a log-concave law, from the side off the mode."""
+    sign, top = (1 if y > mode else -1), log_density(y)
+    step, cuts = 1 / max(abs(slope), mp.sqrt(curvature), 1), [0]
+    while log_density(y + sign * cuts[-1]) > top - 60:
+        cuts.append(cuts[-1] + step)
+        edge = abs(y + sign * cuts[-1])  # The density bends where |y| is below about 40.
+        step = min(2 * step, max(2, edge / 2 - 20)) if cuts[-1] < abs(y) + 60 else 2 * step
+
+    def falling(s):
+        return mp.exp(log_density(y + sign * s) - top)
+
+    tail = mp.exp(top) * mp.quad(falling, cuts, method="gauss-legendre", maxdegree=3)
+    return (1 - tail, tail, mp.exp(top)) if sign > 0 else (tail, 1 - tail, mp.exp(top))
+
+
+def _gamma(x, a):
+    scale = mp.loggamma(a)
+    return _integrated(lambda y: a * y - mp.exp(y) - scale, a - x, x, mp.log(x), mp.log(a))
+
+
+def _odds(r, a, b):
+    scale, x = mp.loggamma(a) + mp.loggamma(b) - mp.loggamma(a + b), r / (1 + r)
+
+    def log_density(y):
+        return a * y - (a + b) * mp.log1p(mp.exp(y)) - scale
+
+    return _integrated(
+        log_density, a - (a + b) * x, (a + b) * x / (1 + r), mp.log(r), mp.log(a / b)
+    )
+
+
+def _t(x, df):
+    _, beyond, density = _odds(x * x / df, mp.mpf(0.5), df / 2) if x else (0, 1, 0)
+    return (beyond / 2, 1 - beyond / 2, density) if x < 0 else (1 - beyond / 2, beyond / 2, density)
+
+
+def _beta(x, a, b):
+    below, above, density = _odds(x / (1 - x), a, b)
+    return below, above, density / (1 - x)
+
+
+def _swapped(below, above, density):
+    return above, below, density
+
+
+#: name: (x, *shapes) -> P(X <= x), P(X > x), and their slope in the log of x; for a count, in the
+#: log of its mean or probability.
+REFERENCES = {
+    "norm": lambda x: (mp.ncdf(x), mp.ncdf(-x), abs(x) * mp.npdf(x)),
+    "gamma": _gamma,
+    "chi2": lambda x, df: _gamma(x / 2, df / 2),
+    "beta": _beta,
+    "t": _t,
+    "f": lambda x, dfn, dfd: _odds(x * dfn / dfd, dfn / 2, dfd / 2),
+    "poisson": lambda k, mu: _swapped(*_gamma(mu, k + 1)),
+    "binom": lambda k, n, p: _swapped(*_beta(p, k + 1, n - k)) if k < n else (1, 0, 0),
+    "nbinom": lambda k, n, p: _beta(p, n, k + 1),
+}
+DISCRETE = ("poisson", "binom", "nbinom")
+
+
+@functools.cache
+def reference(name, x, *shapes):
+    if name in DISCRETE and x < 0:
+        return 0, 1, 0
+    with mp.workdps(40):
+        return REFERENCES[name](*(mp.mpf(float(y)) for y in (x, *shapes)))
+
+
+def grid(name):
+    axes = {
+        "norm": [],
+        "beta": [SHAPES, SHAPES],
+        "f": [SHAPES, SHAPES],
+        "binom": [[1, 7, 50, 3000, 1e6, 1e8], [1e-6, 0.02, 0.5, 0.97]],
+        "nbinom": [SHAPES, [1e-4, 0.3, 0.99]],
+    }.get(name, [SHAPES])
+    return list(itertools.product(LEVELS, *axes))
+
+
+def errors(name, dtype, cases):
+    """The worst relative errors of tails and of quantiles, over their condition numbers.
+
+    For a discrete law, the second is how far the level is beyond the jump that was returned.
+    """
+    family, (q, *shapes) = getattr(stats, name), np.array(cases, dtype).T
+    info, worst = np.finfo(dtype), np.zeros(2)
+    for side, (quantile, tail) in enumerate([(family.ppf, family.cdf), (family.isf, family.sf)]):
+        points = np.asarray(quantile(q, *shapes))
+        assert not np.isnan(points).any()
+        for x, mass, level, *own in zip(
+            points, np.asarray(tail(points, *shapes)), q, *shapes, strict=True
+        ):
+            level, edge = float(level), None
+            if name not in DISCRETE and abs(x) < info.tiny * 4 and name not in ("norm", "t"):
+                edge = info.tiny * 8
+            elif np.isinf(x) or (name == "beta" and x == 1):
+                edge = 1 - 2 * info.eps if name == "beta" else np.sign(x) * info.max / 8
+            if edge is not None:  # It left the floats, so the true quantile must be past the edge.
+                is_short = (reference(name, edge, *own)[side] < level) != side
+                assert is_short == (x > edge), (name, level, own, x)
+                continue
+            *masses, slope = reference(name, x, *own)
+            exact = masses[side]
+            if exact > info.tiny * 1e4:
+                error = abs(float(mass) - exact) / max(exact, slope)
+                worst[0] = max(worst[0], error)
+            if name in DISCRETE:
+                gap = max(np.spacing(x), 1)
+                ends = [
+                    reference(name, x + k, *own)[side] for k in (-2 * gap, gap)[: 2 * (gap > 1)]
+                ]
+                ends = ends or [exact, reference(name, x - 1, *own)[side]]
+                error = max(min(ends) - level, level - max(ends), 0) / level
+            else:
+                error = abs(mp.log(exact / level)) * exact / max(exact, slope)
+            worst[1] = max(worst[1], error)
+    return worst
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(REFERENCES))
+    parser.add_argument("--every", type=int, default=1, help="take every n-th case of the grid")
+    options = parser.parse_args()
+    print("| law | float32 cdf, sf | float32 ppf, isf | float64 cdf, sf | float64 ppf, isf |")
+    print("|---|---|---|---|---|")
+    for name in options.names:
+        cells = []
+        for dtype in GOALS:
+            with jax.enable_x64(dtype == "float64"):
+                cells += [f"{x:.1e}" for x in errors(name, dtype, grid(name)[:: options.every])]
+        print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
