@@ -74,5 +74,5 @@ def small_or_large(
     small, large = stream.split()
     unset = jnp.full((), np.nan, stream.dtype)
     count = if_any(mean < SMALL_MEAN, lambda: short_inversion(small, ratio), unset, stream)
-    offset = functools.partial(retry, trial, large, mean, *parameters, squeezed=True)
+    offset = functools.partial(retry, trial, large, mean, *parameters, squeezed=True, accepts=0.9)
     return if_any(is_large(mean), offset, count, stream)

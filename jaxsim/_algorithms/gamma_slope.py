@@ -7,6 +7,7 @@ from jax import lax
 
 from .._math.elementary import by_precision, expm1mx, log1p, stirling_error
 from .._math.quadrature import depth, integral
+from .._math.target import target
 from .._types import Array
 
 _SERIES_BELOW = 1.5
@@ -43,7 +44,7 @@ def _quadrature(a: Array, x: Array, gap: Array) -> Array:
         return s - (fall(s) - limit) / (tilt + sign * x * jnp.expm1(sign * s))
 
     guess = 2 * limit / (tilt + jnp.hypot(tilt, (2 * limit) ** 0.5 * jnp.sqrt(x)))
-    length = lax.stop_gradient(lax.fori_loop(0, 4, newton, guess))
+    length = lax.stop_gradient(lax.fori_loop(0, 4, newton, guess, unroll=target().accelerator))
     return integral(lambda s: (jnp.abs(gap) + s) * jnp.exp(-fall(s)), length)
 
 

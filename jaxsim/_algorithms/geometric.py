@@ -6,6 +6,8 @@ import numpy as np
 from .._bits import variate
 from .._bits.stream import Stream
 from .._engine.count import Count
+from .._engine.loops import if_any
+from .._engine.pairs import in_pairs
 from .._math.elementary import by_precision, frexp
 from .._types import Array
 
@@ -21,20 +23,28 @@ def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> Count:
     block = (1 << (exponent - 1).astype(by_precision(stream.dtype, np.int32, np.int64))).astype(
         x.dtype
     )
-    high, low = stream.words()
-    if stream.dtype == np.float64:
-        u = (high.astype(x.dtype) + (low >> 12).astype(x.dtype) * 2.0**-20) * 2.0**-32
-        finer = (low & 0xFFF).astype(x.dtype) * 2.0**-64
-    else:
-        u, finer = (high >> 9).astype(x.dtype) * 2.0**-23, low.astype(x.dtype) * 2.0**-55
-    whole = jnp.floor(block * u)
-    bend = decay * block * u * (1 - u) / 2
-    place = whole + jnp.floor((block * u - whole) + block * (finer - bend))
-    return Count(jnp.floor(x / block) * block, jnp.clip(place, 0, block - 1))
+
+    def place() -> Array:
+        high, low = stream.words()
+        if stream.dtype == np.float64:
+            u = (high.astype(x.dtype) + (low >> 12).astype(x.dtype) * 2.0**-20) * 2.0**-32
+            finer = (low & 0xFFF).astype(x.dtype) * 2.0**-64
+        else:
+            u, finer = (high >> 9).astype(x.dtype) * 2.0**-23, low.astype(x.dtype) * 2.0**-55
+        whole = jnp.floor(block * u)
+        bend = decay * block * u * (1 - u) / 2
+        return jnp.clip(
+            whole + jnp.floor((block * u - whole) + block * (finer - bend)), 0, block - 1
+        )
+
+    offset = if_any(block > 1, place, jnp.zeros((), x.dtype), stream, cheap=True)
+    return Count(jnp.floor(x / block) * block, offset)
 
 
 def first_success(stream: Stream, rate: Array) -> Count:
     """floor(E / rate) + 1: geometric, with the probability of failure exp(-rate)."""
     coarse, fine = stream.split()
-    failures = fine_floor(fine, variate.exponential(coarse) / rate, jnp.minimum(rate, 1), 1 / rate)
+    failures = fine_floor(
+        fine, in_pairs(coarse, variate.exponential) / rate, jnp.minimum(rate, 1), 1 / rate
+    )
     return Count(failures.centre, failures.offset + 1)

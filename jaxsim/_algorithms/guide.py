@@ -15,7 +15,7 @@ from .._engine.retry import retry
 from .._math.modes import lenient, namespace
 from .._math.target import target
 from .._types import Array, Numbers
-from .search import draw_position, read_ends
+from .search import binary_search, draw_position, read_ends
 from .weights import less
 
 _UNSETTLED = np.uint32(1 << 31)
@@ -72,14 +72,14 @@ def guided_search(stream: Stream, ends: Bits, guide: Array) -> Array:
     flag = np.uint32(1 << layout.outcome)
 
     def by_guide(stream: Stream) -> Array:
-        bucket, place = layout.split(draw_position(stream, ends).high)
+        bucket, place = layout.split(draw_position(stream, ends.high.size).high)
         margin = take(guide, bucket) - (place << layout.outcome + 1)
         unsure = ((margin & flag) != 0) | (margin >> layout.outcome + 1 == 0)
         return jnp.where(unsure, _UNSETTLED, (margin & (flag - 1)) + (margin >> 31))
 
     def in_bucket(stream: Stream) -> Array:
         """A binary search whose whole state is one word: the least outcome left, and a flag."""
-        position = draw_position(stream, ends)
+        position = draw_position(stream, ends.high.size)
 
         def bounds() -> list[Array]:
             bucket, _ = layout.split(position.high)
@@ -99,5 +99,5 @@ def guided_search(stream: Stream, ends: Bits, guide: Array) -> Array:
         return in_pairs(stream, by_guide) if squeeze else in_bucket(stream)
 
     if not target().cpu:  # A pass over all elements costs less than the kernels that pick a few.
-        return in_bucket(stream)
+        return binary_search(ends, draw_position(stream, ends.high.size))
     return retry(search, stream, squeezed=True, pending=lambda i: i == _UNSETTLED, limit=1)

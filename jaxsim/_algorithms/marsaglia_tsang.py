@@ -83,10 +83,10 @@ def _pair_trial(
 
 
 def draw_base(stream: Stream, a: Array) -> Array:
-    return retry(_trial, stream, _scale_of(a), squeezed=True)
+    return retry(_trial, stream, _scale_of(a), squeezed=True, accepts=0.95)
 
 
 def draw_bases(stream: Stream, a: Array, b: Array, result: Callable[..., Array]) -> Array:
     """result(first, second) of two accepted candidates. One number fuses into one pass."""
     trial = functools.partial(_pair_trial, result)
-    return retry(trial, stream, _scale_of(a), _scale_of(b), squeezed=True)
+    return retry(trial, stream, _scale_of(a), _scale_of(b), squeezed=True, accepts=0.9)

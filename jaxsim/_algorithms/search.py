@@ -8,21 +8,27 @@ from jax import lax
 from .._bits.stream import Stream
 from .._bits.transforms import Bits
 from .._engine.devices import take
-from .._math.modes import lenient, namespace, varying_like
+from .._engine.fusion import unfused
+from .._math.exact import running_sums
+from .._math.modes import lenient, most, varying_like
+from .._math.target import target
 from .._types import Array, Numbers
 from .weights import less, masses_or_any, random_bits, to_words
+
+#: From this many outcomes on, a rough guide pays for itself within one call.
+_BUCKETS_FROM = 1 << 12
 
 
 def cumulative(weights: Numbers) -> tuple[Bits, Numbers]:
     """The running masses along the last axis, which end at 2^63, and which rows are valid."""
     with jax.enable_x64(), lenient():
         mass, valid = masses_or_any(weights)
-        return to_words(namespace(mass).cumsum(mass, axis=-1)), valid
+        return to_words(running_sums(mass)), valid
 
 
-def draw_position(stream: Stream, ends: Bits) -> Bits:
+def draw_position(stream: Stream, outcomes: int) -> Bits:
     """A uniform whole number below 2^63."""
-    high, low = random_bits(stream, ends.high.shape[-1])
+    high, low = random_bits(stream, outcomes)
     return Bits(high >> 1, low)
 
 
@@ -37,18 +43,30 @@ def binary_search(ends: Bits, position: Bits) -> Array:
         return jnp.take_along_axis(rows, index[..., None], -1, mode="promise_in_bounds")[..., 0]
 
     def settle_bit(k: Array, found: Array) -> Array:
-        further = found + (np.uint32(1 << (count - 1).bit_length() - 1) >> jnp.uint32(k))
+        further = found + (np.uint32(1) << jnp.asarray(bits - 1 - k).astype(np.uint32))
         probe = jnp.minimum(further, count) - 1
         return jnp.where(less(position, Bits(*(read(w, probe) for w in ends))), found, further)
 
-    start = varying_like(jnp.zeros_like(position.high), position, ends)
-    return lax.fori_loop(0, (count - 1).bit_length(), settle_bit, start) if count > 1 else start
+    start, bits = jnp.zeros_like(position.high), (count - 1).bit_length()
+    if (
+        target().cpu
+        and ends.high.ndim == 1
+        and _BUCKETS_FROM <= count <= 4 * most(position.high.size)
+    ):
+        start, bits = _by_buckets(ends, position)
+    elif count == 1:
+        return start
+    start = varying_like(start, position, ends)
+    return lax.fori_loop(0, bits, settle_bit, start, unroll=target().accelerator or None)
 
 
-def draw_index(stream: Stream, weights: Array) -> tuple[Array, Array]:
-    """An index for each element from its own weights, and whether those are valid."""
-    ends, valid = cumulative(lax.stop_gradient(weights))
-    return binary_search(ends, draw_position(stream, ends)), valid
+def _by_buckets(ends: Bits, position: Bits) -> tuple[Array, Array]:
+    """Where each search may start, and how many bits the longest has to settle from there."""
+    bits = (ends.high.size - 1).bit_length()
+    bucket = (ends.high >> (31 - bits)).astype(np.int32)
+    tally = jnp.zeros(1 << bits, np.uint32).at[bucket].add(np.uint32(1), mode="drop")
+    before = unfused(lambda: running_sums(tally) - tally)
+    return take(before, position.high >> (31 - bits)), (32 - lax.clz(tally.max())).astype(np.int32)
 
 
 def read_ends(ends: Bits, index: Array) -> Bits:

@@ -11,6 +11,7 @@ from jax import lax
 from .._arguments.dtypes import as_dtype
 from .._arguments.shapes import as_size
 from .._bits.stream import Stream
+from .._bits.transforms import Bits
 from .._engine.composite import per_element
 from .._engine.fusion import unfused
 from .._engine.job import Trait
@@ -20,6 +21,9 @@ from .._math.modes import varying_like
 from .._math.target import target
 from .._types import Array, Shape
 from .integers import integer_below
+
+#: The items that arrive at a time when only the first places count: on a CPU, and elsewhere.
+_ARRIVALS = (1 << 15, 1 << 20)
 
 
 def in_turn(places: Array) -> Array:
@@ -70,6 +74,37 @@ def _order(stream: Stream, *, n: int) -> Array:
     )
 
 
+@law("permutation", Trait.LOOPS)
+def _start(stream: Stream, *, n: int, count: int) -> Array:
+    """A later item changes the first places only by taking one, and the last to do so keeps it."""
+    length = min(max(count, _ARRIVALS[target().accelerator]), n)
+    arrivals = stream.replay().expand(length)
+
+    def arrive(turn: Array, order: Array) -> Array:
+        first = jnp.minimum(count + turn.astype(np.uint32) * length, n - length)
+        items = first + lax.broadcasted_iota(np.uint32, arrivals.shape, len(stream.shape))
+        own = arrivals.replay().numbered(Bits(arrivals.element.high, items), arrivals.shape)
+        places = unfused(lambda: jnp.where(items < count, count, integer_below(own, items + 1)))
+
+        def take_places(order: Array, places: Array, items: Array) -> Array:
+            return order.at[places].max(items, mode="drop", wrap_negative_indices=False)
+
+        return per_element(take_places, len(stream.shape))(order, places, items)
+
+    return lax.fori_loop(0, -(-(n - count) // length), arrive, _order.kernel(stream, n=count))
+
+
+def as_item_count(n: int) -> int:
+    return as_size("The number of items to permute", n, 0, 2**31 - 1)
+
+
 def shuffled(key: Array, n: int, shape: Shape = ()) -> Array:
-    n = as_size("The number of items to permute", n, 0, 2**31 - 1)
+    n = as_item_count(n)
     return _order(key, shape, as_dtype(int, kinds="integer"), None, event=(n,), n=n)
+
+
+def shuffled_start(key: Array, n: int, count: int) -> Array:
+    """shuffled(key, n)[:count], in memory that follows `count`."""
+    if 4 * count > as_item_count(n):
+        return shuffled(key, n)[:count]
+    return _start(key, (), as_dtype(int, kinds="integer"), None, event=(count,), n=n, count=count)

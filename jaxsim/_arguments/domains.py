@@ -12,7 +12,7 @@ from .._math.modes import namespace
 from .._types import Array, ArrayLike, DType, Numbers
 from .arrays import as_array, as_float, is_traced, on_host, without_dust
 from .checks import checked, require
-from .dtypes import working_dtype
+from .dtypes import is_kind, working_dtype
 from .shapes import as_shape
 
 
@@ -27,7 +27,8 @@ class Domain:
     #: The number of axes that the parameter has for one element: 1 for a vector.
     rank: int = 0
     #: What the kernel gets: "float"; "whole", which is an integer where a float would round;
-    #: or "any", which is neither converted nor checked.
+    #: "narrow", a float that keeps 16 bits if it has no more; or "any", which is neither
+    #: converted nor checked.
     kind: str = "float"
     #: Whether the engine marks the elements of a bad traced value. If not, the kernel does.
     guarded: bool = True
@@ -57,7 +58,10 @@ class Domain:
         if self.kind == "whole":
             whole = array.astype(np.int32) if array.dtype == bool else array
             return checked(_narrowed(name, array, dtype), self.holds, message, whole)
-        converted = as_float(name, array, dtype)
+        is_kept = (
+            self.kind == "narrow" and is_kind(array.dtype, "float") and array.dtype.itemsize == 2
+        )
+        converted = array if is_kept else as_float(name, array, dtype)
         if not is_traced(array) and array.dtype == np.float64 != dtype:
             require(self.holds, message, array)
             message = message.replace("got {}", f"got a value that is {{}} in {np.dtype(dtype)}")

@@ -46,12 +46,13 @@ def per_element(function: Callable[..., PyTree], ndim: int, axes: Any = 0) -> Ca
 
 def elementwise(name: str, function: Elementwise, x: Array) -> Array:
     """The user's function at each element of x, whether it is written for one or for arrays."""
+    once = jax.jit(lambda point: function(point))
     try:
-        point = jax.eval_shape(function, jax.ShapeDtypeStruct((), x.dtype))
+        point = jax.eval_shape(once, jax.ShapeDtypeStruct((), x.dtype))
     except Exception:  # It needs an array, or concrete values. Any other fault shows below.
         point = None
     if getattr(point, "shape", None) == ():
-        return per_element(function, x.ndim)(x)
+        return per_element(once, x.ndim)(x)
     y = jnp.asarray(function(x))
     pairs = zip(y.shape[::-1], x.shape[::-1], strict=False)
     covers = y.ndim >= x.ndim and all(own in (1, n) for n, own in pairs)

@@ -36,6 +36,10 @@ class Trait(enum.Flag):
     DISCRETE = enum.auto()
     #: Its draws are never negative, so an integer -1 is a failure mark.
     COUNTS = enum.auto()
+    #: It is written for a single element, so every axis from vmap is left to `jax.vmap`.
+    ALONE = enum.auto()
+    #: It returns one number of the type asked for, so it need not be traced to learn that.
+    SCALAR = enum.auto()
 
 
 class Operands(NamedTuple):
@@ -69,6 +73,8 @@ class Job:
     x64: bool
     #: How many of the first axes of `shape` come from vmap, and so do not number elements.
     folded: int = 0
+    #: The type of the result, if that is known to be one number for each element.
+    scalar: np.dtype | None = None
 
     @property
     def strides(self) -> Shape:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding
 
@@ -211,6 +212,7 @@ def _sampler(
             width if most(width) else 1,
             len(time),
             x64,
+            scalar=np.dtype(kernel.dtype) if Trait.SCALAR in law.traits else None,
         )
         result = run_job(
             job, Operands(key_words(as_key(key)), tuple(values), devices.replicated(shared))

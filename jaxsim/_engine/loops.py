@@ -1,5 +1,6 @@
 """Masked loops and branches over the elements of a draw."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 from jax import lax
 
 from .._bits.stream import Stream
-from .._math.modes import varying_like
+from .._math.modes import most, varying_like
+from .._math.target import target
 from .._types import Array, Numbers, PyTree
 
 #: The longest loop of a classical method whose cost grows with a parameter.
@@ -68,10 +70,21 @@ def iterate(
     return lax.while_loop(more, advance, _Turn(np.uint32(start), varying_like(state, like))).state
 
 
-def if_any(needed: Array, work: Callable[[], Array], otherwise: Array, stream: Stream) -> Array:
-    """work() where it is needed, else `otherwise`; skipped altogether if no element needs it."""
+def if_any(
+    needed: Array, work: Callable[[], Array], otherwise: Array, stream: Stream, cheap: bool = False
+) -> Array:
+    """work() where it is needed, else `otherwise`; skipped altogether if no element needs it.
+
+    Work that is `cheap`, about one hash, is worth a branch only in a large draw on a CPU.
+    """
 
     def skipped() -> Array:
         return varying_like(jnp.broadcast_to(otherwise, stream.shape), stream)
 
-    return lax.cond(anywhere(needed), lambda: jnp.where(needed, work(), skipped()), skipped)
+    def done() -> Array:
+        return jnp.where(needed, work(), skipped())
+
+    is_large = target().cpu and most(math.prod(stream.shape)) >= 1 << 12
+    if target().straight or (cheap and not is_large):
+        return done()
+    return lax.cond(anywhere(needed), done, skipped)

@@ -25,25 +25,30 @@ class _Pairs(Stream):
     """A stream in which each row is two elements that share a hash."""
 
 
-def in_pairs(stream: Stream, function: Callable[[Stream], PyTree], repeats: int = 1) -> PyTree:
-    """function(stream), laid out so that the CPU compiler sees that a pair shares its hash.
+def in_pairs(
+    stream: Stream, function: Callable[..., PyTree], *arrays: Array, repeats: int = 1
+) -> PyTree:
+    """function(stream, *arrays), laid out so that the CPU compiler sees a pair share its hash.
 
-    The function is elementwise, and may put an axis of length `repeats` first.
+    The function is elementwise, and may put an axis of length `repeats` first. Each array is a
+    scalar, or has the stream's shape.
     """
     is_plain = stream.consecutive and stream.even and not any(map(np.ndim, jax.tree.leaves(stream)))
     if not (target().cpu and is_plain):
-        return function(stream)
+        return function(stream, *arrays)
     count = math.prod(stream.shape)
     # Two threads that cannot have equal shares of the rows get a loop that is not vectorised.
     rows, odd = divmod(count + (-count % 4 if count >= PAIRS_FROM else 0), 2)
-    if odd or count * repeats < PAIRS_FROM:
-        return function(stream)
+    if odd or count * repeats < PAIRS_FROM or (2 * rows > count and any(x.ndim for x in arrays)):
+        return function(stream, *arrays)
 
     def on_rows() -> PyTree:
         row, side = (lax.broadcasted_iota(np.uint32, (rows, 2), axis) for axis in (0, 1))
         high, low = stream.element  # Written so that the compiler sees which numbers are even.
         pairs = stream.numbered(Bits(high, ((low >> 1) + row) * 2 + side), (rows, 2))
-        return function(_Pairs(**vars(pairs)))
+        return function(
+            _Pairs(**vars(pairs)), *(x.reshape(rows, 2) if x.ndim else x for x in arrays)
+        )
 
     def restored(x: Array) -> Array:
         return x.reshape(*x.shape[:-2], -1)[..., :count].reshape(x.shape[:-2] + stream.shape)
@@ -58,7 +63,7 @@ def words_at(steps: Steps, numbers: Array) -> Array:
     def hashed(stream: Stream) -> Array:
         return variate.half(Steps(stream).at(numbers.reshape(-1, *[1] * len(stream.shape)))).high
 
-    return unfused(lambda: in_pairs(steps.first.replay(), hashed, len(numbers)))
+    return unfused(lambda: in_pairs(steps.first.replay(), hashed, repeats=len(numbers)))
 
 
 def stores_addresses(count: int) -> bool:

@@ -47,6 +47,8 @@ def run_job(job: Job, operands: Operands) -> PyTree:
 
 def _one_result(job: Job, operands: Operands) -> PyTree:
     """The shapes and types of one element's result."""
+    if job.scalar is not None:
+        return jax.ShapeDtypeStruct((), job.scalar)
     arrays, tree = jax.tree.flatten(operands)
     ranks = jax.tree.leaves(job.batch_ranks(operands))
     types = [(x.shape[rank:], x.dtype) for x, rank in zip(arrays, ranks, strict=True)]
@@ -185,7 +187,7 @@ def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple
         return functools.reduce(operator.add, terms).astype(value.dtype)
 
     kernel = _WithSlopes(job.kernel, tuple(scalars[i] for i in moving))
-    value, slopes = run_job(dataclasses.replace(job, kernel=kernel), operands)
+    value, slopes = run_job(dataclasses.replace(job, kernel=kernel, scalar=None), operands)
     value, *slopes = map(jax.tree.leaves, (value, *slopes))
     return value, list(map(chain_rule, value, *slopes))
 

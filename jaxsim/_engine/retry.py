@@ -1,6 +1,6 @@
 """The retry engine: the one bounded, masked loop behind every rejection sampler.
 
-Attempt t of an element always reads the same bits, so the two schedules here give equal values.
+Attempt t of an element always reads the same bits, so the three schedules here give equal values.
 """
 
 import math
@@ -44,6 +44,7 @@ def retry(
     pending: Callable[[Any], Array] = jnp.isnan,
     limit: int = LIMIT,
     counted: bool = False,
+    accepts: float | None = None,
 ) -> PyTree:
     """Repeat trial(stream, *parameters), on fresh bits, for each element that is pending.
 
@@ -53,6 +54,7 @@ def retry(
         squeezed: with squeeze=True the trial is cheaper. It then settles most elements exactly
             as it would otherwise, and leaves the others pending.
         counted: pass the number of the attempt, from 0, as the first parameter.
+        accepts: the least probability with which a trial is accepted, if that is known.
     """
     stream, parameters = stream.use(), lax.stop_gradient(parameters)
 
@@ -60,6 +62,9 @@ def retry(
         fresh = stream.replay().branches(limit)(t)
         return trial(fresh, *((t,) if counted else ()), *args, **options)
 
+    if accepts and target().straight:
+        attempts = math.ceil(-64 / math.log2(1 - accepts))
+        return _side_by_side(lambda t: attempt(t, stream, parameters), pending, attempts)
     if not target().local or math.prod(stream.shape) < FEW:
         return _redo_all(lambda t: attempt(t, stream, parameters), stream, pending, limit)
 
@@ -91,6 +96,15 @@ def retry(
 
 def _map_arrays(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: function(x) if np.ndim(x) else x, tree)
+
+
+def _side_by_side(
+    trial: Callable[[Array], Array], pending: Callable[[Any], Array], attempts: int
+) -> Array:
+    """The first accepted of so many attempts that all fail with probability under 2^-64."""
+    results = jax.vmap(trial)(lax.iota(np.uint32, attempts))
+    first = jnp.argmin(pending(results), axis=0, keepdims=True)
+    return jnp.take_along_axis(results, first, axis=0, mode="promise_in_bounds")[0]
 
 
 class _Attempt(NamedTuple):

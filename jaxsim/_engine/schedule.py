@@ -15,12 +15,13 @@ import numpy as np
 from jax import lax
 
 from .._arguments.shapes import check_looped_size
-from .._bits.stream import new_stream, row_major
+from .._arguments.shardings import block_shape
+from .._bits.stream import Stream, new_stream, row_major
 from .._math.modes import is_symbolic, lenient, most, varying_like
 from .._math.target import Target, target, targeting
 from .._types import Array, PyTree, Shape
 from . import devices
-from .fusion import blank
+from .fusion import blank, unfused
 from .job import Job, Operands, Trait
 from .pairs import PAIRS_FROM, in_pairs, stores_addresses
 from .retry import MOST_ON_CPU, RUN
@@ -34,6 +35,11 @@ _LEAST_ON_CPU, _ON_ACCELERATOR = 1 << 18, 1 << 24
 #: XLA runs a CPU program on the caller's thread, which saves a third of a small call, only if it
 #: counts under 1,000 operations. It counts a loop's body once, so this many are drawn in a loop.
 _DISPATCHED_INLINE = range(4, 25)
+#: An accelerator draws up to this many numbers, or short vectors, without a loop or a branch.
+MOST_STRAIGHT = 1 << 12
+#: XLA vectorises a CPU loop only along a long last axis, and only if its threads get equal
+#: shares. From this many elements on, that is worth a copy.
+_PADDED_FROM, _EVEN_SHARES, _LONG_AXIS = 1 << 12, 64, 16
 
 
 def run(job: Job, where: Target, operands: Operands) -> PyTree:
@@ -41,6 +47,9 @@ def run(job: Job, where: Target, operands: Operands) -> PyTree:
         where = where._replace(local=True)
     if any(map(is_symbolic, (*job.shape, job.width))):
         where = where._replace(local=False)  # Only the plainest schedule serves any size.
+    count = most(math.prod(block_shape(job.sharding, job.shape) if job.sharding else job.shape))
+    if where.accelerator and count * -(-job.width // 16) <= MOST_STRAIGHT:
+        where = where._replace(straight=True)
     with jax.enable_x64(job.x64), jax.disable_jit(False), lenient(), targeting(where):
         if not job.sharding:
             return _on_block(job, (None,) * len(job.shape), job.shape, operands)
@@ -54,7 +63,8 @@ def _maps_itself(job: Job, operands: Operands) -> bool:
         math.prod(x.shape[: job.folded]) != 1 for x in jax.tree.leaves(operands.shared)
     )
     has_long_rows = most(math.prod(job.shape[job.folded :])) >= PAIRS_FROM
-    return has_many_tables or (Trait.LOOPS not in job.traits and (has_long_rows or job.leading > 0))
+    is_asked = has_many_tables or Trait.ALONE in job.traits
+    return is_asked or (Trait.LOOPS not in job.traits and (has_long_rows or job.leading > 0))
 
 
 def _mapped(job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyTree:
@@ -89,7 +99,9 @@ def _on_block(job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyT
     ):
         return _in_chunks(block.chunk, shape, 2 - block.count % 2, 0)
     length = _chunk_length(job, block.count, block.row_length)
-    return block.whole() if length is None else _in_chunks(block.chunk, shape, length, job.leading)
+    if length is not None:
+        return _in_chunks(block.chunk, shape, length, job.leading)
+    return block.flattened() if target().cpu and block.is_awkward else block.whole()
 
 
 def _chunk_length(job: Job, count: int, row_length: int) -> int | None:
@@ -140,6 +152,39 @@ class _Block:
         is_one_run = not self.job.folded and self.shape[1:] == self.job.shape[1:]
         return target().local and is_one_run and self.size < 1 << 32
 
+    @property
+    def is_awkward(self) -> bool:
+        """Whether these are plain numbers, in a shape that a CPU would not compute in vectors."""
+        job, varying = self.job, sum(x.ndim > 0 for x in self.arrays)
+        is_plain = job.width == 1 and not (job.leading or any(job.ranks)) and varying <= 3
+        if not is_plain or Trait.CLOSURE in job.traits or not _PADDED_FROM <= self.count < 1 << 31:
+            return False
+        if Trait.PAIRED in job.traits and self.consecutive:
+            return varying > 0  # In pairs, they are flat already.
+        *outer, last = (n for n in self.shape if n > 1)
+        return last < _LONG_AXIS if outer else last % _EVEN_SHARES != 0
+
+    def flattened(self) -> PyTree:
+        """All elements in one row, with some to spare."""
+        spare, count = -self.count % _EVEN_SHARES, self.count
+
+        def flat(x: Array) -> Array:
+            if x.shape == self.shape and not spare:
+                return x.ravel()
+            return unfused(lambda: jnp.pad(jnp.broadcast_to(x, self.shape).ravel(), (0, spare)))
+
+        def compute() -> PyTree:
+            offsets = self._offsets(jnp.zeros((), np.uint32), count + spare)
+            return self._compute(offsets, (count + spare,), arrays)
+
+        arrays = [flat(x) if x.ndim else x for x in self.arrays]
+        return jax.tree.map(lambda x: x[:count].reshape(self.shape), unfused(compute))
+
+    def _offsets(self, start: Array, length: int) -> list[tuple[Array, int]]:
+        if self.consecutive:
+            return [(start, 1)]
+        return _offsets(start + lax.iota(np.uint32, length), self.shape, self.job.strides)
+
     def whole(self) -> PyTree:
         strides = [] if self.consecutive else self.job.strides
         offsets = [
@@ -162,8 +207,8 @@ class _Block:
             strides = [s if n > 1 else 0 for s, n in zip(row_major(own), own, strict=True)]
             return flat[sum(i * np.uint32(s) for i, s in _offsets(position, shape, strides))]
 
-        offsets = [(start, 1)] if self.consecutive else _offsets(position, shape, self.job.strides)
-        return self._compute(offsets, (length,), [*map(cut, self.arrays, (0, 0, *self.job.ranks))])
+        arrays = [*map(cut, self.arrays, (0, 0, *self.job.ranks))]
+        return self._compute(self._offsets(start, length), (length,), arrays)
 
     def _compute(self, offsets: Sequence[Any], shape: Shape, arrays: Sequence[Array]) -> PyTree:
         job, (k0, k1, *parameters) = self.job, arrays
@@ -173,12 +218,17 @@ class _Block:
             if x is not None and most(s)
         ]
         # Every block and every chunk starts at a sum of multiples of these two lengths.
-        even = not (corner or offsets) or self.count % 2 == math.prod(shape) % 2 == 0
+        is_first = not corner and most(math.prod(shape)) >= most(self.count)
+        even = is_first or self.count % 2 == math.prod(shape) % 2 == 0
         facts: dict[str, Any] = {"size": self.size, "consecutive": self.consecutive, "even": even}
         stream = new_stream((k0, k1), [*corner, *offsets], shape, dtype=job.dtype, **facts)
-        if Trait.PAIRED in job.traits and all(x.ndim == 0 for x in parameters):
-            return in_pairs(stream, lambda stream: job.kernel(stream, parameters, self.shared))
-        return job.kernel(stream, parameters, self.shared)
+
+        def kernel(stream: Stream, *parameters: Array) -> PyTree:
+            return job.kernel(stream, parameters, self.shared)
+
+        if Trait.PAIRED in job.traits and all(x.shape in ((), shape) for x in parameters):
+            return in_pairs(stream, kernel, *parameters)
+        return kernel(stream, *parameters)
 
 
 def _offsets(position: Array, shape: Shape, strides: Sequence[int]) -> list[tuple[Array, int]]:

@@ -3,12 +3,15 @@
 import functools
 import operator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._types import Array, Numbers
 from .elementary import by_precision, reused
+from .modes import varying_like
+from .target import target
 
 _BLOCK = 16
 
@@ -58,3 +61,11 @@ def later_sums(x: Array) -> Array:
     within = later_sums(blocks)
     beyond = jnp.pad(later_sums(within[0])[1:], [(0, 1), *rest])
     return (within + beyond[None]).swapaxes(0, 1).reshape(-1, *x.shape[1:])[:count]
+
+
+def running_sums(x: Numbers) -> Numbers:
+    """`cumsum` of integers along the last axis. XLA's own takes several passes on a CPU."""
+    if not (isinstance(x, jax.Array) and target().cpu and x.ndim == 1):
+        return x.cumsum(axis=-1, dtype=x.dtype)
+    zero = varying_like(jnp.zeros((), x.dtype), x)
+    return lax.scan(lambda total, term: (total + term,) * 2, zero, x)[1]

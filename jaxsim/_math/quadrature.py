@@ -16,8 +16,8 @@ from .target import target
 def integral(function: Callable[[Array], Array], length: Array, count: int | None = None) -> Array:
     """The integral over (0, length), elementwise, by a Gauss-Legendre rule.
 
-    With the default `count` of nodes, it is accurate to rounding for a smooth integrand that falls no further than
-    exp(-depth) over the range.
+    With the default `count` of nodes, it is accurate to rounding for a smooth integrand that
+    falls no further than exp(-depth) over the range.
     """
     nodes, weights = np.polynomial.legendre.leggauss(count or by_precision(length.dtype, 20, 48))
     rule = np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(length.dtype)

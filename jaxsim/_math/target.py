@@ -16,6 +16,9 @@ class Target(NamedTuple):
     accelerator: bool = False
     #: Whether the elements are sure to lie on one device, and so may be regrouped.
     local: bool = False
+    #: Whether to spend work to avoid loops and branches, each of which makes an accelerator wait
+    #: for its host. That pays in a small draw.
+    straight: bool = False
 
 
 ANYWHERE = Target()

@@ -27,7 +27,7 @@ def scaled(x: Array, exponent: Array) -> Array:
 
 
 class Wide(NamedTuple):
-    """The number digits 2^twos, with `digits` near 1 and `twos` whole. Only `digits` has a slope."""
+    """digits 2^twos, with `digits` near 1 and `twos` whole. Only `digits` has a slope."""
 
     digits: Array
     twos: Array

@@ -7,6 +7,7 @@ from ._inversion import inverse_transform, invert_cdf
 from ._pmf import search_pmf
 from ._quantile_table import QuantileTable
 from ._rejection import Rejection, rejection, rejection_box, rejection_region
+from ._resample import resample
 from ._search import InversionTable, guide_table, search_table
 from ._tabulate import invert_pdf
 
@@ -24,6 +25,7 @@ __all__ = [
     "rejection",
     "rejection_box",
     "rejection_region",
+    "resample",
     "search_pmf",
     "search_table",
 ]

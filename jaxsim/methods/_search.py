@@ -94,7 +94,7 @@ def _quantile(table: InversionTable, u: Array) -> Array:
 
 
 def _linear_search(stream: Stream, table: InversionTable) -> Array:
-    position = draw_position(stream, table._ends)
+    position = draw_position(stream, table._ends.high.size)
 
     def short(index: Array) -> Array:
         return ~less(position, read_ends(table._ends, index))
@@ -108,7 +108,7 @@ def _draw(stream: Stream, table: InversionTable) -> Array:
     if table._guide is not None:
         index = guided_search(stream, table._ends, table._guide)
     elif table._search == "binary":
-        index = binary_search(table._ends, draw_position(stream, table._ends))
+        index = binary_search(table._ends, draw_position(stream, table._ends.high.size))
     else:
         index = _linear_search(stream, table)
     index = index if table._order is None else take(table._order, index)

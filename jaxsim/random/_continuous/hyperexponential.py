@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ..._algorithms.search import draw_index
+from ..._algorithms.one_off import draw_index
 from ..._algorithms.weights import has_mass
 from ..._arguments.arrays import as_array, as_float, without_dust
 from ..._arguments.domains import POSITIVE, SHARES, Relation

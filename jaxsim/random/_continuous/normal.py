@@ -31,7 +31,7 @@ def _polar_trial(stream: Stream, side: Array) -> Array:
 
 
 def _by_polar(stream: Stream) -> Array:
-    return retry(_polar_trial, *stream.paired())
+    return retry(_polar_trial, *stream.paired(), accepts=0.75)
 
 
 def _exponential_trial(stream: Stream) -> Array:
@@ -42,7 +42,7 @@ def _exponential_trial(stream: Stream) -> Array:
 
 def _by_rejection(stream: Stream) -> Array:
     size, sign = stream.split()
-    return variate.signed(sign, retry(_exponential_trial, size))
+    return variate.signed(sign, retry(_exponential_trial, size, accepts=0.75))
 
 
 _ALGORITHMS = {

@@ -1,6 +1,7 @@
 """The normal law restricted to an interval: by inversion if that is central, else by rejection."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,10 +19,10 @@ from ..._engine.retry import accept, retry
 from ..._math.elementary import clip_inside, log
 from ..._math.gradients import implicit
 from ..._math.quadrature import tail_integral
-from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 
-def _is_central(a: Array, b: Array) -> Array:
+def _is_central(a: Numbers, b: Numbers) -> Numbers:
     """Whether [a, b], with b >= |a|, has so much mass that inversion loses no digits."""
     return (a < -0.5) & (b - a > 2.2)
 
@@ -74,21 +75,36 @@ _ORDERED = Relation(
 )
 
 
-@law(
-    "truncated_normal",
-    _ORDERED,
-    Trait.LOOPS,
-    lower=dataclasses.replace(NOT_NAN, safe=-1),
-    upper=NOT_NAN,
-)
-def _truncated_normal(stream: Stream, lower: Array, upper: Array, *, out: DType) -> Array:
+def _truncated_normal(
+    stream: Stream, lower: Array, upper: Array, *, out: DType, cases: str
+) -> Array:
     flip = -lower > upper
     a, b = lax.stop_gradient((jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)))
     central, (inverting, rejecting) = _is_central(a, b), stream.split()
-    x = if_any(central, lambda: _inverted(inverting, a, b), jnp.zeros((), a.dtype), stream)
-    x = if_any(~central, lambda: retry(_trial, rejecting, a, b), x, stream)
+    if cases == "central":
+        x = _inverted(inverting, a, b)
+    else:
+        x = jnp.zeros((), a.dtype)
+        if cases == "any":
+            x = if_any(central, lambda: _inverted(inverting, a, b), x, stream, cheap=True)
+        x = if_any(~central, lambda: retry(_trial, rejecting, a, b, accepts=0.6), x, stream)
     x = jnp.clip(jnp.where(flip, -x, x), *lax.stop_gradient((lower, upper)))
     return clip_inside(implicit(_slopes, x, lower, upper), lower, upper, out, open_low=True)
+
+
+_LOWER = dataclasses.replace(NOT_NAN, safe=-1)
+_law = functools.partial(law, "truncated_normal", _ORDERED, lower=_LOWER, upper=NOT_NAN)
+_central = _law(Trait.SCALAR | Trait.PAIRED)(_truncated_normal)
+_general = _law(Trait.SCALAR | Trait.LOOPS)(_truncated_normal)
+
+
+def _cases(lower: ArrayLike, upper: ArrayLike) -> str:
+    """Which method plain numbers will need, if no rounding could change that."""
+    if not (isinstance(lower, int | float) and isinstance(upper, int | float)):
+        return "any"
+    a, b = (-upper, -lower) if -lower > upper else (lower, upper)
+    inner, outer = (_is_central(a + margin, b - margin) for margin in (1e-3, -1e-3))
+    return "central" if inner else "any" if outer else "tail"
 
 
 def truncated_normal(
@@ -111,5 +127,6 @@ def truncated_normal(
     5.67
     """
     as_option("mode", mode, ("low", "high"))
-    dtype = as_dtype(dtype)
-    return _truncated_normal(key, shape, dtype, out_sharding, lower, upper, out=dtype)
+    dtype, cases = as_dtype(dtype), _cases(lower, upper)
+    draw = _central if cases == "central" else _general
+    return draw(key, shape, dtype, out_sharding, lower, upper, out=dtype, cases=cases)

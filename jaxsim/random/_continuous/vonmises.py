@@ -57,7 +57,7 @@ def _slope(angle: Array, kappa: Array) -> tuple[Array]:
 
 @law("vonmises", Trait.LOOPS, mu=FINITE, kappa=NONNEGATIVE)
 def _vonmises(stream: Stream, mu: Array, kappa: Array) -> Array:
-    angle = implicit(_slope, 2 * jnp.arctan(retry(_trial, stream, kappa)), kappa)
+    angle = implicit(_slope, 2 * jnp.arctan(retry(_trial, stream, kappa, accepts=0.5)), kappa)
     x = angle + jnp.where(jnp.abs(mu) <= math.pi, mu, jnp.arctan2(jnp.sin(mu), jnp.cos(mu)))
     return x - jnp.where(jnp.abs(x) > math.pi, 2 * math.pi * jnp.sign(x), 0)
 

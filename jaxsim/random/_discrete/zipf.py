@@ -37,7 +37,7 @@ _ABOVE_ONE = dataclasses.replace(
 @law("zipf", Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, a=_ABOVE_ONE)
 def _zipf(stream: Stream, a: Array) -> Count:
     coarse, fine = stream.split()
-    x = retry(_zipf_trial, coarse, a)
+    x = retry(_zipf_trial, coarse, a, accepts=0.5)
     # Blocks are sized by the octave of x, so that every x in a block chooses the same size.
     return fine_floor(fine, x, jnp.minimum(a / x, 1), x)
 

@@ -1,6 +1,6 @@
 """Indices drawn by their logits."""
 
-import dataclasses
+import functools
 import math
 
 import jax
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._algorithms.search import draw_index
+from ..._algorithms.one_off import marked_index
 from ..._algorithms.weights import MOST_WEIGHTS
-from ..._arguments.arrays import as_array
+from ..._arguments.arrays import as_array, shape_of
 from ..._arguments.checks import checked
-from ..._arguments.domains import NOT_NAN, Relation
+from ..._arguments.domains import Domain, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.marks import spoil
 from ..._arguments.options import as_option
@@ -20,15 +20,17 @@ from ..._arguments.shapes import as_axis, as_shape
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.law import Law, law
 from ..._engine.loops import anywhere, select
 from ..._engine.pairs import in_pairs
 from ..._math.exact import two_sum
 from ..._math.modes import most, namespace, varying_like
 from ..._types import Array, ArrayLike, DType, Numbers, Shape, ShapeLike, Sharding
 from .._modes import JAX_MODES
+from ._tokens import CUTS, scaled_gaps
 
-_LOGITS = dataclasses.replace(NOT_NAN, text="finite or -inf", holds=lambda x: x < np.inf, rank=1)
+#: A bad row shows in the sums that the kernels take anyway, so it needs no pass of its own.
+_LOGITS = Domain("finite or -inf", lambda x: x < np.inf, rank=1, kind="narrow", guarded=False)
 _WIDEST_GAP = 128
 #: Further than this below the top, a float32 score has under 13 bits of its noise left.
 _COARSE = 1024
@@ -41,13 +43,11 @@ _POSSIBLE = Relation(
 )
 
 
-@law("categorical", _POSSIBLE, Trait.DISCRETE | Trait.COUNTS, logits=_LOGITS)
-def _with_replacement(stream: Stream, logits: Array) -> Array:
-    return draw_index(stream, jnp.exp(logits - logits.max(axis=-1, keepdims=True)))[0]
+def _with_replacement(stream: Stream, gaps: Array) -> Array:
+    return marked_index(stream, jnp.exp(gaps))
 
 
-@law("categorical", _POSSIBLE, Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, logits=_LOGITS)
-def _without_replacement(stream: Stream, logits: Array, *, draws: Shape) -> Array:
+def _without_replacement(stream: Stream, gaps: Array, logits: Array, draws: Shape) -> Array:
     """The largest of the logits plus Gumbel noise, in order (Efraimidis and Spirakis, 2006)."""
     count, outcomes = math.prod(draws), stream.expand(logits.shape[-1])
 
@@ -58,21 +58,40 @@ def _without_replacement(stream: Stream, logits: Array, *, draws: Shape) -> Arra
         """Rank by the unrounded sums, which a huge logit or mask does not drown."""
         total, lost = two_sum(jnp.broadcast_to(logits, outcomes.shape), noise())
         places = lax.broadcasted_iota(np.int32, outcomes.shape, len(stream.shape))
-        order = lax.sort(varying_like((-total, -lost, places)), num_keys=2)[-1][..., :count]
+        total, _, order = lax.sort(varying_like((-total, -lost, places)), num_keys=2)
+        order = spoil((total[..., :count] < np.inf).all(axis=-1), order[..., :count])
         return select(is_coarse, order, index)
 
-    scores, index = lax.top_k(logits - logits.max(axis=-1, keepdims=True) + noise(), count)
+    scores, index = lax.top_k(gaps + noise(), count)
     is_coarse = (scores < -_COARSE).any(axis=-1)
     index = lax.cond(anywhere(is_coarse), exactly, lambda: index)
-    index = spoil(jnp.broadcast_to((logits > -np.inf).sum(axis=-1) >= count, stream.shape), index)
+    index = spoil(jnp.broadcast_to(~jnp.isnan(gaps.sum(axis=-1)), stream.shape), index)
     return jnp.moveaxis(index, -1, 0).reshape(draws + stream.shape)
 
 
+@functools.cache
+def _law(replace: bool, *names: str) -> Law:
+    """The law with the cuts of these names."""
+
+    def kernel(stream: Stream, logits: Array, *cuts: Array, draws: Shape = ()) -> Array:
+        gaps = scaled_gaps(logits, stream.dtype, **dict(zip(names, cuts, strict=True)))
+        if replace:
+            return _with_replacement(stream, gaps)
+        return _without_replacement(
+            stream, gaps, gaps if cuts else logits.astype(gaps.dtype), draws
+        )
+
+    traits = Trait.DISCRETE | Trait.COUNTS | (Trait.SCALAR if replace else Trait.NONE)
+    traits |= Trait.LOOPS if names or not replace else Trait.NONE
+    domains = {name: CUTS[name] for name in names}
+    return law("categorical", _POSSIBLE, traits, logits=_LOGITS, **domains)(kernel)
+
+
 def distinct_indices(
-    key: Array, logits: Numbers, shape: Shape, dtype: DType, sharding: Sharding
+    key: Array, logits: Numbers, shape: Shape, dtype: DType, sharding: Sharding, **cuts: ArrayLike
 ) -> Array:
     """Draws along the leading axes of `shape` that are distinct for each row of logits."""
-    split = len(shape) - (logits.ndim - 1)
+    split = len(shape) - len(_rows(None, logits, cuts))
     draws, count = shape[:split], math.prod(shape[:split])
     message = (
         f"Cannot draw {count} items without replacement: fewer than that have a positive "
@@ -83,12 +102,18 @@ def distinct_indices(
     logits = checked(
         logits, lambda logits: (logits != -np.inf).sum(axis=-1) >= count, message, logits
     )
-    return _without_replacement(
-        key, shape[split:], dtype, sharding, logits, time=draws, draws=draws
+    parameters = logits, *cuts.values()
+    return _law(False, *cuts)(
+        key, shape[split:], dtype, sharding, *parameters, time=draws, draws=draws
     )
 
 
-def _with_their_digits(logits: Numbers) -> Numbers:
+def _rows(shape: ShapeLike | None, logits: Numbers, cuts: dict[str, ArrayLike]) -> Shape:
+    shapes = {name: shape_of(name, x) for name, x in cuts.items()}
+    return as_shape(shape, logits=logits.shape[:-1], **shapes)
+
+
+def _with_their_digits(logits: Numbers, widest: float) -> Numbers:
     """Host logits whose differences survive rounding to float32.
 
     Only a row that needs it is changed: its gaps are measured from the top, and any gap too wide
@@ -106,7 +131,7 @@ def _with_their_digits(logits: Numbers) -> Numbers:
         gaps = -np.diff(ranked, prepend=ranked[..., :1])
         is_close = (gaps > 0) & (gaps < _WIDEST_GAP) & (is_rounded | np.roll(is_rounded, 1, -1))
         overflows = np.isfinite(ranked) & np.isinf(ranked.astype(np.float32))
-        narrowed = np.where(ranked > -np.inf, -np.cumsum(np.minimum(gaps, _WIDEST_GAP), -1), ranked)
+        narrowed = np.where(ranked > -np.inf, -np.cumsum(np.minimum(gaps, widest), -1), ranked)
     needs_it = (is_close | overflows).any(axis=-1, keepdims=True)
     np.put_along_axis(wide, order, np.where(needs_it, narrowed, ranked), -1)
     return wide
@@ -120,6 +145,10 @@ def categorical(
     replace: bool = True,
     mode: str | None = None,
     *,
+    temperature: ArrayLike = 1.0,
+    top_k: ArrayLike | None = None,
+    top_p: ArrayLike | None = None,
+    min_p: ArrayLike | None = None,
     dtype: DType = None,
     out_sharding: Sharding = None,
 ) -> Array:
@@ -127,20 +156,33 @@ def categorical(
 
     Probabilities are resolved to 2^-59, and a logit of -inf is never drawn.
 
+    The four cuts apply in the order below. Each may be traced, and may have one value for each
+    row. Tokens that tie at a cut are all kept, and the likeliest always is.
+
     Args:
         logits: finite or -inf, with at least one finite along `axis`. The other axes broadcast
             against `shape`.
         replace: if false, the draws along the leading axes of `shape` are distinct.
         mode: accepted for `jax.random`'s sake; every mode is exact.
+        temperature: at least 0; it divides the logits. 0 gives the argmax.
+        top_k: at least 1; keep the k likeliest tokens.
+        top_p: in [0, 1]; keep the smallest set of likeliest tokens that has this share of what
+            is left (Holtzman and others, 2020).
+        min_p: in [0, 1]; keep the tokens with at least this multiple of the top probability.
 
     >>> random.categorical(key, [-jnp.inf, 0.0, -jnp.inf], shape=(3,)).tolist()
     [1, 1, 1]
+    >>> sorted(set(random.categorical(key, [0.0, 2.0, 1.0], shape=(99,), top_k=2).tolist()))
+    [1, 2]
     """
     as_option("mode", mode, JAX_MODES)
     logits = as_array("logits", logits)
     if logits.ndim and as_axis(axis, logits.ndim) != logits.ndim - 1:
         logits = namespace(logits).moveaxis(logits, as_axis(axis, logits.ndim), -1)
-    logits = _with_their_digits(logits)
+    is_plain = type(temperature) in (int, float) and temperature == 1
+    given = zip(CUTS, (None if is_plain else temperature, top_k, top_p, min_p), strict=True)
+    cuts = {name: x for name, x in given if x is not None}
+    logits = _with_their_digits(logits, _WIDEST_GAP if is_plain else np.inf)
     dtype = as_dtype(dtype, int if replace else np.int32, "integer")
     if logits.ndim and most(logits.shape[-1]) - 1 > min(jnp.iinfo(dtype).max, MOST_WEIGHTS):
         raise ValueError(
@@ -148,8 +190,6 @@ def categorical(
             "index. Pass a wider dtype, or fewer logits."
         )
     if replace:
-        return _with_replacement(key, shape, dtype, out_sharding, logits)
+        return _law(True, *cuts)(key, shape, dtype, out_sharding, logits, *cuts.values())
     logits = _LOGITS.read("categorical", "logits", logits, as_dtype(None))
-    return distinct_indices(
-        key, logits, as_shape(shape, logits=logits.shape[:-1]), dtype, out_sharding
-    )
+    return distinct_indices(key, logits, _rows(shape, logits, cuts), dtype, out_sharding, **cuts)

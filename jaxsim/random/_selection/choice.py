@@ -1,5 +1,6 @@
 """Choosing items, with or without weights and replacement."""
 
+import dataclasses
 import math
 
 import jax
@@ -7,22 +8,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._algorithms.shuffle import shuffled
+from ..._algorithms.one_off import marked_index
+from ..._algorithms.shuffle import shuffled_start
+from ..._algorithms.subset import sparse_subset
 from ..._algorithms.weights import noting_counts, read_weights
 from ..._arguments.arrays import as_array, as_items, is_traced, on_host, shape_of
+from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.labels import aligned, labels_of
 from ..._arguments.marks import spoil
 from ..._arguments.options import as_option
 from ..._arguments.shapes import as_axis, as_length, as_shape
 from ..._arguments.shardings import as_sharding
+from ..._bits.stream import Stream
 from ..._engine import devices
-from ..._math.modes import is_symbolic, namespace
+from ..._engine.job import Trait
+from ..._engine.law import law
+from ..._math.modes import is_symbolic, most, namespace
 from ..._types import Array, ArrayLike, Numbers, Shape, ShapeLike, Sharding
 from ...methods import guide_table
 from .._discrete.randint import randint
 from .._modes import JAX_MODES
 from .categorical import distinct_indices
+
+#: A guide table pays for itself from this many draws for each item.
+_GUIDE_FROM = 64
+
+
+@law("choice", Trait.SCALAR | Trait.DISCRETE | Trait.COUNTS, p=dataclasses.replace(ANY, rank=1))
+def _one_off(stream: Stream, p: Array) -> Array:
+    return marked_index(stream, jnp.where(p < 0, np.nan, p))
 
 
 def choice(
@@ -34,9 +49,10 @@ def choice(
     axis: int = 0,
     mode: str | None = None,
     *,
+    method: str | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Items of `a` along an axis, or of arange(a) for an integer, in memory O(draws + items).
+    """Items of `a` along an axis, or of arange(a) for an integer.
 
     Args:
         shape: the shape of the draws, which takes the place of `axis`.
@@ -45,11 +61,21 @@ def choice(
         p: weights, non-negative and not all zero; equal by default. A zero weight is never drawn.
             They are constants to a gradient, as in `jax.random`.
         mode: accepted for `jax.random`'s sake; every mode is exact.
+        method: "sparse" draws distinct items of equal weight in time that follows the number
+            drawn, and not the number of items, which may be up to 2^31 - 1. Its values differ
+            from the default's, which takes a step for every item.
 
     >>> sorted(random.choice(key, 4, (2,), replace=False, p=[0, 10, 3, 0]).tolist())
     [1, 2]
+    >>> len(set(random.choice(key, 2 * 10**9, (512,), replace=False, method="sparse").tolist()))
+    512
     """
     as_option("mode", mode, JAX_MODES)
+    if as_option("method", method, (None, "sparse")) and (replace or p is not None):
+        raise ValueError(
+            'choice: method="sparse" draws distinct items of equal weight. Pass replace=False and '
+            "no p, or use the default method."
+        )
     shape, p = as_shape(shape), aligned("p", p, labels_of(a))
     items = None if isinstance(a, int) or is_symbolic(a) else as_items("a", a)
     if items is not None and items.ndim:
@@ -59,7 +85,7 @@ def choice(
         items, count, before, after = None, as_length("a", a), (), ()
     sharding = as_sharding(out_sharding, before + shape + after)
     own = sharding and devices.part(sharding, len(before), len(shape))
-    index = _choose(key, count, shape, replace, p, own)
+    index = _choose(key, count, shape, replace, p, method, own)
     if items is None:
         return index
     with jax.transfer_guard_host_to_device("allow"):
@@ -76,7 +102,13 @@ def _gather(items: Array, index: Array, axis: int) -> Array:
 
 
 def _choose(
-    key: Array, count: int, shape: Shape, replace: bool, p: Numbers, sharding: Sharding
+    key: Array,
+    count: int,
+    shape: Shape,
+    replace: bool,
+    p: Numbers,
+    method: str | None,
+    sharding: Sharding,
 ) -> Array:
     draws, dtype = math.prod(shape), as_dtype(int, kinds="integer")
     if draws > count and not (replace and count):
@@ -87,8 +119,9 @@ def _choose(
     if p is None or not draws:
         if replace or not draws:
             return randint(key, shape, 0, max(count, 1), out_sharding=sharding)
+        distinct = sparse_subset if method == "sparse" else shuffled_start
         return devices.place(
-            shuffled(key, count)[:draws].reshape(shape), as_sharding(sharding, shape)
+            distinct(key, count, draws).reshape(shape), as_sharding(sharding, shape)
         )
     if shape_of("p", p) != (count,):
         raise ValueError(
@@ -97,8 +130,10 @@ def _choose(
         )
     given = as_array("p", p)
     p = read_weights("p", lax.stop_gradient(given) if is_traced(given) else given)
-    if replace:
+    if replace and _GUIDE_FROM * max(count, 256) <= most(draws):
         return guide_table(p).sample(key, shape, out_sharding=sharding)
+    if replace:  # Any search finds the same index.
+        return _one_off(key, shape, dtype, sharding, p)
     with np.errstate(divide="ignore", invalid="ignore"):
         logits = namespace(p).log(p)
         if not is_traced(p):  # A weight too small for a float32 still comes next.

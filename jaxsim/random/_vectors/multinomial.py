@@ -18,8 +18,12 @@ from ..._engine.count import Count
 from ..._engine.job import Trait
 from ..._engine.law import law
 from ..._math.exact import later_sums
-from ..._math.modes import varying_like
+from ..._math.modes import most, varying_like
+from ..._math.target import target
 from ..._types import Array, ArrayLike, DType, PyTree, ShapeLike, Sharding
+
+#: Each category that is unrolled adds a whole sampler to what must be compiled.
+_MOST_UNROLLED = 16
 
 
 def by_category(
@@ -33,6 +37,8 @@ def by_category(
     def step(left: PyTree, category: tuple[Array, ...]) -> tuple[PyTree, Array]:
         return draw(categories.at(category[0]), left, *category[1:])
 
+    if target().straight and most(len(sizes)) <= _MOST_UNROLLED:
+        kw["unroll"] = True
     inputs = (lax.iota(np.uint32, len(sizes)), sizes, later)
     return jnp.moveaxis(lax.scan(step, varying_like(left, stream), inputs, **kw)[1], 0, -1)
 

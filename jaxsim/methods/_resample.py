@@ -1,0 +1,127 @@
+"""Resampling particles, in exact arithmetic on their masses.
+
+A point x in [0, 2^63) picks the first particle whose running mass exceeds it. Scaled by n / 2^63,
+a running mass is a whole number of strata and a fraction of the next.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._algorithms.one_off import marked_index
+from .._algorithms.search import binary_search
+from .._algorithms.weights import TOTAL, from_words, masses_or_any, read_weights, to_words
+from .._arguments.arrays import as_array, as_float, is_traced, on_host
+from .._arguments.checks import checked
+from .._arguments.dtypes import as_dtype
+from .._arguments.marks import spoil
+from .._arguments.options import as_option
+from .._arguments.shapes import as_size
+from .._bits.stream import Stream
+from .._bits.transforms import Bits
+from .._engine.fusion import unfused
+from .._engine.job import Trait
+from .._engine.law import law
+from .._math.exact import high_product, running_sums
+from .._math.modes import lenient, namespace
+from .._types import Array, ArrayLike, DType, Numbers, Sharding
+
+
+def _in_strata(mass: Array, n: int, margin: int = 0) -> tuple[Array, Array]:
+    """(mass + margin) n / 2^63, as a whole part and a remainder."""
+    mass += np.uint64(margin)
+    whole = ((mass >> 32) * n + ((mass & np.uint64(0xFFFFFFFF)) * n >> 32)) >> 31
+    return whole.astype(np.uint32), mass * n & (TOTAL - np.uint64(1))
+
+
+def _owners(ends: Array, n: int) -> Array:
+    """For each of n places, how many particles' runs have ended before it."""
+    ends = unfused(lambda: ends.astype(np.int32))
+    return running_sums(jnp.zeros(n, np.int32).at[ends].add(np.int32(1), mode="drop"))
+
+
+def _systematic(stream: Stream, mass: Array, n: int) -> Array:
+    whole, fraction = _in_strata(running_sums(mass), n)
+    return _owners(whole + (from_words(stream.words()) >> 1 < fraction), n)
+
+
+def _stratified(stream: Stream, mass: Array, n: int) -> Array:
+    whole, fraction = _in_strata(running_sums(mass), n)
+    offsets = stream.numbered(Bits(stream.element.high, whole), whole.shape).words()
+    return _owners(whole + (from_words(offsets) >> 1 < fraction), n)
+
+
+def _residual(stream: Stream, mass: Array, n: int) -> Array:
+    # A mass may be 2^-59 short, which must not cost an equal weight its one sure copy.
+    margin = min(32, (1 << 62) // (n * mass.size))
+    whole, fraction = _in_strata(mass, n, margin)
+    sure = running_sums(whole)
+    rest = running_sums(jnp.where(fraction > 2 * margin * n, fraction, 0) >> n.bit_length())
+    position = high_product(from_words(stream.expand(n).words()), rest[-1])
+    drawn = binary_search(to_words(rest), to_words(position)).astype(np.int32)
+    return jnp.where(lax.iota(np.uint32, n) < sure[-1], _owners(sure, n), drawn)
+
+
+_SCHEMES = {"systematic": _systematic, "stratified": _stratified, "residual": _residual}
+
+
+@law("resample", Trait.ALONE | Trait.COUNTS)
+def _indices(stream: Stream, weights: Array, *, n: int, method: str) -> Array:
+    if method == "multinomial" or not n:
+        return marked_index(stream.expand(n), jnp.where(weights < 0, np.nan, weights))
+    with jax.enable_x64():
+        mass, valid = masses_or_any(weights)
+        return spoil(valid, _SCHEMES[method](stream, mass, n))
+
+
+def _from_logs(logs: Numbers) -> Numbers:
+    logs = as_float("weights", logs) if is_traced(logs) else on_host(logs).astype(float)
+    message = "resample: log weights must be finite or -inf, got {}. Replace NaN and inf."
+    logs = checked(logs, lambda x: x < np.inf, message, logs)
+    message = "resample: the log weights are all -inf. Make at least one finite."
+    logs = checked(logs, lambda x: (x > -np.inf).any(), message, logs)
+    with lenient():
+        return namespace(logs).exp(logs - logs.max())
+
+
+def resample(
+    key: Array,
+    weights: ArrayLike,
+    n: int | None = None,
+    *,
+    method: str = "systematic",
+    log: bool = False,
+    dtype: DType = None,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Indices of n particles, in which i appears n weights[i] / sum(weights) times on average.
+
+    It takes time O(n + len(weights)), and a zero weight is never picked. The arguments are those
+    that BlackJAX passes to a resampling function. See Douc, Cappé and Moulines (2005).
+
+    Args:
+        weights: a vector of up to 2^30 non-negative numbers, not all zero. They are constants to
+            a gradient, and bad traced ones give -1 throughout.
+        n: up to 2^30; by default, as many as there are weights.
+        method: "systematic" takes n evenly spaced points, so each count is the floor or the
+            ceiling of its mean. "stratified" takes an independent point in each of n strata. The
+            indices of both rise. "residual" gives each particle the floor, and draws the rest
+            independently; "multinomial" draws all so.
+        log: the weights are logarithms, each finite or -inf.
+
+    >>> methods.resample(key, [0.5, 0.0, 0.25, 0.25]).tolist()
+    [0, 0, 2, 3]
+    """
+    as_option("method", method, (*_SCHEMES, "multinomial"))
+    weights = as_array("weights", weights)
+    weights = lax.stop_gradient(weights) if is_traced(weights) else weights
+    weights = read_weights("weights", _from_logs(weights) if log and weights.size else weights)
+    n = weights.size if n is None else as_size("n", n, 0, 1 << 30)
+    dtype = as_dtype(dtype, int, "integer")
+    if weights.size - 1 > jnp.iinfo(dtype).max:
+        raise ValueError(
+            f"resample: {dtype} cannot index {weights.size} weights. Pass a wider one."
+        )
+    options = {"n": n, "method": method}
+    return _indices(key, (), dtype, out_sharding, shared=[weights], event=(n,), **options)

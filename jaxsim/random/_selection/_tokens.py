@@ -1,0 +1,111 @@
+"""The cuts that language models make before they draw a token, found without sorting.
+
+Each cut keeps the logits from some value up. Floats are ordered as their bits are, so that value
+is settled a bit at a time, by a pass over the row for each.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._arguments.domains import NONNEGATIVE, POSITIVE_WHOLE, PROBABILITY, Domain
+from ..._math.modes import varying_like
+from ..._math.target import target
+from ..._types import Array
+
+CUTS: dict[str, Domain] = {
+    "temperature": NONNEGATIVE,
+    "top_k": POSITIVE_WHOLE,
+    "top_p": PROBABILITY,
+    "min_p": PROBABILITY,
+}
+
+
+def _from_rank(rank: Array, dtype: np.dtype) -> Array:
+    """The float with this unsigned place among all floats. Those beyond the infinities are NaN."""
+    top = rank.dtype.type(1 << 8 * dtype.itemsize - 1)
+    return lax.bitcast_convert_type(jnp.where(rank >= top, rank ^ top, ~rank), dtype)
+
+
+def _highest_cut(logits: Array, suffices: Callable[[Array], Array]) -> Array:
+    """The highest value for which suffices(logits >= value), as a column; or else NaN."""
+    word = np.dtype(f"u{logits.dtype.itemsize}")
+
+    def settle(rank: Array, bit: Array) -> tuple[Array, None]:
+        cut = _from_rank(rank | bit, logits.dtype)
+        is_low = jnp.isnan(cut) & jnp.signbit(cut)
+        return jnp.where(is_low | suffices(logits >= cut), rank | bit, rank), None
+
+    bits = word.type(1) << np.arange(8 * word.itemsize, dtype=word)[::-1]
+    start = varying_like(jnp.zeros((*logits.shape[:-1], 1), word), logits)
+    return _from_rank(lax.scan(settle, start, bits)[0], logits.dtype)
+
+
+def _total(x: Array) -> Array:
+    """The sum of integers along a row, as a column.
+
+    XLA's CPU backend stores the terms of a long sum before it adds them, unless it makes two.
+    """
+    zero = x.dtype.type(0)
+    if not target().cpu:
+        return x.sum(axis=-1, keepdims=True, dtype=x.dtype)
+    both = lax.reduce((x, x), (zero, zero), lambda a, b: (a[0] + b[0], a[1] | b[1]), [x.ndim - 1])
+    return both[0][..., None]
+
+
+def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
+    """The cut for top_p. Masses are added as integers, so every device finds the same one."""
+    info = np.finfo(weights.dtype)
+    with jax.enable_x64():
+        # A weight of 1 is 2^(63 - room), and the others are shifted down by their exponents.
+        raw, room = (
+            weights.view(f"u{info.bits // 8}").astype(np.uint64),
+            logits.shape[-1].bit_length(),
+        )
+        digits = raw << (63 - info.nmant) | np.uint64(1 << 63)
+        masses = digits >> (room + info.maxexp - 1 - (raw >> info.nmant))
+        # Measured from the rest, a p of 1 leaves out nothing.
+        allowed = ((1 - p) * _total(masses).astype(p.dtype)).astype(np.uint64)
+
+        def suffices(kept: Array) -> Array:
+            return _total(jnp.where(kept, np.uint64(0), masses)) <= allowed
+
+        return _highest_cut(logits, suffices)
+
+
+def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
+    """(logits - their largest) / temperature in `dtype`, and -inf for the tokens that are cut."""
+    cuts = {name: x[..., None] for name, x in cuts.items()}
+    top = logits.max(axis=-1, keepdims=True)
+    gaps = logits.astype(dtype) - top.astype(dtype)
+    if not cuts:
+        return gaps
+    logits = jnp.broadcast_to(
+        logits, jnp.broadcast_shapes(logits.shape, *map(jnp.shape, cuts.values()))
+    )
+    if "temperature" in cuts:
+        is_cold = cuts["temperature"] < np.finfo(dtype).tiny
+        is_first = lax.broadcasted_iota(np.int32, logits.shape, logits.ndim - 1) == jnp.argmax(
+            logits, -1, keepdims=True
+        )
+        gaps = jnp.where(
+            is_cold,
+            jnp.where(is_first | jnp.isnan(gaps), gaps, -np.inf),
+            gaps / cuts["temperature"],
+        )
+
+    def from_cut(gaps: Array, cut: Array) -> Array:
+        return jnp.where(logits < jnp.minimum(cut, top), -np.inf, gaps)
+
+    if "top_k" in cuts:
+        k = jnp.minimum(cuts["top_k"], logits.shape[-1]).astype(np.int32)
+        gaps = from_cut(gaps, _highest_cut(logits, lambda kept: _total(kept.astype(np.int32)) >= k))
+    if "top_p" in cuts:
+        cut = _nucleus(logits, jnp.exp(gaps), cuts["top_p"])
+        gaps = from_cut(gaps, jnp.where(cuts["top_p"] < 1, cut, -np.inf))
+    if "min_p" in cuts:
+        gaps = jnp.where(gaps < jnp.log(cuts["min_p"]), -np.inf, gaps)
+    return gaps
