@@ -10,7 +10,8 @@ from .._bits.transforms import Bits
 from .._engine.devices import take
 from .._math.modes import lenient, namespace
 from .._types import Array, Numbers
-from .weights import TOTAL, masses_or_any, random_bits, to_words
+from .masses import TOTAL
+from .weights import masses_or_any, random_bits, to_words
 
 
 def column_bits(count: int) -> int:

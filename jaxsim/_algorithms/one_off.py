@@ -17,12 +17,17 @@ from jax import lax
 from .._arguments.marks import spoil
 from .._bits.stream import Stream
 from .._bits.transforms import Bits
+from .._engine.devices import take
+from .._engine.fusion import along_rows
 from .._engine.loops import anywhere
+from .._engine.pairs import in_pairs
 from .._math.modes import is_symbolic, varying_like
 from .._math.target import target
 from .._math.wide import Wide, scaled
 from .._types import Array
+from .masses import search_in_turn
 from .search import binary_search, cumulative, draw_position
+from .weights import from_words
 
 #: Up to this many terms are added one by one, all in a single pass over the elements.
 _UNROLLED = 32
@@ -63,9 +68,9 @@ def _roughly(weights: Array, position: Bits) -> Array:
     terms, length = weights, 1
     if count > _UNROLLED:
         length = 1 << math.isqrt(count - 1).bit_length()
-        padded = jnp.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, -count % length)])
-        blocks = padded.reshape(*weights.shape[:-1], -1, length)
-        terms = blocks.astype(np.float64).sum(axis=-1)
+        whole, rest = jnp.split(weights.astype(np.float64), [count // length * length], axis=-1)
+        terms = along_rows(whole.reshape(*weights.shape[:-1], -1, length))[..., 0]
+        terms = jnp.concatenate([terms, along_rows(rest)], axis=-1)
     sums = _running(terms)
     total = sums[-1] if isinstance(sums, list) else sums[..., -1]
     high, low = (word.astype(np.float64) for word in position)
@@ -74,8 +79,9 @@ def _roughly(weights: Array, position: Bits) -> Array:
     slack = total * (2 * (terms.shape[-1] + length + 4) * 2.0**-52 + count * 2.0**-58)
     index, is_open, before = _locate(sums, level, slack)
     if length > 1:
-        blocks = lax.broadcast_to_rank(blocks, index.ndim + 2)
-        block = jnp.take_along_axis(blocks, index[..., None, None], -2, mode="clip")[..., 0, :]
+        places = index[..., None] * length + lax.iota(np.uint32, length)
+        rows = lax.broadcast_to_rank(weights, places.ndim)
+        block = jnp.take_along_axis(rows, places, -1, mode="fill", fill_value=0)
         within = _locate(_running(block), level - before, slack)
         index, is_open = index * length + within.index, is_open | within.is_open
     return jnp.where((total > 0) & (total < np.inf), jnp.where(is_open, _OPEN, index), _INVALID)
@@ -83,31 +89,41 @@ def _roughly(weights: Array, position: Bits) -> Array:
 
 def _settled(index: Array, weights: Array, position: Bits) -> Array:
     """The open elements searched exactly, one at a time."""
-    rows = weights.reshape(-1, weights.shape[-1])
-    row_of = jnp.broadcast_to(
-        lax.iota(np.uint32, len(rows)).reshape(weights.shape[:-1]), index.shape
-    )
+    rows, shape = weights.shape[:-1], index.shape
 
     def settle(index: Array) -> Array:
-        i = jnp.argmax(index)
-        ends, _ = cumulative(rows[row_of.ravel()[i]])
-        return index.at[i].set(binary_search(ends, Bits(*(word.ravel()[i] for word in position))))
+        i = lax.argmax(index, 0, np.int32)
+        place = jnp.unravel_index(i, shape)
+        row = [
+            (k * (n > 1)).astype(np.int32)
+            for k, n in zip(place[len(shape) - len(rows) :], rows, strict=True)
+        ]
+        point = from_words(Bits(*(take(word.ravel(), i) for word in position)))
+
+        def weight(j: Array) -> Array:
+            one = (1,) * weights.ndim
+            return lax.dynamic_slice(
+                weights, [*row, j.astype(np.int32)], one, allow_negative_indices=False
+            ).ravel()[0]
+
+        found = search_in_turn(weight, weights.shape[-1], point)
+        return lax.dynamic_update_index_in_dim(index, found, i, 0, allow_negative_indices=False)
 
     start = varying_like(index.ravel(), weights)
-    return lax.while_loop(lambda x: anywhere(x.max() == _OPEN), settle, start).reshape(index.shape)
+    return lax.while_loop(lambda x: anywhere(x.max() == _OPEN), settle, start).reshape(shape)
 
 
 def draw_index(stream: Stream, weights: Array) -> tuple[Array, Array]:
     """An index for each element from its own non-negative weights, and whether those are valid."""
     weights, count = lax.stop_gradient(weights), weights.shape[-1]
-    position, draws = draw_position(stream, count), math.prod(stream.shape)
+    position = in_pairs(stream, lambda stream: draw_position(stream, count))
+    draws = math.prod(stream.shape)
     is_quick = target().cpu and target().local and not is_symbolic(count) and draws
     if not (is_quick and (count <= _UNROLLED or draws * count <= 4 * weights.size)):
         ends, valid = cumulative(weights)
         return binary_search(ends, position), valid
     with jax.enable_x64():
-        index = _roughly(weights, position)
-    index = _settled(index, weights, position)
+        index = _settled(_roughly(weights, position), weights, position)
     return index, index != _INVALID
 
 

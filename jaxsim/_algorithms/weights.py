@@ -1,12 +1,8 @@
-"""Weights as whole-number masses that sum to exactly 2^63.
+"""Weights of outcomes: reading them, and holding their masses as pairs of uint32.
 
-Everything is integer arithmetic, written once for NumPy and jax.numpy, so concrete and traced
-weights give the same table. JAX needs `jax.enable_x64` for it; the callers turn that on for the
-length of the computation and keep only pairs of uint32.
+JAX needs `jax.enable_x64` for masses; the callers turn that on for the length of the computation.
 """
 
-import functools
-import operator
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -24,15 +20,16 @@ from .._arguments.marks import as_counts, spoil
 from .._bits.stream import Stream
 from .._bits.transforms import Bits
 from .._engine.devices import replicated, take
+from .._engine.fusion import along_rows
 from .._engine.pairs import address_bits
 from .._math.gradients import no_gradient
 from .._math.modes import namespace
 from .._types import Array, ArrayLike, Numbers
+from .masses import masses
 
 MOST_WEIGHTS = 1 << 30
 #: With more outcomes, finding the neighbourhood would leave too few of a draw's own 32 bits.
 MOST_FOR_HALF_A_HASH = 1 << 16
-TOTAL = np.uint64(1 << 63)
 _LOW_WORD = np.uint64(0xFFFFFFFF)
 
 
@@ -41,7 +38,10 @@ def has_mass(weights: Numbers) -> Numbers:
 
 
 def is_valid(weights: Numbers) -> Numbers:
-    return NONNEGATIVE.holds(weights).all(axis=-1) & has_mass(weights)
+    """Read as unsigned integers, NaN and negative floats are above every finite positive one."""
+    word, info = f"u{weights.dtype.itemsize}", np.finfo(weights.dtype)
+    top = along_rows(namespace(weights).where(weights == 0, 0, weights).view(word), lax.max)[..., 0]
+    return (top >= info.tiny.view(word)) & (top <= info.max.view(word))
 
 
 def read_weights(name: str, weights: Numbers) -> Numbers:
@@ -96,51 +96,6 @@ def label(index: Array, valid: Numbers, values: Array | None) -> Array:
         valid,
         index.astype(as_dtype(int, kinds="integer")) if values is None else take(values, index),
     )
-
-
-def _times(x: Numbers, fraction: Numbers) -> Numbers:
-    """floor(x fraction / 2^32), for fraction <= 2^32."""
-    high, low = x >> 32, x & _LOW_WORD
-    high *= fraction  # In place on the host, where a new array costs more than the arithmetic.
-    low *= fraction
-    low >>= 32
-    high += low
-    return high
-
-
-def masses(weights: Numbers) -> Numbers:
-    """uint64 masses in proportion to valid weights, along the last axis."""
-    xp, count = namespace(weights), weights.shape[-1]
-    digits = np.finfo(weights.dtype).nmant
-    raw = xp.abs(weights).view(f"u{weights.dtype.itemsize}").astype(np.uint64)
-    exponent = raw >> digits
-    # Shift the digits to the top, set the implied leading 1, and step down to [2^62, 2^63). A
-    # weight is then its significand times 2^exponent, up to a factor that all share.
-    significand = xp.where(exponent == 0, np.uint64(0), ((raw << (63 - digits)) | TOTAL) >> 1)
-
-    # Scale by the power of two that puts the sum between 2^61 and 2^63: first by one that is
-    # sure not to overflow, to learn the sum.
-    room = (count - 1).bit_length() + 1
-    shift = exponent.max(axis=-1, keepdims=True) - exponent + room
-    bound = (significand >> xp.minimum(shift, 63)).sum(axis=-1, keepdims=True) + count
-    spare = ((bound <= 1 << (63 - k)).astype(np.uint64) for k in range(1, room + 1))
-    mass = significand >> xp.minimum(shift - functools.reduce(operator.add, spare), 63)
-
-    # Divide by the sum to 30 bits, share out the shortfall in proportion, and give what is left,
-    # about a unit for each weight, to the largest.
-    def shortfall(mass: Numbers) -> Numbers:
-        return TOTAL - mass.sum(axis=-1, keepdims=True)
-
-    # 2^62 / ceil(total / 2^31) is 2^93 / total, less under a relative 2^-30: `_times` divides by
-    # 2^32 and the shift multiplies by 4, which leaves mass 2^63 / total. The shortfall s is then
-    # under 2^35, and each mass gains mass s / 2^63, as 2^63 is 2^3 2^32 2^28.
-    total = mass.sum(axis=-1, keepdims=True)
-    mass = _times(mass, np.uint64(1 << 62) // ((total + (_LOW_WORD >> 1)) >> 31)) << 2
-    mass = mass + (_times(mass, shortfall(mass) >> 3) >> 28)
-    position = xp.arange(count, dtype=np.int32).reshape((1,) * (mass.ndim - 1) + (count,))
-    largest = xp.where(mass == mass.max(axis=-1, keepdims=True), position, count)
-    chosen = position == largest.min(axis=-1, keepdims=True)
-    return mass + xp.where(chosen, shortfall(mass), np.uint64(0))
 
 
 def masses_or_any(weights: Numbers) -> tuple[Numbers, Numbers]:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._math.modes import most
 from .._math.target import target
-from .._types import Array, PyTree
+from .._types import Array, Numbers, PyTree
 
 
 def blank(function: Any, *args: Any, axis: int = 0, length: int | None = None) -> PyTree:
@@ -56,3 +57,26 @@ def has_vector_lookups() -> bool:
     features = np.show_config("dicts").get("SIMD Extensions", {})
     found = {*features.get("baseline", ()), *features.get("found", ())}
     return bool(found & {"X86_V4", "AVX512_SKX"})
+
+
+def along_rows(x: Numbers, add: Callable[[Array, Array], Array] = lax.add) -> Numbers:
+    """Sums, or maxima, of non-negative terms along the last axis, as a column.
+
+    XLA's CPU backend stores the terms of a long reduction first, unless it makes two at once. The
+    second here is the least of the terms and 0.
+    """
+    if not (isinstance(x, jax.Array) and target().cpu and most(x.shape[-1]) > 32):
+        return x.sum(-1, x.dtype, keepdims=True) if add is lax.add else x.max(-1, keepdims=True)
+
+    def combine(a: Any, b: Any) -> Any:
+        return add(a[0], b[0]), lax.select(a[1] < b[1], a[1], b[1])
+
+    total, zero = lax.reduce((x, x), (x.dtype.type(0),) * 2, combine, [x.ndim - 1])
+    return (total + zero)[..., None]
+
+
+def row_max(x: Array) -> Array:
+    """The largest along the last axis. A CPU takes a short row's in the pass that uses it."""
+    if not (target().cpu and most(x.shape[-1]) <= 8):
+        return x.max(axis=-1)
+    return functools.reduce(jnp.maximum, jnp.unstack(x, axis=-1))

@@ -103,7 +103,7 @@ def _side_by_side(
 ) -> Array:
     """The first accepted of so many attempts that all fail with probability under 2^-64."""
     results = jax.vmap(trial)(lax.iota(np.uint32, attempts))
-    first = jnp.argmin(pending(results), axis=0, keepdims=True)
+    first = lax.argmin(pending(results), 0, np.int32)[None]
     return jnp.take_along_axis(results, first, axis=0, mode="promise_in_bounds")[0]
 
 

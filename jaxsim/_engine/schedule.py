@@ -95,7 +95,7 @@ def _on_block(job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyT
         target().cpu
         and block.count in _DISPATCHED_INLINE
         and job.width == 1
-        and not (job.leading or Trait.LOOPS in job.traits)
+        and not (job.leading or any(job.ranks) or Trait.LOOPS in job.traits)
     ):
         return _in_chunks(block.chunk, shape, 2 - block.count % 2, 0)
     length = _chunk_length(job, block.count, block.row_length)
@@ -115,7 +115,7 @@ def _chunk_length(job: Job, count: int, row_length: int) -> int | None:
     # A short vector carries as much state as one of four values.
     length = max(values // max(width, 4), 1) if width > 1 else values
     if row_length > job.width:  # Several copies of a long row must still be less than the input.
-        length = min(length, max(count // 8, _LEAST_ON_CPU // 16 // row_length, 1))
+        length = min(length, max(count // 16, _LEAST_ON_CPU // 16 // row_length, 1))
     return length if count > length else None
 
 
@@ -202,8 +202,9 @@ class _Block:
             if x.ndim == rank:
                 return x
             own, flat = x.shape[: len(shape)], x.reshape(-1, *x.shape[len(shape) :])
-            if own == shape:
-                return lax.dynamic_slice_in_dim(flat, start, length)
+            if own == shape:  # A CPU would widen all of a bfloat16 array to cut a part from it.
+                raw = flat.view(np.uint16) if x.dtype.itemsize == 2 else flat
+                return lax.dynamic_slice_in_dim(raw, start, length).view(x.dtype)
             strides = [s if n > 1 else 0 for s, n in zip(row_major(own), own, strict=True)]
             return flat[sum(i * np.uint32(s) for i, s in _offsets(position, shape, strides))]
 

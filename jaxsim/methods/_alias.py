@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from .._algorithms.alias import build_alias, column_bits, draw_column
+from .._algorithms.masses import TOTAL
 from .._algorithms.weights import (
-    TOTAL,
     from_words,
     label,
     noting_counts,

@@ -1,7 +1,7 @@
 """Resampling particles, in exact arithmetic on their masses.
 
-A point x in [0, 2^63) picks the first particle whose running mass exceeds it. Scaled by n / 2^63,
-a running mass is a whole number of strata and a fraction of the next.
+The total mass is cut into n strata of one whole width, and a point picks the first particle
+whose running mass exceeds it. What the width leaves over is under n 2^-61 of the total.
 """
 
 import jax
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._algorithms.masses import rough_masses
 from .._algorithms.one_off import marked_index
 from .._algorithms.search import binary_search
-from .._algorithms.weights import TOTAL, from_words, masses_or_any, read_weights, to_words
+from .._algorithms.weights import from_words, is_valid, read_weights, to_words
 from .._arguments.arrays import as_array, as_float, is_traced, on_host
 from .._arguments.checks import checked
 from .._arguments.dtypes import as_dtype
@@ -20,7 +21,7 @@ from .._arguments.options import as_option
 from .._arguments.shapes import as_size
 from .._bits.stream import Stream
 from .._bits.transforms import Bits
-from .._engine.fusion import unfused
+from .._engine.fusion import along_rows, unfused
 from .._engine.job import Trait
 from .._engine.law import law
 from .._math.exact import high_product, running_sums
@@ -28,38 +29,39 @@ from .._math.modes import lenient, namespace
 from .._types import Array, ArrayLike, DType, Numbers, Sharding
 
 
-def _in_strata(mass: Array, n: int, margin: int = 0) -> tuple[Array, Array]:
-    """(mass + margin) n / 2^63, as a whole part and a remainder."""
-    mass += np.uint64(margin)
-    whole = ((mass >> 32) * n + ((mass & np.uint64(0xFFFFFFFF)) * n >> 32)) >> 31
-    return whole.astype(np.uint32), mass * n & (TOTAL - np.uint64(1))
+def _below(stream: Stream, span: Array) -> Array:
+    return high_product(from_words(stream.words()), span)
 
 
 def _owners(ends: Array, n: int) -> Array:
     """For each of n places, how many particles' runs have ended before it."""
-    ends = unfused(lambda: ends.astype(np.int32))
-    return running_sums(jnp.zeros(n, np.int32).at[ends].add(np.int32(1), mode="drop"))
+    return running_sums(
+        jnp.zeros(n, np.int32).at[ends.astype(np.uint32)].add(np.int32(1), mode="drop")
+    )
 
 
 def _systematic(stream: Stream, mass: Array, n: int) -> Array:
-    whole, fraction = _in_strata(running_sums(mass), n)
-    return _owners(whole + (from_words(stream.words()) >> 1 < fraction), n)
+    ends = running_sums(mass)
+    width = ends[-1] // n
+    return _owners((ends + unfused(lambda: _below(stream, width))) // width, n)
 
 
 def _stratified(stream: Stream, mass: Array, n: int) -> Array:
-    whole, fraction = _in_strata(running_sums(mass), n)
-    offsets = stream.numbered(Bits(stream.element.high, whole), whole.shape).words()
-    return _owners(whole + (from_words(offsets) >> 1 < fraction), n)
+    ends = running_sums(mass)
+    width = ends[-1] // n
+    whole = unfused(lambda: (ends // width).astype(np.uint32))
+    last = stream.numbered(Bits(stream.element.high, whole), whole.shape)
+    return _owners(whole + (_below(last, width) < ends - whole * width), n)
 
 
 def _residual(stream: Stream, mass: Array, n: int) -> Array:
-    # A mass may be 2^-59 short, which must not cost an equal weight its one sure copy.
-    margin = min(32, (1 << 62) // (n * mass.size))
-    whole, fraction = _in_strata(mass, n, margin)
-    sure = running_sums(whole)
-    rest = running_sums(jnp.where(fraction > 2 * margin * n, fraction, 0) >> n.bit_length())
-    position = high_product(from_words(stream.expand(n).words()), rest[-1])
-    drawn = binary_search(to_words(rest), to_words(position)).astype(np.int32)
+    width = along_rows(mass) // n
+    whole = (mass // width).astype(np.uint32)
+    left = mass - whole * width
+    # Scaled up to nearly 2^63, as the search expects of running masses.
+    sure, rest = running_sums(whole), running_sums(left << lax.clz(along_rows(left)) - 1)
+    position = unfused(lambda: to_words(_below(stream.expand(n), rest[-1])))
+    drawn = binary_search(to_words(rest), position).astype(np.int32)
     return jnp.where(lax.iota(np.uint32, n) < sure[-1], _owners(sure, n), drawn)
 
 
@@ -71,8 +73,7 @@ def _indices(stream: Stream, weights: Array, *, n: int, method: str) -> Array:
     if method == "multinomial" or not n:
         return marked_index(stream.expand(n), jnp.where(weights < 0, np.nan, weights))
     with jax.enable_x64():
-        mass, valid = masses_or_any(weights)
-        return spoil(valid, _SCHEMES[method](stream, mass, n))
+        return spoil(is_valid(weights), _SCHEMES[method](stream, rough_masses(weights), n))
 
 
 def _from_logs(logs: Numbers) -> Numbers:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 
 from ..._arguments.domains import NONNEGATIVE, POSITIVE_WHOLE, PROBABILITY, Domain
+from ..._engine.fusion import along_rows, row_max
 from ..._math.modes import varying_like
-from ..._math.target import target
 from ..._types import Array
 
 CUTS: dict[str, Domain] = {
@@ -44,18 +44,6 @@ def _highest_cut(logits: Array, suffices: Callable[[Array], Array]) -> Array:
     return _from_rank(lax.scan(settle, start, bits)[0], logits.dtype)
 
 
-def _total(x: Array) -> Array:
-    """The sum of integers along a row, as a column.
-
-    XLA's CPU backend stores the terms of a long sum before it adds them, unless it makes two.
-    """
-    zero = x.dtype.type(0)
-    if not target().cpu:
-        return x.sum(axis=-1, keepdims=True, dtype=x.dtype)
-    both = lax.reduce((x, x), (zero, zero), lambda a, b: (a[0] + b[0], a[1] | b[1]), [x.ndim - 1])
-    return both[0][..., None]
-
-
 def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
     """The cut for top_p. Masses are added as integers, so every device finds the same one."""
     info = np.finfo(weights.dtype)
@@ -68,10 +56,10 @@ def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
         digits = raw << (63 - info.nmant) | np.uint64(1 << 63)
         masses = digits >> (room + info.maxexp - 1 - (raw >> info.nmant))
         # Measured from the rest, a p of 1 leaves out nothing.
-        allowed = ((1 - p) * _total(masses).astype(p.dtype)).astype(np.uint64)
+        allowed = ((1 - p) * along_rows(masses).astype(p.dtype)).astype(np.uint64)
 
         def suffices(kept: Array) -> Array:
-            return _total(jnp.where(kept, np.uint64(0), masses)) <= allowed
+            return along_rows(jnp.where(kept, np.uint64(0), masses)) <= allowed
 
         return _highest_cut(logits, suffices)
 
@@ -79,7 +67,7 @@ def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
 def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
     """(logits - their largest) / temperature in `dtype`, and -inf for the tokens that are cut."""
     cuts = {name: x[..., None] for name, x in cuts.items()}
-    top = logits.max(axis=-1, keepdims=True)
+    top = row_max(logits)[..., None]
     gaps = logits.astype(dtype) - top.astype(dtype)
     if not cuts:
         return gaps
@@ -88,8 +76,9 @@ def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
     )
     if "temperature" in cuts:
         is_cold = cuts["temperature"] < np.finfo(dtype).tiny
-        is_first = lax.broadcasted_iota(np.int32, logits.shape, logits.ndim - 1) == jnp.argmax(
-            logits, -1, keepdims=True
+        is_first = (
+            lax.broadcasted_iota(np.int32, logits.shape, logits.ndim - 1)
+            == lax.argmax(logits, logits.ndim - 1, np.int32)[..., None]
         )
         gaps = jnp.where(
             is_cold,
@@ -102,7 +91,9 @@ def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
 
     if "top_k" in cuts:
         k = jnp.minimum(cuts["top_k"], logits.shape[-1]).astype(np.int32)
-        gaps = from_cut(gaps, _highest_cut(logits, lambda kept: _total(kept.astype(np.int32)) >= k))
+        gaps = from_cut(
+            gaps, _highest_cut(logits, lambda kept: along_rows(kept.astype(np.int32)) >= k)
+        )
     if "top_p" in cuts:
         cut = _nucleus(logits, jnp.exp(gaps), cuts["top_p"])
         gaps = from_cut(gaps, jnp.where(cuts["top_p"] < 1, cut, -np.inf))

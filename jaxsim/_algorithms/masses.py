@@ -1,0 +1,147 @@
+"""Weights as whole-number masses that sum to exactly 2^63.
+
+Everything is integer arithmetic, written once for NumPy and jax.numpy, so concrete and traced
+weights give the same table. Each stage needs one sum of the stage before:
+
+1. Scale by the power of two that puts the sum between 2^61 and 2^63: first by one that is sure
+   not to overflow, to learn the sum.
+2. Divide by the sum, to 30 bits.
+3. Share out the shortfall in proportion.
+4. Give what is left, about a unit for each weight, to the first of the largest.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._engine.fusion import along_rows, unfused
+from .._math.modes import namespace, varying_like
+from .._math.target import target
+from .._types import Array, Numbers
+
+TOTAL = np.uint64(1 << 63)
+_LOW_WORD = np.uint64(0xFFFFFFFF)
+
+
+def _times(x: Numbers, fraction: Numbers) -> Numbers:
+    """floor(x fraction / 2^32), for fraction <= 2^32."""
+    high, low = x >> 32, x & _LOW_WORD
+    high *= fraction  # In place on the host, where a new array costs more than the arithmetic.
+    low *= fraction
+    low >>= 32
+    high += low
+    return high
+
+
+def _parts(weights: Numbers) -> tuple[Numbers, Numbers]:
+    """A significand in [2^62, 2^63), or 0, and an exponent, up to a term that all share."""
+    xp, digits = namespace(weights), np.finfo(weights.dtype).nmant
+    raw = xp.abs(weights).view(f"u{weights.dtype.itemsize}").astype(np.uint64)
+    exponent = raw >> digits
+    # Shift the digits to the top, set the implied leading 1, and step down by one.
+    return xp.where(exponent == 0, np.uint64(0), ((raw << (63 - digits)) | TOTAL) >> 1), exponent
+
+
+def _shifted(significand: Numbers, exponent: Numbers, shift: Numbers) -> Numbers:
+    return significand >> namespace(exponent).minimum(shift - exponent, 63)
+
+
+def _room(count: int) -> int:
+    return (count - 1).bit_length() + 1
+
+
+def _spare(total: Numbers, count: int) -> Numbers:
+    """How many of the bits that were left as room this sum does not need."""
+    if namespace(total) is np:
+        return sum(
+            (total + count <= 1 << 63 - k).astype(np.uint64) for k in range(1, _room(count) + 1)
+        )
+    return jnp.minimum(lax.clz(total + (count - 1)) - 1, _room(count))
+
+
+def _factor(total: Numbers) -> Numbers:
+    """2^93 / total, less under a relative 2^-30."""
+
+    def quotient() -> Numbers:
+        return np.uint64(1 << 62) // ((total + (_LOW_WORD >> 1)) >> 31)
+
+    # Fused into the next pass, a division makes XLA think a short one worth several threads.
+    return (
+        unfused(quotient) if target().cpu and namespace(total) is jnp and total.ndim else quotient()
+    )
+
+
+def _divided(mass: Numbers, factor: Numbers) -> Numbers:
+    """mass 2^63 / total: `_times` divides by 2^32, and the shift multiplies by 4."""
+    return _times(mass, factor) << 2
+
+
+def _topped_up(mass: Numbers, total: Numbers) -> Numbers:
+    """The shortfall s is under 2^35, and each mass gains mass s / 2^63: 2^63 is 2^3 2^32 2^28."""
+    return mass + (_times(mass, (TOTAL - total) >> 3) >> 28)
+
+
+def rough_masses(weights: Numbers) -> Numbers:
+    """The first stage alone: each is a weight times one power of two, rounded down."""
+    count, parts = weights.shape[-1], _parts(weights)
+    shift = along_rows(parts[1], lax.max) + _room(count)
+    return _shifted(*parts, shift - _spare(along_rows(_shifted(*parts, shift)), count))
+
+
+def masses(weights: Numbers) -> Numbers:
+    """uint64 masses in proportion to valid weights, along the last axis."""
+    count, mass = weights.shape[-1], rough_masses(weights)
+    mass = _divided(mass, _factor(along_rows(mass)))
+    mass = _topped_up(mass, along_rows(mass))
+    rest = TOTAL - along_rows(mass)
+    if isinstance(mass, np.ndarray):
+        first = mass.argmax(axis=-1, keepdims=True)
+        np.put_along_axis(mass, first, np.take_along_axis(mass, first, -1) + rest, -1)
+        return mass
+    from_end = count - lax.broadcasted_iota(np.int32, mass.shape, mass.ndim - 1)
+    first = along_rows(jnp.where(mass == along_rows(mass, lax.max), from_end, 0), lax.max)
+    return mass + jnp.where(from_end == first, rest, np.uint64(0))
+
+
+def search_in_turn(weight: Callable[[Array], Array], count: int, position: Array) -> Array:
+    """The first outcome whose running mass exceeds `position`, reading one weight(j) at a time.
+
+    This is slow, but it stores nothing, and is little to compile.
+    """
+    zero = jnp.zeros_like(position)
+
+    def fold(step: Callable[..., Any], term: Callable[[Array], Array], start: Any = zero) -> Any:
+        def add(j: Array, so_far: Any) -> Any:
+            return step(so_far, term(j), j)
+
+        return lax.fori_loop(0, count, add, varying_like(start, weight(jnp.zeros((), int))))
+
+    def total(term: Callable[[Array], Array]) -> Array:
+        return fold(lambda total, x, _: total + x, term)
+
+    def then(stage: Callable[..., Array], term: Callable[[Array], Array], of: Array) -> Any:
+        return lambda j: stage(term(j), of)
+
+    def at(shift: Array) -> Callable[[Array], Array]:
+        return lambda j: _shifted(*_parts(weight(j)), shift)
+
+    shift = fold(lambda top, x, _: jnp.maximum(top, _parts(x)[1]), weight) + _room(count)
+    mass = at(shift - _spare(total(at(shift)), count))
+    mass = then(_divided, mass, _factor(total(mass)))
+    mass = then(_topped_up, mass, total(mass))
+
+    # The rest goes to the first of the largest, and so moves every end from there on.
+    def survey(so_far: Any, x: Array, j: Array) -> Any:
+        total, largest, first = so_far
+        return total + x, jnp.maximum(largest, x), jnp.where(x > largest, j.astype(x.dtype), first)
+
+    whole, _, first = fold(survey, mass, (zero, zero, zero))
+
+    def count_passed(so_far: Any, x: Array, j: Array) -> Any:
+        end = so_far[0] + x + jnp.where(j.astype(x.dtype) == first, TOTAL - whole, zero)
+        return end, so_far[1] + (end <= position)
+
+    return fold(count_passed, mass, (zero, zero))[1].astype(np.uint32)
