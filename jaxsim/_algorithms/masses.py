@@ -17,9 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._engine.fusion import along_rows, unfused
+from .._engine.fusion import along_rows
 from .._math.modes import namespace, varying_like
-from .._math.target import target
 from .._types import Array, Numbers
 
 TOTAL = np.uint64(1 << 63)
@@ -64,14 +63,7 @@ def _spare(total: Numbers, count: int) -> Numbers:
 
 def _factor(total: Numbers) -> Numbers:
     """2^93 / total, less under a relative 2^-30."""
-
-    def quotient() -> Numbers:
-        return np.uint64(1 << 62) // ((total + (_LOW_WORD >> 1)) >> 31)
-
-    # Fused into the next pass, a division makes XLA think a short one worth several threads.
-    return (
-        unfused(quotient) if target().cpu and namespace(total) is jnp and total.ndim else quotient()
-    )
+    return np.uint64(1 << 62) // ((total + (_LOW_WORD >> 1)) >> 31)
 
 
 def _divided(mass: Numbers, factor: Numbers) -> Numbers:

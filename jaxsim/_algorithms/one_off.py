@@ -5,6 +5,7 @@ is within rounding of a boundary. Only such elements, about one in 10^14 for a f
 searched exactly.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from .._engine.devices import take
 from .._engine.fusion import along_rows
 from .._engine.loops import anywhere
 from .._engine.pairs import in_pairs
-from .._math.modes import is_symbolic, varying_like
+from .._math.modes import is_symbolic, most, varying_like
 from .._math.target import target
 from .._math.wide import Wide, scaled
 from .._types import Array
@@ -116,8 +117,8 @@ def _settled(index: Array, weights: Array, position: Bits) -> Array:
 def draw_index(stream: Stream, weights: Array) -> tuple[Array, Array]:
     """An index for each element from its own non-negative weights, and whether those are valid."""
     weights, count = lax.stop_gradient(weights), weights.shape[-1]
-    position = in_pairs(stream, lambda stream: draw_position(stream, count))
-    draws = math.prod(stream.shape)
+    draws, draw = math.prod(stream.shape), functools.partial(draw_position, outcomes=count)
+    position = in_pairs(stream, draw) if most(draws) >= 1 << 12 else draw(stream)
     is_quick = target().cpu and target().local and not is_symbolic(count) and draws
     if not (is_quick and (count <= _UNROLLED or draws * count <= 4 * weights.size)):
         ends, valid = cumulative(weights)

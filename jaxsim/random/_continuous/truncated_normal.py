@@ -16,7 +16,7 @@ from ..._engine.job import Trait
 from ..._engine.law import law
 from ..._engine.loops import if_any
 from ..._engine.retry import accept, retry
-from ..._math.elementary import clip_inside, log
+from ..._math.elementary import clip_inside, log, reused
 from ..._math.gradients import implicit
 from ..._math.quadrature import tail_integral
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
@@ -46,10 +46,10 @@ def _trial(stream: Stream, a: Array, b: Array) -> Array:
     reach = jnp.minimum(1 / (a / 2 + jnp.hypot(a / 2, 1)), width / 2)
     rate = jnp.maximum(a + reach, 1e-9 / jnp.maximum(width, 1e-25))
     upper, v = transforms.tail(first, stream.dtype)
-    mass = -jnp.expm1(-rate * width)
+    mass = reused(-jnp.expm1(-rate * width))
     spent = jnp.where(upper, 1 - v, v) * mass
     left = jnp.where(upper, v * mass + jnp.exp(-rate * width), 1 - spent)
-    y = -log(left, -spent) / rate
+    y = reused(-log(left, -spent) / rate)
     fits = transforms.exponential(second, stream.dtype) > (y - reach) ** 2 / 2
     return jnp.where(_is_central(a, b), 0, accept(fits, a + y))
 
@@ -61,7 +61,7 @@ def _mass(a: Array, b: Array) -> Array:
 
 
 def _slopes(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    whole = _mass(a, b)
+    whole, x = _mass(a, b), x + lax.stop_gradient(jnp.clip(x, a, b) - x)
 
     def in_lower_bound(x: Array, a: Array, b: Array) -> Array:
         p, q = jnp.minimum(x, 0), jnp.minimum(a, 0)
@@ -88,8 +88,8 @@ def _truncated_normal(
         if cases == "any":
             x = if_any(central, lambda: _inverted(inverting, a, b), x, stream, cheap=True)
         x = if_any(~central, lambda: retry(_trial, rejecting, a, b, accepts=0.6), x, stream)
-    x = jnp.clip(jnp.where(flip, -x, x), *lax.stop_gradient((lower, upper)))
-    return clip_inside(implicit(_slopes, x, lower, upper), lower, upper, out, open_low=True)
+    x = implicit(_slopes, jnp.where(flip, -x, x), lower, upper)
+    return clip_inside(x, lower, upper, out, open_low=True)
 
 
 _LOWER = dataclasses.replace(NOT_NAN, safe=-1)
