@@ -10,7 +10,9 @@ def parse(arguments):
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add(
-        "--suite", default="headline", choices=["models", "headline", "catalogue", "small", "setup"]
+        "--suite",
+        default="headline",
+        choices=["models", "headline", "extras", "setup", "catalogue", "small", "sweep"],
     )
     add("--jobs", nargs="+", default=["*"], help="names or patterns, such as 'poisson*'")
     add("--peers", nargs="+", default=["*"], help="names or patterns; jaxsim always runs")

@@ -115,7 +115,9 @@ JOBS = [
     row("truncated_normal", [-1.0, 2.0], None),
     row("uniform", numpy="random"),
     row("vonmises", [0.0, 2.0]),
+    row("vonmises_fisher", [FOUR, 20.0], None, width=4),
     row("wald", [2.0], numpy_parameters=[2.0, 1.0]),
     row("weibull_min", [1.0, 1.5], "weibull", [1.5]),
+    row("wishart", [5.5, np.eye(4) + 0.5], None, width=16),
     row("zipf", [2.5]),
 ]

@@ -1,21 +1,26 @@
-"""Compile the headline jobs with the real GPU compiler, for an A100, without a device.
+"""Compile jobs with the real GPU compiler, for an A100, without a device.
 
 Needs jax[cuda13] and JAX_PLATFORMS=cpu: see `make gpu-compile`. This is evidence about kernels
-and memory, never about speed. It exits with 1 if a job launches more kernels or needs more memory
-than jax.random, unless that is a known loss.
+and memory, never about speed. It exits with 1 if a small draw has a loop or a conditional, or if a
+large one launches more kernels or needs more memory than jax.random and that is no known loss.
 """
 
 import argparse
 import re
 import sys
+import time
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxsim import random
+
 from .__main__ import matches
 from .headline import JOBS
+from .peers import in_jax
+from .timing import Job
 
 #: The published limits of an A100 with 80 GB, in the fields of XLA's device description.
 A100 = {
@@ -76,9 +81,37 @@ def inspect(program, device):
     arguments = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=device), program.arguments
     )
+    start = time.perf_counter()
     compiled = jax.jit(program.function).lower(*arguments).compile()
     text, memory = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
-    return len(re.findall(KERNEL, text)), text.count(" while("), launches(text), memory
+    return {
+        "loops": text.count(" while("),
+        "conditionals": text.count(" conditional("),
+        "launches": launches(text),
+        "temporary MB": round(memory / 1e6, 2),
+        "compile s": round(time.perf_counter() - start, 1),
+    }
+
+
+def small(name, parameters, log_size):
+    own = [lambda rng, size, x=x: np.full(size, x) for x in parameters]
+    modules = zip(COMPARED, (random, jax.random), strict=True)
+    contenders = {label: in_jax(module, name, own) for label, module in modules}
+    return Job(f"{name}, {1 << log_size:,}", contenders, log_size=log_size)
+
+
+SMALL = [
+    small(name, parameters, log_size)
+    for name, parameters in {
+        "gamma": [2.5],
+        "beta": [2.5, 3.5],
+        "t": [5.0],
+        "poisson": [30.0],
+        "binomial": [100, 0.3],
+        "truncated_normal": [1.0, 3.0],
+    }.items()
+    for log_size in (0, 12)
+]
 
 
 def main():
@@ -86,18 +119,20 @@ def main():
     parser.add_argument("--jobs", nargs="+", default=["*"], help="names or patterns")
     patterns, device, worse = parser.parse_args().jobs, compile_only_device(), []
     print("jaxsim / jax.random, compiled for an A100 and not run:\n")
-    print("| job | fusions | loops | launches | temporary MB |\n| --- | --: | --: | --: | --: |")
-    for job in (job for job in JOBS if matches(job.name, patterns)):
+    print("| job | loops | conditionals | launches | temporary MB | compile s |")
+    print("| --- |" + " --: |" * 5)
+    for job in (job for job in [*SMALL, *JOBS] if matches(job.name, patterns)):
         builds = (build for name, build in job.contenders.items() if name in COMPARED)
-        figures = (inspect(build(1 << job.log_size, "float32"), device) for build in builds)
-        *counts, memory = zip(*figures, strict=True)
-        cells = [" / ".join(f"{n:,}" for n in column) for column in counts]
-        cells.append(" / ".join(f"{size / 1e6:.2f}" for size in memory))
+        figures = [inspect(build(1 << job.log_size, "float32"), device) for build in builds]
+        ours, theirs = figures[0], figures[-1]
+        cells = (" / ".join(f"{each[column]:,}" for each in figures) for column in ours)
         print(f"| {job.name} | " + " | ".join(cells) + " |", flush=True)
-        if any(column[0] > column[-1] for column in (counts[-1], memory)):
+        if job in SMALL:
+            worse += [job.name] * bool(ours["loops"] or ours["conditionals"])
+        elif any(ours[column] > theirs[column] for column in ("launches", "temporary MB")):
             worse.append(job.name)
     if worse:
-        print(f"\nMore launches or memory than jax.random: {', '.join(worse)}")
+        print(f"\nA loop in a small draw, or more launches or memory: {', '.join(worse)}")
     sys.exit(bool(set(worse) - KNOWN_LOSSES))
 
 

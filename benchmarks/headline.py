@@ -9,14 +9,15 @@ from jax import lax
 
 from jaxsim import markov, methods, random, walks
 
-from .peers import in_jax, in_mkl, in_numpy, in_scipy, in_tfp
+from .mkl import in_mkl
+from .peers import in_jax, in_numpy, in_scipy, in_tfp
 from .timing import Job, Program
 
 RATES = [lambda rng, size: 10 ** rng.uniform(-1, 3, size)]
 TRIALS = [lambda rng, size: rng.integers(1, 1000, size), lambda rng, size: rng.random(size)]
 
 
-def law(label, parameters, host, tfp, targets, mkl=None):
+def law(label, parameters, host, tfp, targets):
     name = label.split()[0]
     contenders = {
         "jaxsim": in_jax(random, name, parameters),
@@ -24,10 +25,8 @@ def law(label, parameters, host, tfp, targets, mkl=None):
         "jax Philox": in_jax(jax.random, name, parameters, impl="philox4x32"),
         "TFP": in_tfp(tfp, parameters or [0.0]),
         "NumPy": in_numpy(host, parameters),
-        "MKL": in_mkl(mkl or host, parameters),
+        "MKL": in_mkl(name, parameters),
     }
-    if "mixed" in label:  # mkl_random 1.5 crashes when binomial is given arrays.
-        del contenders["MKL"]
     if name in ("gamma", "beta", "poisson"):
         contenders["jax approximate"] = in_jax(jax.random, name, parameters, method="approximate")
     return Job(label, contenders, dict(zip(["NumPy", "jax.random", "MKL"], targets, strict=False)))
@@ -130,16 +129,14 @@ JOBS = [
         "bits, the bare hash",
         {"jaxsim": in_jax(random, "bits", []), "jax.random": in_jax(jax.random, "bits", [])},
     ),
-    law(
-        "uniform", [], "random", lambda d, x: d.Uniform(x, 1.0), [2.5, 1, 1.2], mkl="random_sample"
-    ),
-    law("normal", [], "standard_normal", lambda d, x: d.Normal(x, 1.0), [3.5, 4, 1.2]),
-    law("exponential", [], "standard_exponential", lambda d, x: d.Exponential(x + 1), [3, 1, 1.2]),
-    law("gamma", [2.5], "standard_gamma", lambda d, a: d.Gamma(a, 1.0), [3, 30, 1.2]),
-    law("beta", [2.5, 3.5], "beta", lambda d, a, b: d.Beta(a, b), [3, 30, 1.2]),
-    law("poisson", [100.0], "poisson", lambda d, lam: d.Poisson(lam), [3, 8]),
+    law("uniform", [], "random", lambda d, x: d.Uniform(x, 1.0), [2.5, 1, 0.5]),
+    law("normal", [], "standard_normal", lambda d, x: d.Normal(x, 1.0), [3.5, 4, 0.8]),
+    law("exponential", [], "standard_exponential", lambda d, x: d.Exponential(x + 1), [3, 1, 0.8]),
+    law("gamma", [2.5], "standard_gamma", lambda d, a: d.Gamma(a, 1.0), [3, 30, 1]),
+    law("beta", [2.5, 3.5], "beta", lambda d, a, b: d.Beta(a, b), [3, 30, 0.8]),
+    law("poisson", [100.0], "poisson", lambda d, lam: d.Poisson(lam), [3, 8, 1]),
     law("poisson mixed", RATES, "poisson", lambda d, lam: d.Poisson(lam), [3, 8]),
-    law("binomial", [100, 0.3], "binomial", binomial, [3, 8, 1.2]),
+    law("binomial", [100, 0.3], "binomial", binomial, [3, 8, 2]),
     law("binomial mixed", TRIALS, "binomial", binomial, [3, 8]),
     Job(
         "poisson table",

@@ -31,10 +31,10 @@ def in_jax(module, name, parameters, *, impl=None, width=1, **options):
     return build
 
 
-def in_numpy(name, parameters, *, width=1, generator=np.random.default_rng):
+def in_numpy(name, parameters, *, width=1):
     def build(size, dtype):
-        method = getattr(generator(0), name)
-        typed = generator is np.random.default_rng and name in (
+        method = getattr(np.random.default_rng(0), name)
+        typed = name in (
             "random",
             "standard_normal",
             "standard_exponential",
@@ -44,16 +44,6 @@ def in_numpy(name, parameters, *, width=1, generator=np.random.default_rng):
         return lambda: method(*given, size=size // width, **({"dtype": dtype} if typed else {}))
 
     return build
-
-
-def in_mkl(name, parameters):
-    def generator(seed):
-        import mkl_random
-
-        state = getattr(mkl_random, "MKLRandomState", None) or mkl_random.RandomState
-        return state(seed, brng="SFMT19937")
-
-    return in_numpy(name, parameters, generator=generator)
 
 
 def in_tfp(make, parameters):

@@ -5,7 +5,7 @@ from jax import lax
 
 from jaxsim import methods, random
 
-from . import catalogue, headline, models
+from . import catalogue, extras, headline, models, sweep
 from .peers import values
 from .timing import Job, Program
 
@@ -53,7 +53,7 @@ def building(kind, scipy_name):
         "jaxsim, traced": lambda size, dtype: Program(ours, headline.weights(size).astype(dtype)),
         "SciPy": on_host(scipy),
     }
-    return Job(f"building the {kind} table", contenders, {"SciPy": 0.2}, 20)
+    return Job(f"building the {kind} table", contenders, {"SciPy": 0.5}, 20)
 
 
 def tabulating():
@@ -63,7 +63,7 @@ def tabulating():
         return lambda: sampling.NumericalInversePolynomial(headline.Quartic)
 
     ours = lambda size, dtype: lambda: methods.invert_pdf(headline.Quartic.pdf)  # noqa: E731
-    return Job("tabulating a density", {"jaxsim": ours, "SciPy": scipy}, log_size=0)
+    return Job("tabulating a density", {"jaxsim": ours, "SciPy": scipy}, {"SciPy": 0.33}, 0)
 
 
 LAWS = {
@@ -78,7 +78,9 @@ LAWS = {
 SUITES = {
     "models": models.JOBS,
     "headline": headline.JOBS,
+    "extras": extras.JOBS,
     "catalogue": catalogue.JOBS,
+    "sweep": sweep.JOBS,
     "small": [small(*law, batch) for law in LAWS.items() for batch in (1, 1000, None)],
     "setup": [
         building("alias", "DiscreteAliasUrn"),

@@ -69,11 +69,7 @@ LAWS = {
     "triangular": (by_name("triangular"), [0.5, 1.0, 3.0], True),
     "weibull_min": (by_name("weibull_min"), [1.0, 1.5], True),
     "generalized_normal": (by_name("generalized_normal"), [1.5], True),
-    "double_sided_maxwell": (
-        lambda r, k, s, d, x: r.double_sided_maxwell(k, x, 1.0, () if x.ndim else s, d),
-        [1.0],
-        True,
-    ),
+    "double_sided_maxwell": (by_name("double_sided_maxwell", loc=1.0, scale=2.0), [], False),
     "dirichlet": (vector("dirichlet"), [1.5], True),
     "multivariate_normal": (multivariate, [1.0], True),
     "ball": (by_name("ball", d=3), [], False),
@@ -106,7 +102,7 @@ def job(name, parameters, mapping, mode):
             return jax.vmap(lambda key, *p: draw(module, key, (), dtype, *p), axes)(key, *given)
 
         def gradient(key, *given):
-            return jax.grad(lambda given: forward(key, *given).sum())(given)
+            return jax.grad(lambda given: jnp.square(forward(key, *given)).sum())(given)
 
         key = jax.random.key(0)
         key = key if mapping == "plain" else jax.random.split(key, size)

@@ -1,29 +1,28 @@
-"""NumPyro distributions that sample through jaxsim. Needs the `numpyro` extra.
+"""All of `numpyro.distributions`, sampling through jaxsim. Needs the `numpyro` extra.
 
-Each has the arguments, `log_prob` and everything else of its namesake in
-`numpyro.distributions`, of which it is, or returns, a subclass.
+A distribution whose law jaxsim has is a subclass of NumPyro's, with the same arguments and
+`log_prob`. Every other name is NumPyro's own.
+
+>>> import jaxsim.numpyro as dist
+>>> dist.Gamma(2.0, 3.0).sample(key, (3,)).shape
+(3,)
 """
 
 try:
-    import numpyro as _numpyro  # noqa: F401
+    from numpyro import distributions as _theirs
 except ImportError as error:
     raise ImportError("jaxsim.numpyro needs NumPyro. Install jaxsim-sampling[numpyro].") from error
 
-from .._stored import publish as _publish
-from ._continuous import Beta, Dirichlet, Exponential, Gamma, Normal, StudentT, TruncatedNormal
-from ._discrete import Binomial, Categorical, NegativeBinomial2, Poisson
+from ._adopt import alias_submodules as _alias_submodules
+from ._adopt import replacements as _replacements
 
-__all__ = [
-    "Beta",
-    "Binomial",
-    "Categorical",
-    "Dirichlet",
-    "Exponential",
-    "Gamma",
-    "NegativeBinomial2",
-    "Normal",
-    "Poisson",
-    "StudentT",
-    "TruncatedNormal",
-]
-_publish(globals())
+globals().update({name: getattr(_theirs, name) for name in _theirs.__all__} | _replacements())
+__all__ = list(_theirs.__all__)
+_alias_submodules(__name__)
+
+
+def __getattr__(name: str) -> object:
+    """What NumPyro has but does not list, such as `util`."""
+    if name.startswith("_"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_theirs, name)

@@ -1,10 +1,11 @@
-"""Discrete distributions."""
+"""sample(distribution, key, shape) for the discrete laws, by NumPyro's name for each."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from numpyro import distributions
+from jax import lax
 
 from .. import random
 from .._algorithms.poisson import draw_mixed_poisson
@@ -13,97 +14,82 @@ from .._arguments.dtypes import as_dtype
 from .._arguments.marks import spoil
 from .._engine.job import Trait
 from .._engine.law import law
-from .._types import Array, ArrayLike, Shape
+from .._types import Array, Numbers, Shape
 
 _mixed_poisson = law(
-    "NegativeBinomial2",
+    "GammaPoisson",
     Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
     concentration=SHAPE,
     scale=NONNEGATIVE,
 )(draw_mixed_poisson)
 
 
-class Poisson(distributions.Poisson):
-    """NumPyro's `Poisson(rate)`.
-
-    >>> jaxsim.numpyro.Poisson(4.0).sample(key, (3,)).shape
-    (3,)
-    """
-
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return random.poisson(key, self.rate, self.shape(sample_shape))
+def _gamma_poisson(d: Any, key: Array, shape: Shape) -> Array:
+    """From the rate, because p = rate / (1 + rate) rounds to 1 at a large concentration."""
+    dtype = as_dtype(int, kinds="integer")
+    return _mixed_poisson(key, shape, dtype, None, d.concentration, 1 / d.rate)
 
 
-class NegativeBinomial2(distributions.NegativeBinomial2):
-    """NumPyro's `NegativeBinomial2(mean, concentration)`.
-
-    >>> jaxsim.numpyro.NegativeBinomial2(4.0, 2.0).sample(key, (3,)).shape
-    (3,)
-    """
-
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        # From the rate, because p = rate / (1 + rate) rounds to 1 at a large concentration.
-        dtype, shape = as_dtype(int, kinds="integer"), self.shape(sample_shape)
-        return _mixed_poisson(key, shape, dtype, None, self.concentration, 1 / self.rate)
+def _by_logits(n: Numbers, logits: Numbers, draw: Callable[[Array], Array]) -> Array:
+    """Count the rarer outcome of n trials, whose probability does not round to 1."""
+    rare = draw(jax.nn.sigmoid(-jnp.abs(logits * 1.0)))
+    rest = jnp.asarray(n).astype(rare.dtype) - rare
+    return spoil(rare >= 0, jnp.where(logits > 0, rest, rare))
 
 
-class BinomialProbs(distributions.BinomialProbs):
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return random.binomial(key, self.total_count, self.probs, self.shape(sample_shape), int)
+def _binomial_logits(n: Numbers, logits: Numbers, key: Array, shape: Shape) -> Array:
+    return _by_logits(n, logits, lambda p: random.binomial(key, n, p, shape, int))
 
 
-class BinomialLogits(distributions.BinomialLogits):
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        # Count the rarer outcome, whose probability does not round to 1.
-        p = jax.nn.sigmoid(-jnp.abs(self.logits * 1.0))
-        rare = random.binomial(key, self.total_count, p, self.shape(sample_shape), int)
-        rest = jnp.asarray(self.total_count).astype(rare.dtype) - rare
-        return spoil(rare >= 0, jnp.where(self.logits > 0, rest, rare))
+def _beta_binomial(d: Any, key: Array, shape: Shape) -> Array:
+    first, second, third = jax.random.split(key, 3)
+    logits = random.loggamma(first, d.concentration1, shape) - random.loggamma(
+        second, d.concentration0, shape
+    )
+    return _binomial_logits(d.total_count, logits, third, shape)
 
 
-class CategoricalProbs(distributions.CategoricalProbs):
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return random.categorical(key, jnp.log(self.probs), shape=self.shape(sample_shape))
+def _geometric(d: Any, key: Array, shape: Shape) -> Array:
+    """NumPyro counts the failures, in floats."""
+    return random.geometric(key, lax.stop_gradient(d.probs), shape, float) - 1
 
 
-class CategoricalLogits(distributions.CategoricalLogits):
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return random.categorical(key, self.logits, shape=self.shape(sample_shape))
+def _multinomial(d: Any, key: Array, shape: Shape, probs: Numbers = None) -> Array:
+    probs = jnp.broadcast_to(d.probs if probs is None else probs, shape + d.event_shape)
+    return random.multinomial(key, d.total_count, probs, dtype=int)
 
 
-def _either(classes: tuple[Any, Any], probs: Any, logits: Any, *args: Any, **kwargs: Any) -> Any:
-    if (probs is None) == (logits is None):
-        raise ValueError("Got both or neither of probs and logits. Pass exactly one.")
-    kind, parameter = (classes[0], probs) if logits is None else (classes[1], logits)
-    return kind(parameter, *args, **kwargs)
+def _dirichlet_multinomial(d: Any, key: Array, shape: Shape) -> Array:
+    first, second = jax.random.split(key)
+    return _multinomial(d, second, shape, random.dirichlet(first, d.concentration, shape))
 
 
-def Binomial(
-    total_count: ArrayLike = 1,
-    probs: ArrayLike | None = None,
-    logits: ArrayLike | None = None,
-    *,
-    validate_args: bool | None = None,
-) -> Any:
-    """NumPyro's `Binomial`, from either `probs` or `logits`.
-
-    >>> int(jaxsim.numpyro.Binomial(7, probs=1.0).sample(key))
-    7
-    """
-    classes = BinomialProbs, BinomialLogits
-    return _either(classes, probs, logits, total_count, validate_args=validate_args)
+def _categorical(d: Any, key: Array, shape: Shape) -> Array:
+    return random.categorical(key, jnp.log(d.probs), shape=shape)
 
 
-def Categorical(
-    probs: ArrayLike | None = None,
-    logits: ArrayLike | None = None,
-    *,
-    validate_args: bool | None = None,
-) -> Any:
-    """NumPyro's `Categorical`, from either `probs` or `logits`.
+def _zero_inflated(d: Any, key: Array, shape: Shape) -> Array:
+    first, second = jax.random.split(key)
+    kept = 1 - random.bernoulli(first, d.gate, shape, dtype=int)
+    return spoil(kept <= 1, kept * random.poisson(second, d.rate, shape))
 
-    >>> int(jaxsim.numpyro.Categorical(jnp.array([0.0, 1.0])).sample(key))
-    1
-    """
-    classes = CategoricalProbs, CategoricalLogits
-    return _either(classes, probs, logits, validate_args=validate_args)
+
+SAMPLERS: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("CategoricalProbs", "OrderedLogistic"), _categorical),
+    **dict.fromkeys(("GammaPoisson", "NegativeBinomial2"), _gamma_poisson),
+    **dict.fromkeys(("GeometricLogits", "GeometricProbs"), _geometric),
+    **dict.fromkeys(("MultinomialLogits", "MultinomialProbs"), _multinomial),
+    **dict.fromkeys(("NegativeBinomialLogits", "NegativeBinomialProbs"), _gamma_poisson),
+    "BernoulliLogits": lambda d, key, shape: _by_logits(
+        1, d.logits, lambda p: random.bernoulli(key, p, shape, dtype=int)
+    ),
+    "BernoulliProbs": lambda d, key, shape: random.bernoulli(key, d.probs, shape, dtype=int),
+    "BetaBinomial": _beta_binomial,
+    "BinomialLogits": lambda d, key, shape: _binomial_logits(d.total_count, d.logits, key, shape),
+    "BinomialProbs": lambda d, key, shape: random.binomial(key, d.total_count, d.probs, shape, int),
+    "CategoricalLogits": lambda d, key, shape: random.categorical(key, d.logits, shape=shape),
+    "DirichletMultinomial": _dirichlet_multinomial,
+    "DiscreteUniform": lambda d, key, shape: random.randint(key, shape, d.low, d.high + 1),
+    "Poisson": lambda d, key, shape: random.poisson(key, d.rate, shape),
+    "ZeroInflatedPoisson": _zero_inflated,
+}

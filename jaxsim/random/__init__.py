@@ -68,6 +68,8 @@ from ._vectors.multinomial import multinomial
 from ._vectors.multivariate_hypergeometric import multivariate_hypergeometric
 from ._vectors.multivariate_normal import multivariate_normal
 from ._vectors.orthogonal import orthogonal
+from ._vectors.vonmises_fisher import vonmises_fisher
+from ._vectors.wishart import wishart
 
 #: The annotation for a key. Older versions of JAX call it `jax.Array`.
 Key = getattr(_jax_random, "Key", _Array)
@@ -130,8 +132,10 @@ __all__ = [
     "truncated_normal",
     "uniform",
     "vonmises",
+    "vonmises_fisher",
     "wald",
     "weibull_min",
+    "wishart",
     "wrap_key_data",
     "zipf",
 ]

@@ -1,0 +1,61 @@
+"""The Wishart law."""
+
+import dataclasses
+import functools
+
+from ..._algorithms.bartlett import draw_factor, product
+from ..._algorithms.covariance import square_root
+from ..._arguments.arrays import as_array
+from ..._arguments.domains import ANY, Domain
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.labels import squared_up
+from ..._bits.stream import Stream
+from ..._engine.job import Trait
+from ..._engine.law import Law, law
+from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+def _wishart(stream: Stream, df: Array, root: Array) -> Array:
+    factor = draw_factor(stream, df, root)
+    square = product(factor, factor.mT)
+    return square / 2 + square.mT / 2
+
+
+@functools.cache
+def _law(dim: int) -> Law:
+    df = Domain(
+        f"finite and above {dim - 1}", lambda x: (x > dim - 1) & (x < float("inf")), dim + 1
+    )
+    return law("wishart", Trait.LOOPS, df=df, scale=dataclasses.replace(ANY, rank=2))(_wishart)
+
+
+def wishart(
+    key: Array,
+    df: ArrayLike,
+    scale: ArrayLike,
+    shape: ShapeLike | None = None,
+    dtype: DType = None,
+    *,
+    out_sharding: Sharding = None,
+) -> Array:
+    """Symmetric positive matrices with mean df scale, differentiable in both (Bartlett, 1933).
+
+    For a whole df, this is the law of the sum of x x' over df normal vectors of covariance `scale`.
+
+    Args:
+        df: any real number above dim - 1. Just above, draws are singular to within rounding.
+        scale: symmetric and positive definite up to rounding, of shape (..., dim, dim). Its last
+            two axes are appended to `shape`.
+
+    >>> x = random.wishart(key, 5.5, [[2.0, 1.0], [1.0, 2.0]], (100_000,))
+    >>> round(float(x[:, 0, 1].mean()), 1)
+    5.5
+    """
+    dtype, scale = as_dtype(dtype), as_array("scale", squared_up("scale", scale))
+    event = scale.shape[-2:]
+    if len(event) < 2 or event[0] != event[1] or not event[0]:
+        raise ValueError(
+            f"wishart: scale must be a square matrix, got shape {scale.shape}. Pass one."
+        )
+    root = square_root("wishart", "scale", scale, dtype, "cholesky")
+    return _law(event[0])(key, shape, dtype, out_sharding, df, root, event=event)
