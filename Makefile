@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 PYTEST := XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest -q -n 2 --dist worksteal
 EIGHT_DEVICES := JAX_PLATFORMS=cpu JAX_NUM_CPU_DEVICES=8
 
-.PHONY: demo test test-slow lint bench gpu-compile install-check
+.PHONY: demo test test-slow mutants lint docs bench gpu-compile install-check
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/tour.py
@@ -16,6 +16,9 @@ test-slow: ONLY := -m slow
 test test-slow: $(VENV)/with-test
 	$(PYTEST) $(ONLY) --ignore tests/devices
 	$(EIGHT_DEVICES) $(PYTEST) $(ONLY) tests/devices
+
+mutants: $(VENV)/with-test
+	$(BIN)/python tools/mutants.py $(ARGS)
 
 lint: $(VENV)/with-lint $(VENV)/with-test
 	$(BIN)/ruff check .
