@@ -14,7 +14,7 @@ import jax
 
 import jaxsim
 
-PACKAGES = ["jax", "jaxlib", "numpy", "scipy", "quantecon", "mkl_random", "tfp-nightly"]
+PACKAGES = ["jax", "jaxlib", "numpy", "scipy", "quantecon", "mkl", "blackjax", "tfp-nightly"]
 SETTINGS = ["XLA_FLAGS", "GLIBC_TUNABLES"]
 
 

@@ -12,6 +12,7 @@ import pytest
 from jax.scipy import special
 from scipy import stats
 
+import jaxsim
 from jaxsim import compose, markov, methods, random, walks
 
 
@@ -185,6 +186,26 @@ def draw_pdf(pdf):
     return draw
 
 
+def draw_tokens(key, shape, temperature, **keywords):
+    cuts = {"temperature": temperature, "top_k": 4, "top_p": 0.95}
+    return random.categorical(key, LOGITS, shape=shape, **cuts, **keywords)
+
+
+def kept_tokens(temperature):
+    weights = np.exp(LOGITS / temperature) * (np.sort(LOGITS)[-4] <= LOGITS)
+    return weights * (weights @ (weights[:, None] > weights) < 0.95 * weights.sum())
+
+
+def draw_gamma_tail(key, shape, a, **keywords):
+    return compose.truncated(key, jaxsim.stats.gamma(a), low=20, high=25, shape=shape, **keywords)
+
+
+def gamma_tail(a):
+    law = stats.gamma(a)
+    return lambda x: (law.sf(20) - law.sf(np.clip(x, 20, 25))) / (law.sf(20) - law.sf(25))
+
+
+LOGITS = np.array([0.5, -1.0, 2.0, -np.inf, 0.0, 1.0], "f")
 NORMAL, EXPONENTIAL = fixed(stats.norm()), fixed(stats.expon())
 PARTS = [random.normal, random.exponential]
 COVARIANCE = np.array([[2.0, 0.6], [0.6, 1.0]])
@@ -301,6 +322,24 @@ ENTRIES = [
         gradient="yes",
     ),
     Entry(
+        "random.vonmises_fisher",
+        call(random.vonmises_fisher, [0.0, -3.0, 4.0]),
+        lambda kappa: stats.truncexpon(2 * kappa, scale=1 / kappa),
+        (2.0,),
+        -1.0,
+        lambda x: 1 + 0.6 * x[..., 1] - 0.8 * x[..., 2],
+        "yes",
+    ),
+    Entry(
+        "random.wishart",
+        lambda k, s, df, **kw: random.wishart(k, df, COVARIANCE, s, **kw),
+        stats.chi2,
+        (2.5,),
+        0.5,
+        lambda x: x.sum((-2, -1)) / 4.2,
+        "yes",
+    ),
+    Entry(
         "random.orthogonal",
         call(random.orthogonal, 3, m=2),
         fixed(stats.uniform(-1, 2)),
@@ -357,6 +396,7 @@ ENTRIES = [
     with_vector(
         "categorical", lambda x: np.exp([x, -np.inf, 1]), 0.5, -np.inf, 1, bad=np.nan, main=True
     ),
+    Entry("random.categorical tokens", draw_tokens, kept_tokens, (0.8,), -1.0),
     Entry(
         "random.choice",
         lambda k, s, w, **kw: random.choice(k, np.array([2, 1, 0]), s, p=vector(w, 0, 3), **kw),
@@ -456,6 +496,7 @@ ENTRIES = [
         2.0,
         gradient="yes",
     ),
+    Entry("compose.truncated tail", draw_gamma_tail, gamma_tail, (2.0,), -1.0, gradient="yes"),
     Entry(
         "markov.chain",
         lambda k, s, p, **kw: markov.chain(two_states(p)).simulate(k, 2, s, start=0, **kw),

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsim import compose, markov, methods, montecarlo, numpyro, random
 from tests.catalogue import ENTRIES
+from tests.joint import JOINT
 
 STORED = Path(__file__).with_name("golden.json")
 #: Enough elements that some of them are retried. The last ones are stored, and a sum of all.
@@ -43,12 +44,19 @@ OTHERS = {
     "numpyro Binomial": lambda key: numpyro.Binomial(50, logits=1.0).sample(key, (COUNT,)),
     "integrate": lambda key: montecarlo.integrate(key, jnp.sin, 0, 1, 300_000).value,
     "antithetic": lambda key: montecarlo.integrate(key, jnp.sin, 0, 1, 100, antithetic=True).value,
+    **{
+        f"integrate {method}": lambda key, method=method: (
+            montecarlo.integrate(key, jnp.exp, -np.inf, 1, 200, method=method).value
+        )
+        for method in ("sobol", "latin_hypercube")
+    },
     "expectation": lambda key: montecarlo.expectation(key, jnp.abs, random.normal, 100).value,
     "replicate": lambda key: montecarlo.replicate(key, random.uniform, KEPT, start=5),
 }
 
 
 CASES = {e.name: lambda key, e=e: e.draw(key, (COUNT,), *e.parameters) for e in ENTRIES} | OTHERS
+CASES |= {name: lambda key, draw=draw: draw(key, COUNT) for name, draw in JOINT.items()}
 
 
 def label(name):

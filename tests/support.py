@@ -11,8 +11,8 @@ from scipy import stats
 from jaxsim._engine import schedule
 from jaxsim.diagnostics import goodness_of_fit
 
-#: Both suites together make fewer than 5,000 statistical assertions, so a correct library fails
-#: any of them with probability under 1e-3.
+#: Both suites together make about 5,000 statistical assertions, so a correct library fails
+#: any of them with probability near 1e-3.
 ALPHA = 1e-3 / 5000
 SIGMAS = stats.norm.isf(ALPHA / 2)
 MANY = 1 << 20
@@ -41,6 +41,15 @@ def assert_share(events, probability):
 def assert_count(count, trials, probability):
     law = stats.binom(trials, probability)
     assert min(law.cdf(count), law.sf(count - 1)) > ALPHA / 2, (count, law.mean())
+
+
+def assert_independent(x, y, bins=8):
+    """A chi-square test on a table of quantiles, which sees more than a correlation does."""
+    cells = [
+        np.searchsorted(np.unique(np.quantile(v, np.arange(1, bins) / bins)), v) for v in (x, y)
+    ]
+    table = stats.contingency.crosstab(*cells).count
+    assert min(table.shape) == 1 or stats.chi2_contingency(table).pvalue > ALPHA, table
 
 
 def assert_same(actual, expected):

@@ -25,6 +25,8 @@ BUILT_HERE = (
     "multivariate_hypergeometric",
     "categorical",
     "choice",
+    "vonmises_fisher",
+    "wishart",
 )
 
 
@@ -213,7 +215,7 @@ def test_jax_debugging_modes_find_nothing(entry, key):
         assert_same(result, expected)
 
 
-@sweep(lambda entry: entry.gradient == "yes")
+@sweep(lambda entry: entry.gradient == "yes", quick=ALL)
 def test_gradients_are_unbiased(entry, key):
     """d/dparameter of E sin(X + 1), against differences of the reference law's integral."""
 
@@ -222,20 +224,32 @@ def test_gradients_are_unbiased(entry, key):
 
     def expected(parameters):
         law = entry.law(*parameters)
-        x = np.linspace(-np.pi, np.pi, 200_001) * (1 if "vonmises" in entry.name else 30)
+        x = np.linspace(-np.pi, np.pi, 200_001) * (1 if entry.name == "random.vonmises" else 30)
         return np.diff(getattr(law, "cdf", law)(x)) @ np.sin((x[1:] + x[:-1]) / 2 + 1)
 
     point = np.array(entry.parameters)
     with strict():
         slopes = jax.jit(jax.jacfwd(observed))(tuple(entry.parameters))
-        reverse = jax.jit(jax.grad(lambda p: observed(p).mean()))(tuple(entry.parameters))
-    for step, slope, mean in zip(1e-3 * np.eye(len(point)), slopes, reverse, strict=True):
+    for step, slope in zip(1e-3 * np.eye(len(point)), slopes, strict=True):
         slope, truth = (
             np.asarray(slope, float),
             (expected(point + step) - expected(point - step)) / 2e-3,
         )
         assert abs(slope.mean() - truth) <= SIGMAS * slope.std() / slope.size**0.5 + 1e-4
-        np.testing.assert_allclose(mean, slope.mean(), atol=1e-4)
+
+
+@sweep(lambda entry: entry.gradient == "yes")
+def test_reverse_mode_agrees_with_forward_and_keeps_a_mark(entry, key):
+    def observed(*parameters):
+        return jnp.sin(entry.statistic(entry.draw(key, (300,), *parameters)) + 1).mean()
+
+    everything = tuple(range(len(entry.parameters)))
+    with strict():
+        forward, reverse = (jax.jit(mode(observed, everything)) for mode in (jax.jacfwd, jax.grad))
+        np.testing.assert_allclose(
+            reverse(*entry.parameters), forward(*entry.parameters), atol=1e-4
+        )
+        assert entry.bad is None or np.isnan(reverse(entry.bad, *entry.parameters[1:])[0])
 
 
 @sweep(lambda entry: entry.gradient == "refused", quick=ALL)

@@ -36,9 +36,9 @@ _OPEN, _INVALID = np.uint32(1 << 31), np.uint32(1 << 30)
 
 
 class _Found(NamedTuple):
-    index: Array
+    outcome: Array
     is_open: Array
-    #: The running sum before that index.
+    #: The running sum before that outcome.
     before: Array
 
 
@@ -51,7 +51,7 @@ def _running(terms: Array) -> list[Array] | Array:
 def _locate(sums: list[Array] | Array, level: Array, slack: Array) -> _Found:
     """The first running sum above the level."""
     if isinstance(sums, list):
-        index, is_open, before = jnp.zeros(level.shape, np.uint32), False, jnp.zeros_like(level)
+        index, is_open, before = jnp.zeros(level.shape, np.uint32), level < 0, jnp.zeros_like(level)
         for total in sums:
             index, before = index + (total <= level), jnp.where(total <= level, total, before)
             is_open |= abs(total - level) < slack
@@ -84,7 +84,7 @@ def _roughly(weights: Array, position: Bits) -> Array:
         rows = lax.broadcast_to_rank(weights, places.ndim)
         block = jnp.take_along_axis(rows, places, -1, mode="fill", fill_value=0)
         within = _locate(_running(block), level - before, slack)
-        index, is_open = index * length + within.index, is_open | within.is_open
+        index, is_open = index * length + within.outcome, is_open | within.is_open
     return jnp.where((total > 0) & (total < np.inf), jnp.where(is_open, _OPEN, index), _INVALID)
 
 

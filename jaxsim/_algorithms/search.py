@@ -47,7 +47,8 @@ def binary_search(ends: Bits, position: Bits) -> Array:
         probe = jnp.minimum(further, count) - 1
         return jnp.where(less(position, Bits(*(read(w, probe) for w in ends))), found, further)
 
-    start, bits = jnp.zeros_like(position.high), (count - 1).bit_length()
+    start = jnp.zeros_like(position.high)
+    bits: Numbers = (count - 1).bit_length()
     if (
         target().cpu
         and ends.high.ndim == 1

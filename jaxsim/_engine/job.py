@@ -36,6 +36,8 @@ class Trait(enum.Flag):
     DISCRETE = enum.auto()
     #: Its draws are never negative, so an integer -1 is a failure mark.
     COUNTS = enum.auto()
+    #: Its last axis runs along a vector, whose components are elements to the engine.
+    COMPONENTS = enum.auto()
     #: It is written for a single element, so every axis from vmap is left to `jax.vmap`.
     ALONE = enum.auto()
     #: It returns one number of the type asked for, so it need not be traced to learn that.

@@ -47,14 +47,21 @@ def run(job: Job, where: Target, operands: Operands) -> PyTree:
         where = where._replace(local=True)
     if any(map(is_symbolic, (*job.shape, job.width))):
         where = where._replace(local=False)  # Only the plainest schedule serves any size.
-    count = most(math.prod(block_shape(job.sharding, job.shape) if job.sharding else job.shape))
-    if where.accelerator and count * -(-job.width // 16) <= MOST_STRAIGHT:
+    if where.accelerator and _is_small(job):
         where = where._replace(straight=True)
     with jax.enable_x64(job.x64), jax.disable_jit(False), lenient(), targeting(where):
         if not job.sharding:
             return _on_block(job, (None,) * len(job.shape), job.shape, operands)
         work, ranks = functools.partial(_on_block, job), job.batch_ranks(operands)
         return devices.on_each_device(work, job.sharding, job.shape, operands, ranks, job.leading)
+
+
+def _is_small(job: Job) -> bool:
+    """Whether a device has few draws to make. A vector counts as one for each 16 components."""
+    shape, width = block_shape(job.sharding, job.shape) if job.sharding else job.shape, job.width
+    if Trait.COMPONENTS in job.traits:
+        shape, width = shape[:-1], shape[-1]
+    return most(math.prod(shape)) * -(-most(width) // 16) <= MOST_STRAIGHT
 
 
 def _maps_itself(job: Job, operands: Operands) -> bool:

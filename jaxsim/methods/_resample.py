@@ -124,5 +124,4 @@ def resample(
         raise ValueError(
             f"resample: {dtype} cannot index {weights.size} weights. Pass a wider one."
         )
-    options = {"n": n, "method": method}
-    return _indices(key, (), dtype, out_sharding, shared=[weights], event=(n,), **options)
+    return _indices(key, (), dtype, out_sharding, shared=[weights], event=(n,), n=n, method=method)

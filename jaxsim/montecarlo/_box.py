@@ -36,7 +36,8 @@ class Box(NamedTuple):
                 jnp.where(falls, jnp.where(rises, 0, high), low),
                 jnp.where(rises, jnp.where(falls, 0, low), high),
             )
-        x, weight = 2 * (low / 2 + (high / 2 - low / 2) * u), 1
+        x = 2 * (low / 2 + (high / 2 - low / 2) * u)
+        weight: Numbers = 1
         if not bounded:
             u, rest = (jnp.maximum(x, np.finfo(u.dtype).epsneg / 2) for x in (u, 1 - u))
             x += jnp.where(rises, u / rest, 0) - jnp.where(falls, rest / u, 0)

@@ -83,7 +83,8 @@ def _truncated(d: Any, key: Array, shape: Shape) -> Array:
         finite = jnp.isfinite(bound)  # An infinite bound must not reach the gradient.
         return jnp.where(finite, (jnp.where(finite, bound, 0) - loc) / scale, bound)
 
-    x = loc + scale * random.truncated_normal(key, *map(standardised, bounds), shape)
+    lower, upper = map(standardised, bounds)
+    x = loc + scale * random.truncated_normal(key, lower, upper, shape)
     return jnp.where(x < bounds[0], bounds[0], jnp.where(x > bounds[1], bounds[1], x))
 
 

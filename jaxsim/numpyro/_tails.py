@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .. import stats
-from .._types import Array, ArrayLike
+from .._types import Array
 
 
 class _Tails(NamedTuple):
-    cdf: Callable[[ArrayLike], Array]
-    ppf: Callable[[ArrayLike], Array]
+    cdf: Callable[[Any], Array]
+    ppf: Callable[[Any], Array]
 
 
 def _counts(law: stats.Frozen) -> _Tails:

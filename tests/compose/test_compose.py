@@ -8,7 +8,7 @@ from jax.scipy.special import ndtr, ndtri
 from scipy import stats
 
 from jaxsim import compose, methods, random
-from tests.support import MANY, assert_law, assert_mean, slow_after, temporary_bytes
+from tests.support import MANY, assert_law, assert_mean, assert_share, slow_after, temporary_bytes
 
 
 def normal_isf(v):
@@ -81,3 +81,9 @@ def test_convolution_neither_drifts_nor_wraps(key):
         stats.binom(20, 0.3),
     )
     assert jax.grad(lambda x: compose.convolution(key, constant(x), 7))(1.0) == 7
+
+
+def test_a_failed_count_fails_its_sum_but_a_sign_does_not(key):
+    x = compose.convolution(key, partial(random.geometric, p=1e-9), 2, 1 << 14)
+    assert_share(x == -1, stats.nbinom(2, 1e-9).sf(2**31 - 3))
+    assert set(compose.convolution(key, random.rademacher, 3, 99).tolist()) == {-3, -1, 1, 3}

@@ -9,9 +9,10 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxsim import markov, methods, montecarlo, random
+from jaxsim import markov, methods, montecarlo, random, stats
 from tests.catalogue import KINDS, sweep
-from tests.support import assert_same
+from tests.joint import JOINT
+from tests.support import assert_same, slow_after
 
 COUNT = 8 * 520
 TUNED = ["random.gamma", "walks.iid", "random.binomial", "compose.mixture", "methods.rejection"]
@@ -213,3 +214,35 @@ def test_a_program_on_one_of_many_devices_gets_the_schedule_of_one(entry, key):
     plain = loops_and_bytes()
     with jax.set_mesh(jax.make_mesh((1,), ("x",), (AxisType.Auto,), devices=jax.devices()[:1])):
         assert loops_and_bytes() == plain
+
+
+@pytest.mark.parametrize("name", slow_after(2, list(JOINT)[::-1]))
+@pytest.mark.parametrize(
+    "kind", [AxisType.Explicit, pytest.param(AxisType.Auto, marks=pytest.mark.slow)]
+)
+def test_joint_draws_are_cut_and_not_changed(key, name, kind):
+    expected = JOINT[name](key, 64)
+    with jax.set_mesh(mesh_of(kind)):
+        result = JOINT[name](key, 64, out_sharding=P("x"))
+        if name == "qmc.sobol":
+            run_without_traffic(lambda key: JOINT[name](key, 64, out_sharding=P("x")), key)
+    assert len(result.addressable_shards[0].data) == 8
+    assert_same(result, expected)
+
+
+@pytest.mark.parametrize("method", slow_after(1, ["sobol", "latin_hypercube"]))
+def test_designs_on_a_mesh(key, method):
+    def estimate(mesh):
+        return montecarlo.integrate(
+            key, jnp.prod, [0, 0], [1, 2], 3 << 19, method=method, mesh=mesh
+        )
+
+    assert_same(estimate(mesh_of(AxisType.Auto)), estimate(None))
+
+
+def test_quantiles_keep_their_sharding_and_tables_follow_the_mesh(key):
+    q, expected = np.linspace(0, 1, 64, dtype="f"), random.poisson(key, 3.0, 8, method="table")
+    right = stats.gamma.ppf(q, 2.5)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        assert_same(run_without_traffic(stats.gamma.ppf, jax.device_put(q, P("x")), 2.5), right)
+        assert_same(random.poisson(key, 3.0, 8, method="table"), expected)

@@ -1,49 +1,133 @@
+import importlib
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
 from numpyro import distributions as theirs
-from numpyro.infer import SVI, Predictive, Trace_ELBO
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from scipy import stats
 
 from jaxsim import numpyro as ours
-from tests.support import assert_law, assert_same, slow_after
+from jaxsim.numpyro._adopt import SAMPLERS
+from tests.support import ALPHA, assert_law, assert_same, slow_after
 
+ROOT, THREE = np.array([[1.0, 0], [0.5, 2]]), np.array([2.0, 1.0, 4.0])
+#: The name, the arguments, and the law of the draws or of their first components. Where that is
+#: None, the draws are compared with NumPyro's own.
 CASES = [
-    ("Gamma", {"concentration": 2.5, "rate": 2.0}, stats.gamma(2.5, scale=0.5)),
+    ("Gamma", (2.5, 2.0), stats.gamma(2.5, scale=0.5)),
     ("TruncatedNormal", {"loc": 1.0, "scale": 2.0, "low": 9.0}, stats.truncnorm(4, np.inf, 1, 2)),
-    ("Poisson", {"rate": 30.0}, stats.poisson(30)),
+    ("Geometric", (0.3,), stats.geom(0.3, loc=-1)),
+    ("LogNormal", (0.5, 0.3), stats.lognorm(0.3, scale=np.exp(0.5))),
+    ("Poisson", (30.0,), stats.poisson(30)),
     ("Binomial", {"total_count": 50, "logits": np.log(3)}, stats.binom(50, 0.75)),
-    ("Normal", {"loc": 1.0, "scale": 2.0}, stats.norm(1, 2)),
-    ("Exponential", {"rate": 2.0}, stats.expon(scale=0.5)),
-    ("Beta", {"concentration1": 2.0, "concentration0": 5.0}, stats.beta(2, 5)),
-    ("Dirichlet", {"concentration": np.array([2.0, 1.0, 4.0])}, stats.beta(2, 5)),
-    ("StudentT", {"df": 4.0, "loc": 1.0, "scale": 2.0}, stats.t(4, 1, 2)),
+    ("Binomial", (50, 0.3), stats.binom(50, 0.3)),
+    ("Normal", (1.0, 2.0), stats.norm(1, 2)),
+    ("Exponential", (2.0,), stats.expon(scale=0.5)),
+    ("Beta", (2.0, 5.0), stats.beta(2, 5)),
+    ("BetaProportion", (0.25, 8.0), stats.beta(2, 6)),
+    ("Dirichlet", (THREE,), stats.beta(2, 5)),
+    ("StudentT", (4.0, 1.0, 2.0), stats.t(4, 1, 2)),
     ("TruncatedNormal", {"high": -1.0}, stats.truncnorm(-np.inf, -1)),
     ("TruncatedNormal", {"low": 0.0, "high": 1.0}, stats.truncnorm(0, 1)),
-    ("Binomial", {"total_count": 50, "probs": 0.3}, stats.binom(50, 0.3)),
-    ("NegativeBinomial2", {"mean": 6.0, "concentration": 2.0}, stats.nbinom(2, 0.25)),
-    ("Categorical", {"probs": np.array([0.2, 0.0, 0.8])}, [1, 0, 4]),
+    ("NegativeBinomial2", (6.0, 2.0), stats.nbinom(2, 0.25)),
+    ("NegativeBinomial", (2.0, 0.75), stats.nbinom(2, 0.25)),
+    ("NegativeBinomial", {"total_count": 2.0, "logits": np.log(3)}, stats.nbinom(2, 0.25)),
+    ("GammaPoisson", (2.0, 1 / 3), stats.nbinom(2, 0.25)),
+    ("Categorical", (np.array([0.2, 0.0, 0.8]),), [1, 0, 4]),
     ("Categorical", {"logits": np.log([1.0, 3.0])}, [1, 3]),
+    ("Bernoulli", (0.3,), stats.bernoulli(0.3)),
+    ("Bernoulli", {"logits": np.log(3)}, stats.bernoulli(0.75)),
+    ("Geometric", {"logits": np.log(3)}, stats.geom(0.75, loc=-1)),
+    ("Chi2", (3.0,), stats.chi2(3)),
+    ("InverseGamma", (3.0, 2.0), stats.invgamma(3, scale=2)),
+    ("BetaBinomial", (0.5, 2.0, 30), stats.betabinom(30, 0.5, 2)),
+    ("DirichletMultinomial", (THREE, 30), stats.betabinom(30, 2, 5)),
+    ("Multinomial", (30, THREE / 7), stats.binom(30, 2 / 7)),
+    ("Multinomial", {"total_count": 30, "logits": np.log(THREE)}, stats.binom(30, 2 / 7)),
+    ("DiscreteUniform", (-2, 3), stats.randint(-2, 4)),
+    ("VonMises", (0.0, 2.0), stats.vonmises(2)),
+    *((name, (1.5, 2.0), None) for name in ("Cauchy", "Gumbel", "Laplace", "Levy", "Logistic")),
+    *((name, (1.5, 2.0), None) for name in ("LogUniform", "Pareto", "Uniform", "Weibull")),
+    *((name, (2.0,), None) for name in ("HalfCauchy", "HalfNormal")),
+    *(
+        (name, {"concentration": 3.5, "scale_tril": ROOT}, None)
+        for name in ("Wishart", "WishartCholesky")
+    ),
+    *(
+        ("TruncatedGamma", {"concentration": 2.0, "rate": 2.0, **ends}, None)
+        for ends in ({"low": 1.0}, {"high": 1.0}, {"low": 1.0, "high": 2.0})
+    ),
+    ("MultivariateNormal", {"loc": THREE[:2], "scale_tril": ROOT}, None),
+    ("MultivariateStudentT", (3.0, THREE[:2], ROOT), None),
+    ("OrderedLogistic", (0.5, np.array([-1.0, 1.0])), None),
+    ("ZeroInflatedPoisson", (0.3, 4.0), None),
 ]
 
 
+def make(module, name, arguments):
+    arguments = jax.tree.map(lambda x: x if isinstance(x, int) else jnp.asarray(x), arguments)
+    kind = getattr(module, name)
+    return kind(**arguments) if isinstance(arguments, dict) else kind(*arguments)
+
+
+def test_every_name_resolves_and_every_replacement_has_a_case():
+    assert all(hasattr(ours, name) for name in vars(theirs) if name[0] != "_")
+    assert ours.Delta is theirs.Delta and ours.kl_divergence is theirs.kl_divergence
+    assert importlib.import_module("jaxsim.numpyro.transforms") is theirs.transforms
+    assert {type(make(ours, *case[:2])).__name__ for case in CASES} == set(SAMPLERS)
+
+
 @pytest.mark.parametrize(
-    ("name", "parameters", "law"), slow_after(2, CASES), ids=[case[0] for case in CASES]
+    ("name", "arguments", "law"), slow_after(4, CASES), ids=[case[0] for case in CASES]
 )
-def test_under_predictive(key, name, parameters, law):
-    parameters = jax.tree.map(jnp.asarray, parameters)
-    mine, parent = (getattr(module, name)(**parameters) for module in (ours, theirs))
-    assert isinstance(mine, type(parent)) and type(mine).sample is not type(parent).sample
+def test_under_predictive(key, name, arguments, law):
+    mine, parent = (make(module, name, arguments) for module in (ours, theirs))
+    assert isinstance(mine, type(parent)) and type(mine) is not type(parent)
+    assert type(pickle.loads(pickle.dumps(mine))) is type(mine)
 
     def model():
         with numpyro.plate("items", 50):
             numpyro.sample("x", mine)
 
     x = Predictive(model, num_samples=1000, parallel=True)(key)["x"]
-    assert_law(x[..., 0] if name == "Dirichlet" else x, law)
+    other = parent.sample(key, (50_000,) if law is None else ())
+    assert x.shape == (1000, 50, *parent.event_shape) and x.dtype == other.dtype
     assert_same(jax.jit(lambda d: d.log_prob(x[0]))(mine), jax.jit(parent.log_prob)(x[0]))
+    columns = np.asarray(x).reshape(50_000, -1).T
+    if law is not None:
+        assert_law(columns[0], law)
+    for pair in zip(columns, np.reshape(other, (50_000, -1)).T, strict=True) if law is None else ():
+        assert stats.ks_2samp(*pair).pvalue > ALPHA
+    if hasattr(law, "ppf") and not mine.event_shape and "cdf" in vars(type(mine)):
+        q = np.array([0.01, 0.4, 0.99])
+        np.testing.assert_allclose(mine.icdf(q), law.ppf(q), rtol=1e-4)
+        np.testing.assert_allclose(mine.cdf(law.ppf(q)), law.cdf(law.ppf(q)), rtol=1e-4)
+
+
+def test_numpyro_still_knows_them(key):
+    pair = [(module.Gamma(2.0, 1.0), module.Gamma(3.0, 2.0)) for module in (ours, theirs)]
+    assert ours.kl_divergence(*pair[0]) == theirs.kl_divergence(*pair[1])
+    assert ours.Bernoulli(0.3).enumerate_support().tolist() == [0, 1]
+    assert ours.Normal().expand((3, 2)).to_event(1).sample(key).shape == (3, 2)
+    assert type(jax.vmap(ours.Uniform)(jnp.zeros(3), jnp.ones(3))) is ours.Uniform
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_nuts_sums_out_a_discrete_site(key):
+    def model():
+        share = numpyro.sample("share", ours.Uniform())
+        with numpyro.plate("items", 10):
+            side = numpyro.sample("side", ours.Bernoulli(share), infer={"enumerate": "parallel"})
+            numpyro.sample("x", ours.Normal(20.0 * side), obs=20.0 * (jnp.arange(10) < 7))
+
+    chain = MCMC(NUTS(model), num_warmup=300, num_samples=5000, thinning=10, progress_bar=False)
+    chain.run(key)
+    assert_law(chain.get_samples()["share"], stats.beta(8, 4))
 
 
 @pytest.mark.slow

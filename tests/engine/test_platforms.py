@@ -1,11 +1,15 @@
 """The schedules chosen for accelerators and for other CPUs, run here, give the same values."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
 
 from jaxsim import markov, methods, random
 from jaxsim._engine import pairs
+from tests.catalogue import ALL, sweep
+from tests.golden import CASES, assert_golden
 from tests.support import as_accelerator, assert_same, slow_after
 
 RNG = np.random.default_rng(0)
@@ -15,6 +19,7 @@ MATRIX, CROWDED = RNG.dirichlet(np.ones(7), 7), RNG.random(1000) ** 8
 def exact(key):
     return [
         random.permutation(key, 5000),
+        random.truncated_normal(key, 1, 3, 999),
         methods.guide_table(CROWDED).sample(key, 100_000),
         markov.chain(MATRIX).simulate(key, 37, 6, start=0),
     ]
@@ -66,3 +71,30 @@ def test_same_values_with_and_without_vector_lookups(key, draw, monkeypatch):
         results.append(draw(key))
     jax.clear_caches()
     assert_same(*results)
+
+
+STRAIGHT = ["gamma", "beta", "poisson", "binomial", "truncated_normal", "t", "f", "chisquare"]
+STRAIGHT += ["loggamma", "dirichlet", "multinomial", "negative_binomial", "hypergeometric", "ball"]
+STRAIGHT += ["noncentral_f", "generalized_normal", "vonmises", "vonmises_fisher", "wishart", "zipf"]
+
+
+@sweep(lambda entry: entry.name.removeprefix("random.") in STRAIGHT, quick=ALL)
+def test_small_draws_for_cuda_have_no_loop_and_no_branch(entry, key):
+    def text(count):
+        def draw(key, *parameters):
+            return entry.draw(key, (count,), *parameters)
+
+        traced = jax.jit(draw).trace(key, *entry.parameters)
+        return traced.lower(lowering_platforms=("cuda",)).as_text()
+
+    assert not re.search(r"stablehlo\.(while|case|if)", text(4096))
+    if entry.main:
+        assert "stablehlo.while" in text(1 << 16)
+
+
+@pytest.mark.parametrize(
+    "name", slow_after(1, sorted(CASES, key=lambda name: name != "random.gamma"))
+)
+def test_golden_values_on_an_accelerator(name):
+    with as_accelerator():
+        assert_golden(name)

@@ -104,14 +104,14 @@ def test_nan_is_never_averaged_away(key):
         montecarlo.expectation(key, jnp.zeros_like, random.uniform, 10**6, log_weight=rare).value
     )
     assert np.isnan(
-        jax.jit(lambda high: montecarlo.integrate(key, jnp.ones_like, 0, high, 10).value)(-1.0)
+        jax.jit(lambda high: montecarlo.integrate(key, jnp.ones_like, 0, high, 10).value)(np.nan)
     )
 
 
 def test_mistakes_are_named(key):
     for arguments, message in [
-        ((1, 0, 10), "low must be below high"),
-        ((0, np.inf, 10), "finite"),
+        ((0, np.nan, 10), "high must be a number"),
+        (([0, 0], [1, 1, 1], 10), "Cannot broadcast"),
         ((0, 1, 1), "n must be"),
     ]:
         with pytest.raises(ValueError, match=message):

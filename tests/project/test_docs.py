@@ -69,7 +69,7 @@ def test_two_processes_give_the_result_of_one():
 
 
 def test_the_benchmark_writes_its_reports_and_names_a_missing_peer(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "mkl_random", None)
+    monkeypatch.setattr(sys, "prefix", str(tmp_path))
     benchmark(
         [
             "--jobs",

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import jaxsim
+from tools.mutants import SLIPS, planted
 
 ROOT = Path(jaxsim.__file__).parent
 LAYERS = [
@@ -51,3 +52,7 @@ def test_imports_point_down_and_stay_public(place):
 def test_one_file_uses_what_jax_keeps_private():
     users = {path.name for path in ROOT.rglob("*.py") if "jax._src" in path.read_text()}
     assert users == {"checks.py"}
+
+
+def test_every_listed_slip_can_still_be_planted():
+    assert len(SLIPS) >= 30 and all(slip["new"] in planted(slip) for slip in SLIPS)

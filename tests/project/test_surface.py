@@ -9,11 +9,14 @@ from pathlib import Path
 import jax
 
 import jaxsim
-from tests.catalogue import ENTRIES
+from tests.catalogue import ALL
+from tests.joint import JOINT
 
 NAMESPACES = [
     "random",
     "methods",
+    "stats",
+    "qmc",
     "compose",
     "markov",
     "walks",
@@ -30,6 +33,9 @@ def public_objects():
     yield "without_checkify", jaxsim.without_checkify
     for space in NAMESPACES:
         module = importlib.import_module(f"jaxsim.{space}")
+        if space == "numpyro":  # Its names and signatures are NumPyro's, and tested against those.
+            yield space, module
+            continue
         for name in module.__all__:
             if getattr(value := getattr(module, name), "__module__", "").startswith("jaxsim"):
                 yield f"{space}.{name}", value
@@ -39,7 +45,9 @@ def describe(name, value):
     if inspect.isclass(value):
         members = {**dict.fromkeys(inspect.get_annotations(value)), **vars(value)}
         lines = (describe(f"{name}.{m}", v) for m, v in sorted(members.items()) if m[0] != "_")
-        return name if name.startswith("numpyro") else "\n".join(lines)
+        return "\n".join(lines)
+    if isinstance(value, jaxsim.stats.Family):
+        return f"{name}{inspect.signature(value)}"
     if not inspect.isfunction(value):
         return name
     parameters = [
@@ -69,9 +77,7 @@ def test_every_sampler_is_in_the_catalogue():
         for name, value in public_objects()
         if "out_sharding" in describe(name, value) and inspect.isfunction(value)
     }
-    assert samplers - {entry.name.split()[0] for entry in ENTRIES} == {
-        "random.permutation"
-    }  # It has no shape.
+    assert samplers <= {name.split()[0] for name in [*ALL, *JOINT]}
 
 
 def test_importing_starts_nothing():

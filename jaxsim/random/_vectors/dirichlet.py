@@ -15,7 +15,7 @@ from ..._engine.job import Trait
 from ..._engine.law import law
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
-_parts = law("dirichlet", Trait.LOOPS, alpha=SHAPE_OR_ZERO)(draw_gamma)
+_parts = law("dirichlet", Trait.LOOPS | Trait.COMPONENTS, alpha=SHAPE_OR_ZERO)(draw_gamma)
 
 
 @functools.partial(jax.jit, static_argnums=1)

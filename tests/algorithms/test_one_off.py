@@ -1,0 +1,55 @@
+"""The search by float sums gives the outcome that the exact masses give, even at a boundary."""
+
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsim import methods, random
+from jaxsim._algorithms import one_off
+from jaxsim._algorithms.masses import masses
+from jaxsim._algorithms.weights import to_words
+from jaxsim._bits.stream import new_stream
+from jaxsim._math.target import Target, targeting
+from tests.support import assert_same, slow_after, temporary_bytes
+
+
+@pytest.mark.parametrize("count", slow_after(2, [6, 100, 1, 32, 33, 1024, 5003]))
+def test_positions_on_both_sides_of_every_boundary(count, precision):
+    rng, rows = np.random.default_rng(count), 300
+    weights = rng.integers(0, 4, (rows, count)) * 10.0 ** rng.integers(-12, 1, (rows, count))
+    weights[:, rng.integers(count, size=2)] = 3
+    weights = weights.astype(precision)
+    ends = masses(weights).cumsum(-1)
+    at = ends[np.arange(rows), rng.integers(count, size=rows)]
+    steps = rng.choice([0, 1, 2, 1 << 12, 1 << 40], rows).astype(np.uint64)
+    positions = np.minimum(np.maximum(at, steps) - steps, np.uint64(2**63 - 1))
+
+    @jax.jit
+    def search(weights, position):
+        stream = new_stream((np.uint32(0),) * 2, [], (rows,), size=rows, dtype=precision)
+        with (
+            mock.patch.object(one_off, "draw_position", lambda *_, **__: position),
+            targeting(Target(True, False, True)),
+        ):
+            return one_off.draw_index(stream, weights)[0]
+
+    expected = (ends <= positions[:, None]).sum(-1)
+    np.testing.assert_array_equal(search(weights, to_words(positions)), expected)
+
+
+@pytest.mark.parametrize(
+    ("count", "draws"), slow_after(1, [(5000, 6000), (7, 3), (40, 2), (70_000, 99)])
+)
+def test_choice_gives_the_values_of_a_table(key, count, draws):
+    p = np.random.default_rng(0).random(count, "f") ** 20
+    assert_same(random.choice(key, count, draws, p=p), methods.guide_table(p).sample(key, draws))
+
+
+@pytest.mark.parametrize("shape", slow_after(1, [(32, 50257), (65536, 6), (4096, 18), (1024, 100)]))
+@pytest.mark.parametrize("replace", [True, False])
+def test_rows_take_at_most_twice_their_logits(key, shape, replace):
+    logits = np.zeros(shape, "f")
+    used = temporary_bytes(lambda key, x: random.categorical(key, x, replace=replace), key, logits)
+    assert used <= 2 * logits.nbytes

@@ -1,0 +1,44 @@
+"""Shapes that a CPU pads or flattens give the values of the plain schedule."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsim import random
+from jaxsim._engine import schedule
+from tests.support import assert_same, slow_after
+
+SHAPES = [("rayleigh", (5001,), (5001,)), ("geometric", (1667, 3), (3,))]
+SHAPES += [
+    ("bernoulli", (77, 71), (77, 1)),
+    ("bernoulli", (64, 128), (64, 128)),
+    ("poisson", (4099,), ()),
+    ("gamma", (2050, 2), (2050, 1)),
+]
+
+
+@pytest.mark.parametrize(("name", "shape", "own"), slow_after(2, SHAPES))
+@pytest.mark.parametrize("mapped", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_awkward_shapes(key, name, shape, own, mapped, monkeypatch):
+    parameter = np.random.default_rng(0).uniform(0.1, 0.9, own).astype("f")
+
+    def draw():
+        function = getattr(random, name)
+        if not mapped:
+            return function(key, parameter, shape)
+        rows = np.broadcast_to(parameter, shape)
+        return jax.vmap(function)(jax.random.split(key, shape[0]), rows)
+
+    tuned = draw()
+    monkeypatch.setattr(schedule, "_on_block", plainly(schedule._on_block))
+    jax.clear_caches()
+    assert_same(tuned, draw())
+    jax.clear_caches()
+
+
+def plainly(on_block):
+    def run(*arguments):
+        with schedule.targeting(schedule.Target()):
+            return on_block(*arguments)
+
+    return run
