@@ -45,6 +45,7 @@ def assert_count(count, trials, probability):
 
 def assert_independent(x, y, bins=8):
     """A chi-square test on a table of quantiles, which sees more than a correlation does."""
+    x, y = np.asarray(x, float), np.asarray(y, float)
     cells = [
         np.searchsorted(np.unique(np.quantile(v, np.arange(1, bins) / bins)), v) for v in (x, y)
     ]

@@ -31,7 +31,7 @@ def _integrated(log_density, slope, curvature, y, mode):
     def falling(s):
         return mp.exp(log_density(y + sign * s) - top)
 
-    tail = mp.exp(top) * mp.quad(falling, cuts, method="gauss-legendre", maxdegree=3)
+    tail = mp.exp(top) * mp.quad(falling, cuts, method="gauss-legendre", maxdegree=4)
     return (1 - tail, tail, mp.exp(top)) if sign > 0 else (tail, 1 - tail, mp.exp(top))
 
 

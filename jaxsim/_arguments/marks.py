@@ -27,7 +27,9 @@ def spoil(valid: Numbers, x: Array) -> Array:
     if x.dtype == np.bool_:
         return x & valid
     if jnp.issubdtype(x.dtype, jnp.inexact):
-        return x * jnp.where(valid, np.array(1, x.dtype), np.array(np.nan, x.dtype))
+        # XLA turns a product with a converted bool into a select, which would drop the NaN.
+        zero = jnp.where(valid, np.array(0, x.dtype), np.array(np.nan, x.dtype))
+        return x * (1 + zero) - zero
     return x | (valid.astype(x.dtype) - 1)
 
 

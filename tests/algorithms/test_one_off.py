@@ -47,9 +47,11 @@ def test_choice_gives_the_values_of_a_table(key, count, draws):
     assert_same(random.choice(key, count, draws, p=p), methods.guide_table(p).sample(key, draws))
 
 
-@pytest.mark.parametrize("shape", slow_after(1, [(32, 50257), (65536, 6), (4096, 18), (1024, 100)]))
+@pytest.mark.parametrize(
+    ("rows", "count"), slow_after(1, [(32, 50257), (65536, 6), (4096, 18), (1024, 100)])
+)
 @pytest.mark.parametrize("replace", [True, False])
-def test_rows_take_at_most_twice_their_logits(key, shape, replace):
-    logits = np.zeros(shape, "f")
+def test_rows_take_at_most_twice_their_logits(key, rows, count, replace):
+    logits = np.zeros((rows, count), "f")
     used = temporary_bytes(lambda key, x: random.categorical(key, x, replace=replace), key, logits)
     assert used <= 2 * logits.nbytes

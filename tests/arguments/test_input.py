@@ -97,3 +97,9 @@ def test_a_mark_survives_an_indicator(key):
         ).value
 
     assert np.isnan(share(1e-10)) and 0 < share(0.5) < 1
+
+
+def test_a_mark_survives_in_floats_that_were_bools(key):
+    assert np.isnan(
+        jax.jit(partial(random.bernoulli, shape=99, dtype=float))(key, np.full(99, 2.0))
+    ).all()

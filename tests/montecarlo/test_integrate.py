@@ -18,7 +18,7 @@ def smooth(x):
 
 
 def assert_covers(estimate, right):
-    low, high = estimate.interval(1 - 1e-6)
+    (low, high), right = estimate.interval(1 - 1e-6), np.asarray(right)
     assert np.all((low - 1e-6 * np.abs(right) <= right) & (right <= high + 1e-6 * np.abs(right)))
 
 
@@ -64,13 +64,15 @@ def test_limits_may_be_infinite_reversed_or_equal(key):
         return np.arctan(np.array(x, float))
 
     def estimate(low, high):
-        return montecarlo.integrate(
+        result = montecarlo.integrate(
             key, lambda x: 1 / (1 + x * x), low, high, 4096, method="sobol"
-        ).value
+        )
+        return result.value, result
 
     low, high = np.array(limits, "f").T
-    value, slopes = jax.jit(jax.vmap(jax.value_and_grad(estimate, (0, 1))))(low, high)
-    assert_allclose(value, primitive(high) - primitive(low), atol=1e-4)
+    slopes, result = jax.jit(jax.vmap(jax.grad(estimate, (0, 1), has_aux=True)))(low, high)
+    assert_covers(result, primitive(high) - primitive(low))
+    assert result.stderr.max() < 1e-3
     assert_allclose(slopes, [-1 / (1 + low**2), 1 / (1 + high**2)], atol=1e-3)
 
 

@@ -79,5 +79,6 @@ def test_a_vocabulary_takes_at_most_twice_its_logits_and_no_sort(key, dtype):
     draw = partial(random.categorical, temperature=0.7, top_k=40, top_p=0.9, min_p=0.01)
     assert temporary_bytes(draw, key, logits) <= 2 * logits.nbytes
     assert (
-        "sort" not in jax.jit(draw).trace(key, logits).lower(lowering_platforms=("cuda",)).as_text()
+        "stablehlo.sort"
+        not in jax.jit(draw).trace(key, logits).lower(lowering_platforms=("cuda",)).as_text()
     )

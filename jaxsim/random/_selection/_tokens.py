@@ -31,7 +31,7 @@ def _from_rank(rank: Array, dtype: np.dtype) -> Array:
 
 
 def _highest_cut(logits: Array, suffices: Callable[[Array], Array]) -> Array:
-    """The highest value for which suffices(logits >= value), as a column; or else NaN."""
+    """The highest value for which suffices(logits >= value), as a column; NaN if all do."""
     word = np.dtype(f"u{logits.dtype.itemsize}")
 
     def settle(rank: Array, bit: Array) -> tuple[Array, None]:
@@ -87,7 +87,7 @@ def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
         )
 
     def from_cut(gaps: Array, cut: Array) -> Array:
-        return jnp.where(logits < jnp.minimum(cut, top), -np.inf, gaps)
+        return jnp.where(logits < jnp.fmin(cut, top), -np.inf, gaps)
 
     if "top_k" in cuts:
         k = jnp.minimum(cuts["top_k"], logits.shape[-1]).astype(np.int32)
