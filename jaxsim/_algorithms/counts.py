@@ -17,6 +17,7 @@ from .._bits.stream import Stream
 from .._engine.loops import if_any
 from .._engine.retry import retry
 from .._math.elementary import by_precision
+from .._math.target import target
 from .._types import Array, Numbers
 from .bell import Bell, bell_trial
 
@@ -73,6 +74,11 @@ def small_or_large(
 
     small, large = stream.split()
     unset = jnp.full((), np.nan, stream.dtype)
-    count = if_any(mean < SMALL_MEAN, lambda: short_inversion(small, ratio), unset, stream)
-    offset = functools.partial(retry, trial, large, mean, *parameters, squeezed=True, accepts=0.9)
-    return if_any(is_large(mean), offset, count, stream)
+    rejection = functools.partial(
+        retry, trial, large, mean, *parameters, squeezed=True, accepts=0.9
+    )
+    if target().accelerator and mean.ndim:  # A branch there costs arrays, and a wait for the host.
+        count = jnp.where(mean < SMALL_MEAN, short_inversion(small, ratio), unset)
+        return jnp.where(is_large(mean), rejection(), count)
+    offset = if_any(is_large(mean), rejection, unset, stream)
+    return if_any(mean < SMALL_MEAN, lambda: short_inversion(small, ratio), offset, stream)

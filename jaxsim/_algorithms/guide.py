@@ -98,6 +98,8 @@ def guided_search(stream: Stream, ends: Bits, guide: Array) -> Array:
     def search(stream: Stream, squeeze: bool = False) -> Array:
         return in_pairs(stream, by_guide) if squeeze else in_bucket(stream)
 
-    if not target().cpu:  # A pass over all elements costs less than the kernels that pick a few.
+    if target().straight:
         return binary_search(ends, draw_position(stream, ends.high.size))
+    if not target().cpu:  # A pass over all elements costs less than the kernels that pick a few.
+        return in_bucket(stream)
     return retry(search, stream, squeezed=True, pending=lambda i: i == _UNSETTLED, limit=1)

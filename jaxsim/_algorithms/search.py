@@ -58,7 +58,7 @@ def binary_search(ends: Bits, position: Bits) -> Array:
     elif count == 1:
         return start
     start = varying_like(start, position, ends)
-    return lax.fori_loop(0, bits, settle_bit, start, unroll=target().accelerator or None)
+    return lax.fori_loop(0, bits, settle_bit, start, unroll=target().straight or None)
 
 
 def _by_buckets(ends: Bits, position: Bits) -> tuple[Array, Array]:

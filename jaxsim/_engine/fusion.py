@@ -80,8 +80,11 @@ def along_rows(x: Numbers, add: Callable[[Array, Array], Array] = lax.add) -> Nu
     return (total + zero)[..., None]
 
 
-def row_max(x: Array) -> Array:
-    """The largest along the last axis. A CPU takes a short row's in the pass that uses it."""
-    if not (target().cpu and most(x.shape[-1]) <= 8):
-        return x.max(axis=-1)
-    return functools.reduce(jnp.maximum, jnp.unstack(x, axis=-1))
+def reduced(x: Array, add: Any) -> Array:
+    """`jnp.add` or `jnp.maximum` along the last axis, as a column.
+
+    A CPU takes a short row term by term, in the pass that uses the result.
+    """
+    if target().cpu and most(x.shape[-1]) <= 8:
+        return functools.reduce(add, jnp.unstack(x, axis=-1))[..., None]
+    return (jnp.sum if add is jnp.add else jnp.max)(x, axis=-1, keepdims=True)

@@ -35,31 +35,6 @@ def _implicit_jvp(slopes: Callable[..., Any], primals: Any, tangents: Any) -> tu
         return x, sum((finite(slope) * step for slope, step in terms), jnp.zeros_like(x))
 
 
-def elementwise_slopes(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Differentiate a function of arrays of one shape by its partial slopes, in forward mode.
-
-    Reverse mode then stores one array for each argument, and never meets the NaN of a branch
-    that was not taken.
-    """
-    wrapped = jax.custom_jvp(function)
-
-    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
-    def chain_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        moving = [i for i, step in enumerate(tangents) if not isinstance(step, SymbolicZero)]
-
-        def vary(*moved: Array) -> Array:
-            changes = dict(zip(moving, moved, strict=True))
-            return function(*(changes.get(i, x) for i, x in enumerate(primals)))
-
-        with lenient():
-            value, linear = jax.linearize(vary, *(primals[i] for i in moving))
-            slopes = (linear(*(jnp.full_like(primals[j], i == j) for j in moving)) for i in moving)
-            terms = (finite(slope) * tangents[i] for i, slope in zip(moving, slopes, strict=True))
-            return value, sum(terms, jnp.zeros_like(value))
-
-    return wrapped
-
-
 def finite(slope: Array) -> Array:
     """A slope that has overflowed would turn a zero tangent into NaN."""
     return jnp.clip(slope, jnp.finfo(slope.dtype).min, jnp.finfo(slope.dtype).max)

@@ -18,6 +18,7 @@ from .._arguments.shapes import as_size, check_size
 from .._bits.stream import key_words
 from .._bits.threefry import threefry
 from .._engine.composite import compiled
+from .._engine.fusion import unfused
 from .._types import Array, ArrayLike, DType, Numbers, Sharding
 from ._directions import BITS, MOST_DIMENSIONS, direction_numbers
 from ._rounding import rounded_down
@@ -46,25 +47,51 @@ def _scrambled(x: Array, seeds: Sequence[Array]) -> Array:
     return (x ^ x * third) ^ seeds[3]
 
 
-def _points(
-    key: Array | None, start: Array, *, n: int, dim: int, bits: int, dtype: np.dtype
-) -> Array:
-    number = start.astype(np.uint32) + lax.broadcasted_iota(np.uint32, (n, 1), 0)
-    gray = number ^ number >> 1
-    directions = direction_numbers(dim) if key is None else _reversed(direction_numbers(dim))
-    terms = (jnp.where(gray & np.uint32(1 << k) != 0, directions[k], 0) for k in range(bits))
-    word = functools.reduce(operator.xor, terms, jnp.zeros((n, dim), np.uint32))
-    if key is not None:
-        words, column = key_words(key), lax.iota(np.uint32, dim)
-        seeds = [seed for k in (0, 1) for seed in threefry(*words, np.uint32(k), column)]
-        word = _reversed(_scrambled(word, seeds))
+def _words(number: Array, directions: np.ndarray) -> Array:
+    """The sum, without carries, of the directions that the number's Gray code picks."""
+    gray, zero = number ^ number >> 1, number & 0 * directions[0]
+    terms = (jnp.where(gray >> k & 1 == 1, row, 0) for k, row in enumerate(directions))
+    return functools.reduce(operator.xor, terms, zero)
 
-    # A scrambled point is the middle of its cell of width 2^-32.
+
+def _tiled_words(start: Array, n: int, directions: np.ndarray) -> Array:
+    """The words of at least n points, a few points to a row, at one operation for each.
+
+    They are linear in the bits of a point's number. So with a table for the low half of those
+    and one for the high half, each is the sum of two entries.
+    """
+    dim = directions.shape[1]
+    across, length = 1 << (63 // dim).bit_length(), 1 << max((n.bit_length() + 1) // 2, 6)
+    directions, column = np.tile(directions, across), lax.iota(np.uint32, across * dim) // dim
+    low = start % length + across * lax.iota(np.uint32, length // across)[:, None] + column
+    high = (start // length + lax.iota(np.uint32, -(-n // (2 * length)) * 2 + 1)) * length
+    lows, highs = unfused(lambda: [_words(x, directions) for x in (low % length, high[:, None])])
+    return jnp.where(low < length, highs[:-1, None], highs[1:, None]) ^ lows
+
+
+def _as_floats(word: Array, is_scrambled: bool, dtype: np.dtype) -> Array:
+    """A scrambled point is the middle of its cell of width 2^-32."""
     high, low = (x.astype(np.int32).astype(working_dtype(dtype)) for x in (word >> 8, word & 0xFF))
-    x = rounded_down(high * 2.0**-24, (low + 0.5 * (key is not None)) * 2.0**-32, dtype)
-    if key is not None and dtype == np.float16:
-        x = jnp.maximum(x, jnp.finfo(dtype).tiny)
-    return spoil(_starts(n).holds(start), x)
+    x = rounded_down(high * 2.0**-24, (low + 0.5 * is_scrambled) * 2.0**-32, dtype)
+    return jnp.maximum(x, jnp.finfo(dtype).tiny) if is_scrambled and dtype == np.float16 else x
+
+
+def _points(
+    key: Array | None, start: Array, *, n: int, dim: int, bits: int, tiled: bool, dtype: np.dtype
+) -> Array:
+    directions, first = direction_numbers(dim)[:bits], start.astype(np.uint32)
+    directions = directions if key is None else _reversed(directions)
+
+    def finished(word: Array) -> Array:
+        if key is not None:
+            words, column = key_words(key), lax.iota(np.uint32, word.shape[-1]) % max(dim, 1)
+            seeds = unfused(lambda: [threefry(*words, np.uint32(k), column) for k in (0, 1)])
+            word = _reversed(_scrambled(word, [*seeds[0], *seeds[1]]))
+        return spoil(_starts(n).holds(start), _as_floats(word, key is not None, dtype))
+
+    if not tiled:
+        return finished(_words(first + lax.iota(np.uint32, n)[:, None], directions))
+    return unfused(lambda: finished(_tiled_words(first, n, directions))).reshape(-1, dim)[:n]
 
 
 @functools.cache
@@ -114,7 +141,7 @@ def sobol(
     if as_array("start", start).ndim:
         raise ValueError(f"sobol: start must be one number, got {start}. Use jax.vmap for more.")
     start = _starts(n).read("sobol", "start", start, as_dtype(None))
-    bits = BITS if is_traced(start) else max(int(start) + n - 1, 0).bit_length()
+    bits = BITS if is_traced(start) else max(int(start) + n - 1, 1).bit_length()
     key = None if key is None else as_key(key)
-    sizes = {"n": n, "dim": dim, "bits": bits}
+    sizes = {"n": n, "dim": dim, "bits": bits, "tiled": n >= 1024 and dim and out_sharding is None}
     return compiled(_points, out_sharding, (n, dim), key, start, dtype=as_dtype(dtype), **sizes)

@@ -128,5 +128,10 @@ def beta_guess(level: Level, a: Array, b: Array) -> Array:
     log_w = gamma_guess(level.mirrored(is_mirrored), small) - log(rate)
     w = jnp.exp(jnp.maximum(log_w, -20))
     skewed = jnp.where(is_mirrored, -1, 1) * (log_w + w + log(-jnp.expm1(-w) / w))
-    guess = jnp.where(small > 1 + z * z / 3, central, jnp.where(large > 1, skewed, 0))
+
+    # For none: the nearer end's power law, taken in x and not in the odds.
+    is_low = level.log_below < log(y)
+    near = jnp.minimum(jnp.where(is_low, least, -most), -0.35)
+    flat = jnp.where(is_low, 1, -1) * (near - log1p(-jnp.exp(near)))
+    guess = jnp.where(small > 1 + z * z / 3, central, jnp.where(large > 1, skewed, flat))
     return jnp.clip(guess, least, most)

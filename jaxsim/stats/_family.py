@@ -17,8 +17,9 @@ from .._arguments.dtypes import as_dtype, is_kind, working_dtype
 from .._arguments.labels import co_aligned
 from .._arguments.marks import spoil, stand_in
 from .._arguments.shapes import as_shape
-from .._math.gradients import elementwise_slopes, no_gradient
-from .._math.modes import lenient, varying_like
+from .._engine.keyless import evaluate
+from .._math.gradients import no_gradient
+from .._math.modes import lenient
 from .._types import Array, ArrayLike, Numbers
 from ._level import Level
 
@@ -171,11 +172,21 @@ def _evaluate(family: Family, work: Any, upper: bool, pair: list[Any], arrays: d
     if work is _quantile:
         valid &= _LEVEL.holds(pair[0])
     x, rest = pair
-    operands = varying_like(jnp.broadcast_arrays(x, 1 - x if rest is None else rest, *safe))
-    function = functools.partial(work, formulas, upper, rest is None)
-    return spoil(
-        jnp.broadcast_to(valid, operands[0].shape), elementwise_slopes(function)(*operands)
-    )
+    kernel = _Kernel(work, family, upper, rest is None)
+    result = evaluate(kernel, [x, 1 - x if rest is None else rest, *safe], temporaries=8)
+    return spoil(jnp.broadcast_to(valid, result.shape), result)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Kernel:
+    work: Callable[..., Array]
+    family: Family
+    upper: bool
+    #: Whether 1 - x has no more digits than x.
+    is_raw: bool
+
+    def __call__(self, *arrays: Array) -> Array:
+        return self.work(self.family._formulas, self.upper, self.is_raw, *arrays)
 
 
 def _mass(

@@ -16,9 +16,10 @@ def test_the_plain_sequence_is_scipys_in_every_dimension():
 
 
 def test_a_point_depends_on_its_numbers_alone(key):
-    whole = qmc.sobol(key, 100, 7)
+    whole = qmc.sobol(key, 3000, 7)
+    assert (jax.jit(lambda i: qmc.sobol(key, 1500, 2, start=i))(77) == whole[77:1577, :2]).all()
     piece = jax.jit(lambda start: qmc.sobol(key, 30, 3, start=start))
-    assert (piece(41) == whole[41:71, :3]).all()
+    assert (piece(2041) == whole[2041:2071, :3]).all()
     assert (piece(np.uint32(2**32 - 30)) == qmc.sobol(key, 30, 3, start=2**32 - 30)).all()
     assert np.isnan(piece(-1)).all() and np.isnan(piece(np.uint32(2**32 - 29))).all()
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from ..._arguments.domains import NONNEGATIVE, POSITIVE_WHOLE, PROBABILITY, Domain
-from ..._engine.fusion import along_rows, row_max
+from ..._engine.fusion import along_rows, reduced
 from ..._math.modes import varying_like
 from ..._types import Array
 
@@ -67,7 +67,7 @@ def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
 def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
     """(logits - their largest) / temperature in `dtype`, and -inf for the tokens that are cut."""
     cuts = {name: x[..., None] for name, x in cuts.items()}
-    top = row_max(logits)[..., None]
+    top = reduced(logits, jnp.maximum)
     gaps = logits.astype(dtype) - top.astype(dtype)
     if not cuts:
         return gaps

@@ -5,12 +5,14 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..._arguments.arrays import shape_of
 from ..._arguments.domains import FINITE, NONNEGATIVE, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
+from ..._engine.fusion import reduced
 from ..._engine.job import Trait
 from ..._engine.law import law
 from ..._engine.pairs import in_pairs
@@ -34,7 +36,7 @@ def _trial(dim: int, stream: Stream, b: Array) -> Array:
     outer = jnp.exp(-2 * transforms.exponential(radius, dtype) / (dim - 2)) if dim > 2 else 0
     c = reused(jnp.sqrt(inner) * cos)
     large = 1 + abs(c)
-    small = reused(jnp.maximum((outer + inner * sin * sin) / large, np.finfo(dtype).tiny))
+    small = reused(jnp.maximum((outer + inner * sin * sin) / large, np.finfo(dtype).eps ** 4))
     plus, minus = jnp.where(c > 0, large, small), jnp.where(c > 0, small, large)
     reciprocal = reused(1 / (minus + b * plus))
     fits = log(variate.uniform(level)) < (dim - 1) * log1pmx(
@@ -43,8 +45,11 @@ def _trial(dim: int, stream: Stream, b: Array) -> Array:
     return accept(fits, b * plus / minus)
 
 
-def _slope(dim: int, angle: Array, kappa: Array) -> tuple[Array]:
-    """The angle's density is sin^(dim - 2) exp(kappa cos), so its score is cos less its mean."""
+def _slope(dim: int, tangent: Array, kappa: Array) -> tuple[Array]:
+    """That of tan(angle / 2), by quadrature.
+
+    The angle's density is sin^(dim - 2) exp(kappa cos), so its score is cos less its mean.
+    """
 
     def rise(start: Array, step: Array) -> Array:
         """cos(start + step) - cos(start)."""
@@ -69,9 +74,9 @@ def _slope(dim: int, angle: Array, kappa: Array) -> tuple[Array]:
     mode = jnp.arctan2(jnp.sqrt((dim - 2) / q), kappa / q)
     reach = by_precision(kappa.dtype, 9, 13) / jnp.sqrt(q + kappa * (kappa / q))
     mean = (toward(1, mode, 1) + toward(-1, mode, 1)) / (toward(1, mode, 0) + toward(-1, mode, 0))
-    angle = jnp.clip(angle, 1e-30, math.pi * (1 - np.finfo(angle.dtype).eps))
+    angle = jnp.clip(2 * jnp.arctan(tangent), 1e-30, math.pi * (1 - np.finfo(kappa.dtype).eps))
     score = rise(mode, angle - mode) - mean
-    return (-abs(toward(jnp.where(score < 0, 1, -1), angle, 1, score)),)
+    return (-abs(toward(jnp.where(score < 0, 1, -1), angle, 1, score)) * (1 + tangent**2) / 2,)
 
 
 def _unit(x: Array) -> Array:
@@ -92,15 +97,15 @@ def _vonmises_fisher(stream: Stream, mu: Array, kappa: Array) -> Array:
     half = (dim - 1) / 4
     b = half / (kappa / 2 + jnp.hypot(kappa / 2, half))
     root = jnp.sqrt(retry(functools.partial(_trial, dim), tilting, b, accepts=0.6))
-    angle = implicit(functools.partial(_slope, dim), 2 * jnp.arctan(root), kappa)[..., None]
+    tangent = implicit(functools.partial(_slope, dim), root, kappa)[..., None]
 
     # Turn at a right angle to the first axis, and reflect that axis onto the line of mu.
     is_first = np.arange(dim) == 0
     z = jnp.where(is_first, 0, in_pairs(turning.expand(dim), variate.normal))
-    z /= jnp.sqrt((z * z).sum(axis=-1, keepdims=True))
+    z *= lax.rsqrt(reduced(z * z, jnp.add))
     mirror = mu + is_first * jnp.where(mu[..., :1] < 0, -1, 1)
-    z -= mirror * ((mu * z).sum(axis=-1, keepdims=True) / abs(mirror[..., :1]))
-    return jnp.cos(angle) * mu + jnp.sin(angle) * z
+    z -= mirror * (reduced(mu * z, jnp.add) / abs(mirror[..., :1]))
+    return ((1 - tangent**2) * mu + 2 * tangent * z) * (1 / (1 + tangent**2))
 
 
 def vonmises_fisher(
