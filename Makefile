@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 PYTEST := XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest -q -n 2 --dist worksteal
 EIGHT_DEVICES := JAX_PLATFORMS=cpu JAX_NUM_CPU_DEVICES=8
 
-.PHONY: demo test test-slow mutants lint docs bench gpu-compile install-check
+.PHONY: demo test test-slow mutants lint docs bench figures gpu-compile install-check
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/tour.py
@@ -27,6 +27,14 @@ lint: $(VENV)/with-lint $(VENV)/with-test
 
 bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: $(VENV)/with-docs
+	$(BIN)/mkdocs build --strict
+
+figures: $(VENV)/with-bench
+	mkdir -p out
+	$(MAKE) --silent gpu-compile > out/gpu.md
+	$(BIN)/python -m benchmarks.page
 
 gpu-compile:
 	$(MAKE) .venv-cuda/with-plot VENV=.venv-cuda JAX='jax[cuda13]'

@@ -8,7 +8,7 @@ from ._arguments.checks import without_checkify
 from ._stored import keep_old_paths as _keep_old_paths
 from ._stored import publish as _publish
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "compose",
     "diagnostics",

@@ -1,4 +1,4 @@
-"""Derive the constants in jaxsim/_core/coefficients.py and print them with their errors.
+"""Derive the constants in jaxsim/_math/coefficients.py and print them with their errors.
 
 Each is a weighted least-squares fit on Chebyshev nodes, done in 60-digit arithmetic.
 Run as `python tools/fit_coefficients.py`.

@@ -20,14 +20,16 @@ import importlib.resources
 
 from scipy import stats
 
-from jaxsim import diagnostics, markov, methods, random
+from jaxsim import diagnostics, markov, methods, qmc, random
 
 key, n = random.key(0), 100_000
 flips = markov.chain([[0.9, 0.1], [0.5, 0.5]]).simulate(key, 1, n, start=0)[1]
 half = methods.rejection(key, random.exponential, lambda y: -((y - 1) ** 2) / 2, n).value
 for draws, law in [(random.gamma(key, 2.5, n), stats.gamma(2.5)), (half, stats.halfnorm()), (flips, [9, 1])]:
     assert diagnostics.goodness_of_fit(draws, law).pvalue > 1e-6
-assert (importlib.resources.files("jaxsim") / "py.typed").is_file()
+assert qmc.sobol(None, 2, 21201)[1].tolist() == [0.5] * 21201
+for name in ("py.typed", "qmc/joe_kuo.LICENSE"):
+    assert (importlib.resources.files("jaxsim") / name).is_file()
 PYTHON
     echo "Installed from $environment, and sampled correctly."
 done

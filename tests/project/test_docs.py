@@ -16,6 +16,7 @@ import pytest
 import jaxsim
 from benchmarks.__main__ import main as benchmark
 from benchmarks.suites import SUITES
+from jaxsim.numpyro._adopt import SAMPLERS
 from tests.catalogue import MAIN
 from tests.project.test_surface import NAMESPACES, public_objects
 from tests.support import slow_after
@@ -95,3 +96,13 @@ def test_every_sampler_has_a_benchmark_and_a_range():
     samplers = {name.removeprefix("random.") for name in OBJECTS if name.startswith("random.")}
     assert samplers <= {job.name for job in SUITES["catalogue"]}
     assert samplers <= set(re.findall(r"`(\w+)`", (ROOT / "docs/random.md").read_text()))
+
+
+def test_the_docs_name_every_algorithm_and_every_numpyro_class():
+    def named(page):
+        return set(re.findall(r"`(\w+)`", (ROOT / "docs" / page).read_text()))
+
+    spaces = ("random", "methods", "stats", "qmc", "compose")
+    names = {name.split(".")[-1] for name in OBJECTS if name.startswith(spaces)}
+    assert {name for name in names if name.islower()} <= named("algorithms.md")
+    assert set(SAMPLERS) <= named("switching.md")
