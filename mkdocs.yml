@@ -19,12 +19,17 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            show_labels: false
+            show_attribute_values: false
+            members_order: source
             filters: ["!^_"]
-            docstring_options: { warn_missing_types: false }
+            docstring_section_style: list
+            # A line of Args may name several parameters.
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 markdown_extensions: [tables, md_in_html, pymdownx.highlight, pymdownx.superfences, toc: { permalink: true }]
 validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
 nav:
-  - index.md
+  - Home: index.md
   - switching.md
   - Guide: [random.md, methods.md, stats.md, processes.md, reproducibility.md, gallery.md]
   - Reference:

@@ -85,9 +85,8 @@ def gallery():
             if not figure.exists() or figure.stat().st_mtime < script.stat().st_mtime:
                 subprocess.run([sys.executable, script, "--out", FIGURES], check=True)
             parts.append(f"![The figure of {script.name}](gallery/{figure.name})")
-        parts.append(
-            f'<details markdown="1"><summary>{script.name}</summary>\n\n```python\n{source}```\n\n</details>'
-        )
+        summary = f'<details markdown="1"><summary>{script.name}</summary>'
+        parts += [summary, f"```python\n{source}```", "</details>"]
     return "\n\n".join(parts)
 
 
