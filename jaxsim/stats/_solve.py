@@ -17,7 +17,7 @@ from .._types import Array
 from ._level import Level
 from ._tail import Tail
 
-#: No input in the tests takes more than half as many.
+#: Two are usual.
 _MOST_STEPS = 16
 #: The search for a count follows the slope for this many steps, and then doubles or bisects.
 _SLOPED_STEPS = 12
@@ -39,7 +39,7 @@ def _step(tail: Tail, level: Level) -> tuple[Array, Array]:
     newton, k = -miss / slope, tail.slope - slope
     w = jnp.clip(k * newton, -0.9, 1e35)
     w = jnp.where(abs(w) < 1e-20, 1e-20, w)
-    step = newton * (log1p(w) / w)
+    step = log1p(w) * jnp.where(w > 1, 1 / k, newton / w)
     eps, size = np.finfo(step.dtype).eps, abs(step)
     scale = jnp.maximum(abs(k), jnp.sqrt(jnp.maximum(tail.curvature, 1)))
     is_noise = (size < 4 * eps) | (abs(miss) < eps * abs(tail.rest))

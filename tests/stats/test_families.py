@@ -91,7 +91,8 @@ def test_gradients_in_every_argument(name, method):
         assert_allclose(slope, expected, rtol=2e-3, atol=1e-9)
 
 
-def test_slopes_at_a_huge_shape_and_of_second_order():
+def test_huge_shapes_and_a_slope_of_second_order():
+    assert_allclose(stats.gamma.ppf(0.5, 1e20), 1e20, rtol=1e-5)
     assert_allclose(jax.grad(stats.gamma.ppf, 1)(0.5, 1e8), 1, rtol=1e-4)
     assert_allclose(jax.jacfwd(jax.jacfwd(stats.gamma.ppf))(0.75, 1.0), 16, rtol=1e-4)
 
