@@ -37,14 +37,14 @@ def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> Count:
             whole + jnp.floor((block * u - whole) + block * (finer - bend)), 0, block - 1
         )
 
-    offset = if_any(block > 1, place, jnp.zeros((), x.dtype), stream, cheap=True)
+    zero = jnp.zeros((), x.dtype)
+    offset = place() if block.ndim else if_any(block > 1, place, zero, stream, cheap=True)
     return Count(jnp.floor(x / block) * block, offset)
 
 
 def first_success(stream: Stream, rate: Array) -> Count:
     """floor(E / rate) + 1: geometric, with the probability of failure exp(-rate)."""
     coarse, fine = stream.split()
-    failures = fine_floor(
-        fine, in_pairs(coarse, variate.exponential) / rate, jnp.minimum(rate, 1), 1 / rate
-    )
+    size = variate.exponential(coarse) if rate.ndim else in_pairs(coarse, variate.exponential)
+    failures = fine_floor(fine, size / rate, jnp.minimum(rate, 1), 1 / rate)
     return Count(failures.centre, failures.offset + 1)

@@ -10,10 +10,12 @@ from .._engine.law import law
 from .._types import Array, DType, Elementwise, Shape
 
 
-@law("uniform")
-def _both_sides(stream: Stream) -> tuple[Array, Array]:
+def both_sides(stream: Stream) -> tuple[Array, Array]:
     upper, v = variate.tail(stream)
     return jnp.where(upper, 1 - v, v), jnp.where(upper, v, 1 - v)
+
+
+_both_sides = law("uniform")(both_sides)
 
 
 def uniform_and_rest(key: Array, shape: Shape, dtype: DType) -> tuple[Array, Array]:

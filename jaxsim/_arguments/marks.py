@@ -28,7 +28,8 @@ def spoil(valid: Numbers, x: Array) -> Array:
         return x & valid
     if jnp.issubdtype(x.dtype, jnp.inexact):
         # XLA turns a product with a converted bool into a select, which would drop the NaN.
-        zero = jnp.where(valid, np.array(0, x.dtype), np.array(np.nan, x.dtype))
+        with jax.debug_nans(False):
+            zero = jnp.where(valid, np.array(0, x.dtype), np.array(np.nan, x.dtype))
         return x * (1 + zero) - zero
     return x | (valid.astype(x.dtype) - 1)
 

@@ -65,12 +65,8 @@ def along_rows(x: Numbers, add: Callable[[Array, Array], Array] = lax.add) -> Nu
     XLA's CPU backend stores the terms of a long reduction first, unless it makes two at once. The
     second here is the least of the terms and 0.
     """
-    if not (
-        isinstance(x, jax.Array)
-        and target().cpu
-        and most(x.shape[-1]) > 32
-        and most(x.size) >= 1 << 12
-    ):
+    is_stored = most(x.shape[-1]) > 32 or x.dtype.kind == "f"
+    if not (isinstance(x, jax.Array) and target().cpu and is_stored and most(x.size) >= 1 << 12):
         return x.sum(-1, x.dtype, keepdims=True) if add is lax.add else x.max(-1, keepdims=True)
 
     def combine(a: Any, b: Any) -> Any:

@@ -28,18 +28,22 @@ def select(mask: Array, new: PyTree, old: PyTree) -> PyTree:
 
 
 @jax.custom_batching.custom_vmap
-def anywhere(flags: Array) -> Array:
-    """Whether any flag is set, in any member of a vmap.
+def largest(x: Array) -> Array:
+    """The largest of some flags or counts, in any member of a vmap.
 
     Work here is masked, so doing it for a member that needs none changes nothing. An answer for
     each member would make JAX copy a loop's whole state every round, and run both branches.
     """
-    return jnp.any(flags)
+    return jnp.any(x) if x.dtype == bool else jnp.max(x, initial=0)
 
 
-@anywhere.def_vmap
-def anywhere_in_batch(size: int, mapped: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags), False
+@largest.def_vmap
+def largest_in_batch(size: int, mapped: Any, x: Array) -> tuple[Array, bool]:
+    return largest(x), False
+
+
+def anywhere(flags: Array) -> Array:
+    return largest(jnp.asarray(flags))
 
 
 class _Turn(NamedTuple):

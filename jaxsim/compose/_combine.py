@@ -17,7 +17,7 @@ from .._arguments.shapes import as_shape, widened
 from .._bits.stream import threefry_key
 from .._engine.composite import compiled, draw_from, draws_counts, summable
 from .._engine.fusion import blank, unfused
-from .._engine.loops import MOST_STEPS, select
+from .._engine.loops import MOST_STEPS, largest, select
 from .._engine.paths import Sum
 from .._math.gradients import no_gradient
 from .._math.modes import varying_like
@@ -103,7 +103,7 @@ def _convolve(key: Array, sampler: Sampler, n: Array, *, shape: Shape, most: int
         return total.plus(unfused(term), counts)
 
     start = varying_like(Sum.zero(summable(first, counts)), first, n)
-    total = lax.fori_loop(0, n.max(initial=0) if most is None else most, add, start).value
+    total = lax.fori_loop(0, largest(n) if most is None else most, add, start).value
     total = total.astype(first.dtype) if jnp.issubdtype(first.dtype, jnp.inexact) else total
     total = spoil(jnp.broadcast_to(valid, shape), total)
     return as_counts(total) if counts else total

@@ -1,6 +1,7 @@
 """Any law restricted to an interval, by inversion."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,21 +11,24 @@ from jax import lax
 from jax.tree_util import Partial
 
 from .. import stats
-from .._algorithms.inversion import invert, uniform_and_rest
+from .._algorithms.inversion import both_sides, invert, uniform_and_rest
 from .._arguments.checks import require
-from .._arguments.domains import NOT_NAN, require_ordered
+from .._arguments.domains import ANY, NOT_NAN, require_ordered
 from .._arguments.dtypes import as_dtype
 from .._arguments.keys import as_key
 from .._arguments.marks import spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import widened
+from .._bits.stream import Stream
 from .._engine.composite import compiled
-from .._engine.loops import iterate
+from .._engine.job import Trait
+from .._engine.law import Law, law
+from .._engine.loops import anywhere, iterate
 from .._math.gradients import with_derivative_of
 from .._math.modes import lenient
 from .._types import Array, ArrayLike, Elementwise, Numbers, Shape, ShapeLike, Sharding
 
-#: A draw that rounding puts outside is tried again from further in, by up to this many steps.
+#: The first and last values inside the interval are looked for at this many levels.
 _INWARD_STEPS = 7
 
 
@@ -67,52 +71,69 @@ def _is_resolved(mass: Numbers, scale: Numbers) -> Numbers:
 
 class _Try(NamedTuple):
     x: Array
-    #: How far the uniform was kept from 0 and from 1.
-    margin: Array
     is_outside: Array
 
 
-def _draw(
-    key: Array,
-    quantile: Elementwise,
-    isf: Elementwise | None,
+def _inverted(
+    uniforms: tuple[Array, Array],
+    inverse: Callable[[Array, Array], Array],
     low: Array,
     high: Array,
     levels: _Levels,
-    *,
-    shape: Shape,
+    valid: Array,
 ) -> Array:
-    uniforms, eps = uniform_and_rest(key, shape, low.dtype), float(np.finfo(low.dtype).eps)
-    valid = jnp.broadcast_to((low < high) & _is_resolved(levels.mass, levels.scale), shape)
+    """inverse(mass below, mass above), at a level between the interval's two."""
+    eps = float(np.finfo(low.dtype).eps)
 
-    def at(margin: Array) -> Array:
-        u, rest = (jnp.clip(x, margin, 1 - margin) for x in uniforms)
+    def at(u: Array, rest: Array) -> Array:
         level = levels.below + levels.mass * u
         # The level must stay above cdf(low), or rounding would return an atom at `low`.
         level += lax.stop_gradient(jnp.maximum(levels.below * (1 + eps) - level, 0))
-        return invert(quantile, isf, level, levels.above + levels.mass * rest)
+        return inverse(level, levels.above + levels.mass * rest)
 
-    def attempt(t: Array, _: _Try) -> _Try:
-        """A quantile function and a CDF round differently, so an atom just outside can come up."""
-        margin = jnp.where(t == 0, 0, eps ** (1 - t / _INWARD_STEPS) / 4).astype(low.dtype)
-        x = at(margin)
-        return _Try(x, jnp.broadcast_to(margin, shape), valid & ((x <= low) | (x > high)))
+    def inward(t: Array, _: _Try) -> _Try:
+        margin = (eps ** (1 - t / _INWARD_STEPS) / 4).astype(low.dtype)
+        near = jnp.stack([margin, 1 - margin])
+        ends = jax.vmap(lambda *pair: at(*(jnp.broadcast_to(u, own) for u in pair)))(
+            near, near[::-1]
+        )
+        return _Try(ends, valid & ((ends <= low) | (ends > high)))
 
-    zero, like = jnp.zeros(shape, low.dtype), jax.eval_shape(at, low.dtype.type(0))
-    start = _Try(jnp.zeros(like.shape, like.dtype), zero, jnp.ones(shape, bool))
-    x, margin, is_outside = lax.stop_gradient(
-        iterate(attempt, start, lambda last: last.is_outside, _INWARD_STEPS + 1, like=(key, levels))
+    # A quantile function and a CDF round differently, so an atom just outside can come up. It
+    # stands for the nearest value inside.
+    x, own = at(*uniforms), jnp.broadcast_shapes(low.shape, high.shape, levels.mass.shape)
+    is_needed = anywhere(valid & ((x <= low) | (x > high)))
+    start = _Try(jnp.zeros((2, *own), x.dtype), jnp.broadcast_to(is_needed, (2, *own)))
+    ends, _ = lax.stop_gradient(
+        iterate(inward, start, lambda last: last.is_outside, _INWARD_STEPS + 1, like=x)
     )
+    inside = jnp.where(x <= low, ends[0], jnp.where(x > high, ends[1], x))
     if not jnp.issubdtype(x.dtype, jnp.floating):
-        return spoil(valid & ~is_outside, x)
+        return spoil(valid & (inside > low) & (inside <= high), inside)
     # What is still outside belongs to an interval a few floats wide.
     least, most = lax.stop_gradient((low, high))
-    x = jnp.clip(x, jnp.nextafter(least, most), most).astype(x.dtype)
-    return spoil(valid, with_derivative_of(at(margin), x))
+    inside = jnp.clip(inside, jnp.nextafter(least, most), most).astype(x.dtype)
+    return spoil(jnp.broadcast_to(valid, x.shape), with_derivative_of(x, inside))
 
 
-def _apply(name: str, law: stats.Frozen, x: Array) -> Array:
-    return getattr(law, name)(x)
+def _draw(key: Array, quantile: Elementwise, isf: Any, *bounds: Any, shape: Shape) -> Array:
+    uniforms = uniform_and_rest(key, shape, bounds[0].dtype)
+    return _inverted(uniforms, functools.partial(invert, quantile, isf), *bounds)
+
+
+def _draw_frozen(stream: Stream, *leaves: Array, tree: Any) -> Array:
+    frozen, *bounds = jax.tree.unflatten(tree, leaves)
+    return _inverted(both_sides(stream), frozen._between, *bounds)
+
+
+@functools.cache
+def _frozen_law(leaves: int) -> Law:
+    """The parameters of a law from `stats` are known, so the engine can draw it in chunks."""
+    return law("truncated", Trait.LOOPS, **{f"x{i}": ANY for i in range(leaves)})(_draw_frozen)
+
+
+def _apply(name: str, frozen: stats.Frozen, x: Array) -> Array:
+    return getattr(frozen, name)(x)
 
 
 _METHODS = [functools.partial(_apply, name) for name in ("cdf", "ppf", "sf", "isf")]
@@ -159,19 +180,25 @@ def truncated(
     >>> round(float(x.mean()), 1)
     31.0
     """
+    frozen = cdf if isinstance(cdf, stats.Frozen) else None
     cdf, quantile, sf, isf = _read_functions(cdf, quantile, sf, isf)
     low, high = (
         NOT_NAN.read("truncated", *x, as_dtype(None)) for x in (("low", low), ("high", high))
     )
     widened(shape, low=low.shape, high=high.shape)
-    require_ordered("truncated", low, high)
+    valid = require_ordered("truncated", low, high)
     levels = _levels(cdf, sf, low, high)
     remedy = "Pass sf and isf for the upper tail" if sf is None else "Widen the interval"
     message = (
         "truncated: the interval's mass is too small to resolve: it is {}, in a tail of {}. "
         f"{remedy}, or use float64."
     )
-    require(_is_resolved, message, levels.mass, levels.scale)
+    valid = valid & require(_is_resolved, message, levels.mass, levels.scale)
     shape = widened(shape, low=low.shape, high=high.shape, cdf=levels.mass.shape)
-    arguments = as_key(key), quantile, isf, low, high, levels
-    return compiled(_draw, out_sharding, shape, *arguments, shape=shape)
+    bounds = low, high, levels, valid
+    if frozen is None:
+        return compiled(
+            _draw, out_sharding, shape, as_key(key), quantile, isf, *bounds, shape=shape
+        )
+    leaves, tree = jax.tree.flatten((frozen, *bounds))
+    return _frozen_law(len(leaves))(key, shape, low.dtype, out_sharding, *leaves, tree=tree)

@@ -173,7 +173,7 @@ def _evaluate(family: Family, work: Any, upper: bool, pair: list[Any], arrays: d
         valid &= _LEVEL.holds(pair[0])
     x, rest = pair
     kernel = _Kernel(work, family, upper, rest is None)
-    result = evaluate(kernel, [x, 1 - x if rest is None else rest, *safe], temporaries=8)
+    result = evaluate(kernel, [x, 1 - x if rest is None else rest, *safe], temporaries=32)
     return spoil(jnp.broadcast_to(valid, result.shape), result)
 
 
@@ -249,3 +249,9 @@ class Frozen:
     def isf(self, q: ArrayLike) -> Array:
         """The least x with P(X > x) <= q."""
         return self._family.isf(q, *self._parameters)
+
+    def _between(self, below: Array, above: Array) -> Array:
+        """The quantile of a level that is known from both sides, for `compose.truncated`."""
+        _, _, arrays = self._family._read(below, self._parameters)
+        arrays = self._family._narrowed(arrays, below.dtype)
+        return _evaluate(self._family, _quantile, False, [jnp.minimum(below, 1), above], arrays)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from .._math.elementary import by_precision, reused
+from .._math.gradients import with_derivative_of
 from .._math.quadrature import integral
 from .._math.special import log, log1p
 from .._math.wide import LOG_2, Wide, scaled
@@ -36,13 +37,15 @@ class Tail(NamedTuple):
     curvature: Array
 
     def _other(self) -> Array:
-        return -jnp.expm1(self.twos * LOG_2 + self.rest)
+        """Its slope is that of this tail, which JAX's rule for expm1 would round to 0."""
+        return with_derivative_of(-self._own(), -jnp.expm1(self.twos * LOG_2 + self.rest))
 
     def _own(self) -> Array:
         return scaled(jnp.exp(self.rest), self.twos)
 
     def mass(self, upper: Numbers) -> Array:
-        return jnp.clip(jnp.where(self.is_upper == upper, self._own(), self._other()), 0, 1)
+        mass = jnp.where(self.is_upper == upper, self._own(), self._other())
+        return with_derivative_of(mass, jnp.clip(mass, 0, 1))
 
     def log_over(self, upper: Array, level: Wide) -> Array:
         """log(mass(upper) / level)."""
