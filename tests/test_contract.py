@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental import checkify
 
 from jaxsim import random
-from tests.catalogue import ALL, KINDS, sweep
+from tests.catalogue import ALL, KINDS, MAIN, sweep
 from tests.golden import COUNT as FEW
 from tests.support import MANY, SIGMAS, assert_law, assert_same
 
@@ -158,7 +158,7 @@ def test_checkify_raises_the_same_message(entry, key):
     assert str(concrete.value) in checked(entry.bad)[0].get()
 
 
-@sweep(quick=ALL)
+@sweep(quick=[*MAIN, *KINDS, "compose.truncated", "random.choice"])
 def test_has_no_effect_and_exports_for_accelerators(entry, key):
     function = jax.jit(lambda key, *p: entry.draw(key, (1024,), *p))
     assert not function.trace(key, *entry.parameters).jaxpr.effects

@@ -14,11 +14,13 @@ except ImportError as error:
     raise ImportError("jaxsim.numpyro needs NumPyro. Install jaxsim-sampling[numpyro].") from error
 
 from ._adopt import alias_submodules as _alias_submodules
+from ._adopt import keep_old_paths as _keep_old_paths
 from ._adopt import replacements as _replacements
 
 globals().update({name: getattr(_theirs, name) for name in _theirs.__all__} | _replacements())
 __all__ = list(_theirs.__all__)
 _alias_submodules(__name__)
+_keep_old_paths()
 
 
 def __getattr__(name: str) -> object:

@@ -81,3 +81,11 @@ def alias_submodules(package: str) -> None:
     for name, module in vars(distributions).items():
         if inspect.ismodule(module) and module.__name__.startswith(distributions.__name__):
             sys.modules[f"{package}.{name}"] = module
+
+
+def keep_old_paths() -> None:
+    """Pickles of release 0.1.0 name the classes in the modules of the tables."""
+    for module in (_continuous, _discrete):
+        for name in module.SAMPLERS.keys() & vars(distributions).keys():
+            old = name.replace("TruncatedDistribution", "TruncatedNormal")
+            setattr(module, old, _subclass(getattr(distributions, name)))

@@ -82,7 +82,7 @@ def test_every_name_resolves_and_every_replacement_has_a_case():
 
 
 @pytest.mark.parametrize(
-    ("name", "arguments", "law"), slow_after(4, CASES), ids=[case[0] for case in CASES]
+    ("name", "arguments", "law"), slow_after(3, CASES), ids=[case[0] for case in CASES]
 )
 def test_under_predictive(key, name, arguments, law):
     mine, parent = (make(module, name, arguments) for module in (ours, theirs))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsim import montecarlo, random, walks
-from tests.support import assert_share, slow_after, temporary_bytes
+from tests.support import assert_share, temporary_bytes
 
 METHODS = ["sobol", "latin_hypercube", "plain"]
 EXACT = (2 * np.expm1(0.5)) ** 6
@@ -38,7 +38,8 @@ def test_sobol_points_are_a_hundred_times_as_accurate(key):
     assert np.sqrt(np.mean((values / EXACT - 1) ** 2)) < 3e-5
 
 
-@pytest.mark.parametrize("method", slow_after(1, METHODS))
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_many_blocks_take_the_memory_of_one(key, method):
     def estimate(key, n):
         return montecarlo.integrate(key, smooth, np.zeros(6), 1, n, method=method)

@@ -62,6 +62,7 @@ def test_example_saves_its_figure(name, tmp_path, monkeypatch):
     assert plt.imread(tmp_path / f"{name}.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one():
     run = subprocess.run(
         [sys.executable, ROOT / "examples/cluster.py"], capture_output=True, text=True

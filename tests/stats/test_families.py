@@ -57,7 +57,7 @@ def test_the_reference_agrees_with_the_incomplete_functions_of_mpmath():
             )
 
 
-@pytest.mark.parametrize("name", slow_after(3, list(PARAMETERS)))
+@pytest.mark.parametrize("name", slow_after(1, list(PARAMETERS)))
 def test_ends_loc_and_scale_are_scipys(name):
     shift = {"loc": 3} if name in DISCRETE else {"loc": -1.0, "scale": 2.0}
     ours, theirs = (
@@ -91,6 +91,7 @@ def test_gradients_in_every_argument(name, method):
         assert_allclose(slope, expected, rtol=2e-3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_huge_shapes_and_a_slope_of_second_order():
     assert_allclose(stats.gamma.ppf(0.5, 1e20), 1e20, rtol=1e-5)
     assert_allclose(jax.grad(stats.gamma.ppf, 1)(0.5, 1e8), 1, rtol=1e-4)
