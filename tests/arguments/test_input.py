@@ -88,6 +88,7 @@ def test_what_cannot_be_read_is_refused(key, call, error, message):
 def test_a_mark_reaches_the_gradient_of_its_own_parameter_alone(key):
     slopes = jax.jit(jax.grad(lambda x: random.rayleigh(key, x).sum()))(np.array([1.0, -1.0]))
     assert np.isnan(slopes).tolist() == [False, True]
+    assert np.isnan(jax.jit(jax.grad(lambda scale: stats.norm.cdf(1.0, scale=scale)))(-1.0))
 
 
 def test_a_mark_survives_an_indicator(key):
