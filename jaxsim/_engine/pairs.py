@@ -24,6 +24,14 @@ PAIRS_FROM = 1 << 9
 class _Pairs(Stream):
     """A stream in which each row is two elements that share a hash."""
 
+    @property
+    def numbers(self) -> Bits:
+        """Computed where they are used, and so that the compiler sees which of them are even."""
+        if not (self.consecutive and len(self.shape) == 2):
+            return super().numbers
+        row, side = (lax.broadcasted_iota(np.uint32, self.shape, axis) for axis in (0, 1))
+        return Bits(self.element.high, ((self.element.low >> 1) + row) * 2 + side)
+
 
 def in_pairs(
     stream: Stream, function: Callable[..., PyTree], *arrays: Array, repeats: int = 1
@@ -34,7 +42,7 @@ def in_pairs(
     scalar, or has the stream's shape.
     """
     is_plain = stream.consecutive and stream.even and not any(map(np.ndim, jax.tree.leaves(stream)))
-    if not (target().cpu and is_plain):
+    if not (target().cpu and is_plain) or isinstance(stream, _Pairs):
         return function(stream, *arrays)
     count = math.prod(stream.shape)
     # Two threads that cannot have equal shares of the rows get a loop that is not vectorised.
@@ -43,9 +51,7 @@ def in_pairs(
         return function(stream, *arrays)
 
     def on_rows() -> PyTree:
-        row, side = (lax.broadcasted_iota(np.uint32, (rows, 2), axis) for axis in (0, 1))
-        high, low = stream.element  # Written so that the compiler sees which numbers are even.
-        pairs = stream.numbered(Bits(high, ((low >> 1) + row) * 2 + side), (rows, 2))
+        pairs = stream.use(shape=(rows, 2))
         return function(
             _Pairs(**vars(pairs)), *(x.reshape(rows, 2) if x.ndim else x for x in arrays)
         )
