@@ -27,14 +27,14 @@ HEADLINES = [
 
 
 def table(head, rows):
-    lines = [head, ["---"] + ["--:"] * (len(head) - 1), *rows]
+    lines = [head, ["---"] * len(head), *rows]
     return "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
 
 
 def duration(row):
     ns = row["results"]["jaxsim"]["ns_per_draw"]
     unit, size = next((pair for pair in [("ms", 1e6), ("us", 1e3)] if ns >= pair[1]), ("ns", 1))
-    return f"{figure(ns / size)} {unit}" + " a draw" * (row["size"] > 1)
+    return f"{figure(ns / size)} {unit}" + " a value" * (row["size"] > 1)
 
 
 def peers(row):

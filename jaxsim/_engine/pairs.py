@@ -41,10 +41,16 @@ def in_pairs(
     The function is elementwise, and may put an axis of length `repeats` first. Each array is a
     scalar, or has the stream's shape.
     """
-    is_plain = stream.consecutive and stream.even and not any(map(np.ndim, jax.tree.leaves(stream)))
+    is_plain = stream.consecutive and not any(map(np.ndim, jax.tree.leaves(stream)))
     if not (target().cpu and is_plain) or isinstance(stream, _Pairs):
         return function(stream, *arrays)
     count = math.prod(stream.shape)
+    if not stream.even:
+        if arrays or len(stream.shape) < 2 or count < PAIRS_FROM:
+            return function(stream, *arrays)
+        # No pairs, but at least one long row, for a hash that would be fused into short ones.
+        flat = unfused(lambda: function(stream.use(shape=(count,))))
+        return jax.tree.map(lambda x: x.reshape(x.shape[:-1] + stream.shape), flat)
     # Two threads that cannot have equal shares of the rows get a loop that is not vectorised.
     rows, odd = divmod(count + (-count % 4 if count >= PAIRS_FROM else 0), 2)
     if odd or count * repeats < PAIRS_FROM or (2 * rows > count and any(x.ndim for x in arrays)):

@@ -75,3 +75,9 @@ def test_mistakes_are_named(key):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+def test_an_odd_number_of_directions_begins_an_even_one(key):
+    odd, even = (random.vonmises_fisher(key, [1, 2, 2], 3.0, n) for n in (70_001, 70_002))
+    np.testing.assert_allclose(odd, even[:-1], atol=1e-5)
