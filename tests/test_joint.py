@@ -29,6 +29,7 @@ def test_vmap_equals_a_loop(draw, key):
 
 
 @EACH
+@pytest.mark.slow
 def test_has_no_effect_and_exports_for_accelerators(draw, key):
     function = jax.jit(lambda key: draw(key, 1024))
     assert not function.trace(key).jaxpr.effects

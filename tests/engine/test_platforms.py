@@ -8,7 +8,7 @@ import pytest
 
 from jaxsim import markov, methods, random
 from jaxsim._engine import pairs
-from tests.catalogue import ALL, sweep
+from tests.catalogue import sweep
 from tests.golden import CASES, assert_golden
 from tests.support import as_accelerator, assert_same, slow_after
 
@@ -78,7 +78,10 @@ STRAIGHT += ["loggamma", "dirichlet", "multinomial", "negative_binomial", "hyper
 STRAIGHT += ["noncentral_f", "generalized_normal", "vonmises", "vonmises_fisher", "wishart", "zipf"]
 
 
-@sweep(lambda entry: entry.name.removeprefix("random.") in STRAIGHT, quick=ALL)
+@sweep(
+    lambda entry: entry.name.removeprefix("random.") in STRAIGHT,
+    quick=[f"random.{name}" for name in STRAIGHT[:5]],
+)
 def test_small_draws_for_cuda_have_no_loop_and_no_branch(entry, key):
     def text(count):
         def draw(key, *parameters):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsim import montecarlo, random, walks
-from tests.support import assert_share, temporary_bytes
+from tests.support import assert_share, slow_after, temporary_bytes
 
 METHODS = ["sobol", "latin_hypercube", "plain"]
 EXACT = (2 * np.expm1(0.5)) ** 6
@@ -22,7 +22,7 @@ def assert_covers(estimate, right):
     assert np.all((low - 1e-6 * np.abs(right) <= right) & (right <= high + 1e-6 * np.abs(right)))
 
 
-@pytest.mark.parametrize("method", METHODS[:2])
+@pytest.mark.parametrize("method", slow_after(1, METHODS[:2]))
 def test_intervals_cover_as_often_as_they_say(key, method):
     def interval(key):
         return montecarlo.integrate(key, smooth, np.zeros(6), 1, 512, method=method).interval(0.95)

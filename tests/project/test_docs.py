@@ -30,8 +30,12 @@ PAGES = [
 ]
 FIGURES = ["tour"]
 FIGURES += sorted({p.stem for p in ROOT.glob("examples/*.py")} - {*FIGURES, "common", "cluster"})
-#: The golden tests compile the rarer named laws already, so their examples run in the slow suite.
-RARER = [name for name in OBJECTS if name.startswith("random.") and name not in MAIN]
+#: Other quick tests compile these already, so their examples run in the slow suite.
+RARER = [
+    name
+    for name in OBJECTS
+    if name.startswith(("random.", "stats.", "compose.")) and name not in MAIN
+]
 QUICK = [name for name in OBJECTS if name not in RARER]
 
 

@@ -28,7 +28,7 @@ PARAMETERS = {
 
 
 @pytest.mark.parametrize(
-    "name", slow_after(3, ["gamma", "beta", "poisson", "norm", "chi2", "t", "f", "binom", "nbinom"])
+    "name", slow_after(2, ["gamma", "beta", "poisson", "norm", "chi2", "t", "f", "binom", "nbinom"])
 )
 def test_errors_in_single_precision(name):
     cases = grid(name)
