@@ -19,28 +19,59 @@ def column_bits(count: int) -> int:
     return max((count - 1).bit_length(), 1)
 
 
-def _merge(a: Numbers, b: Numbers) -> tuple[Numbers, Numbers]:
-    """For sorted rows: how many of b are below each of a, and how many of a are at most each b."""
-    width = a.shape[-1]
-    if isinstance(a, jax.Array):
-        below = jnp.searchsorted(b, a)
-        return below, jnp.cumsum(jnp.bincount(below, length=width))
-    from_a = np.argsort(np.concatenate([a, b], axis=-1), kind="stable") < width
-    places = (np.flatnonzero(side).reshape(a.shape) & (2 * width - 1) for side in (from_a, ~from_a))
-    return next(places) - np.arange(width), next(places) - np.arange(width)
+def _fill_traced(mass: Array, capacity: np.uint64) -> tuple[Array, Array]:
+    """What each column keeps and which one fills it, for one vector."""
+    level = jnp.minimum(mass, capacity)
+    heavy, deficit = mass > capacity, capacity - level
+    deficits, excesses = jnp.cumsum(deficit), jnp.cumsum(mass - level)
+    served = jnp.searchsorted(deficits - deficit, excesses)
+    donor = jnp.cumsum(jnp.bincount(served, length=mass.size))
+    overdrawn = take(deficits, jnp.maximum(served, 1) - 1) - excesses
+    later = jnp.append(jnp.where(heavy, jnp.arange(mass.size), mass.size)[1:], mass.size)
+    alias = jnp.where(heavy, lax.cummin(later, reverse=True), donor)
+    return jnp.where(heavy, capacity - overdrawn, mass), alias.astype(np.uint32)
 
 
-def _next(flags: Numbers) -> Numbers:
-    """The first later position whose flag is set, or else the last position."""
-    xp, last = namespace(flags), flags.shape[-1] - 1
-    flagged = xp.roll(xp.where(flags, xp.arange(last + 1, dtype=np.int32), last), -1, axis=-1)
-    flagged = xp.where(xp.arange(last + 1) == last, last, flagged)
-    if xp is jnp:
-        return lax.cummin(flagged, reverse=True)
-    return np.minimum.accumulate(flagged[..., ::-1], axis=-1)[..., ::-1]
+def _fill_on_host(mass: np.ndarray, capacity: np.uint64) -> tuple[np.ndarray, np.ndarray]:
+    """The same for any number of rows, in place, with the heavy and light columns listed apart.
+
+    The sums run on through all rows, and may wrap: both have gained the same at each row's end.
+    """
+    rows = mass.reshape(-1, mass.shape[-1])
+    is_heavy, keep = rows > capacity, mass.ravel()
+    heavy, light = np.flatnonzero(is_heavy), np.flatnonzero(~is_heavy)
+    # One array holds the excesses, a zero and the deficits. Fresh memory costs more than a pass.
+    sums = np.empty(keep.size + 1, np.uint64)
+    excesses, deficits = np.split(sums, [heavy.size])
+    keep.take(heavy, out=excesses, mode="clip")
+    keep.take(light, out=deficits[1:], mode="clip")
+    deficits[0] = capacity
+    np.cumsum(np.subtract(excesses, capacity, out=excesses), out=excesses)
+    np.cumsum(np.subtract(capacity, deficits, out=deficits), out=deficits)
+
+    # A stable sort merges two runs in one pass. The lowest bit tells where each number came from.
+    heavies = np.diff(np.searchsorted(heavy, np.arange(len(rows) + 1) * rows.shape[1]))
+    is_start = np.arange(rows.shape[1], dtype=np.int32) >= heavies[:, None].astype(np.int32)
+    merged = np.empty_like(rows)
+    merged[~is_start], merged[is_start] = excesses, deficits[:-1]
+    merged -= merged[np.arange(len(rows)), heavies][:, None]
+    merged <<= 1
+    merged |= is_start
+    merged.sort(kind="stable")
+    is_start = (merged.astype(np.uint8) & 1).view(bool)
+    served, donor = np.flatnonzero(~is_start), np.flatnonzero(is_start)
+    for places in (served, donor):
+        places -= np.arange(places.size, dtype=np.int32)
+
+    alias, givers = np.empty(keep.size, np.uint32), np.append(heavy.astype(np.uint32), np.uint32(0))
+    alias[light], alias[heavy] = givers.take(donor), givers[1:]
+    excesses += capacity
+    excesses -= deficits.take(served)
+    keep[heavy] = excesses
+    return keep.reshape(mass.shape), alias.reshape(mass.shape)
 
 
-def alias_columns(mass: Numbers) -> Bits:
+def _columns(mass: Numbers) -> Bits:
     """The columns for masses along the last axis: one vector in JAX, or a batch in NumPy.
 
     A column is two words, which hold the mass that it keeps. The first is shifted up to make
@@ -52,18 +83,14 @@ def alias_columns(mass: Numbers) -> Bits:
     sums and a merge replace the usual loop (Hübschle-Schneider and Sanders, 2022).
     """
     xp, bits = namespace(mass), column_bits(mass.shape[-1])
-    mass = xp.pad(mass, [(0, 0)] * (mass.ndim - 1) + [(0, (1 << bits) - mass.shape[-1])])
-    capacity = TOTAL >> np.uint64(bits)
-    level = xp.minimum(mass, capacity)
-    heavy, deficit = mass > capacity, capacity - level
-    deficits, excesses = xp.cumsum(deficit, axis=-1), xp.cumsum(mass - level, axis=-1)
-    served, donor = _merge(excesses, deficits - deficit)
-    given = xp.take_along_axis(deficits, xp.maximum(served, 1) - 1, -1)
-    keep = xp.where(heavy, capacity - (given - excesses), mass)
-    alias = xp.where(heavy, _next(heavy), donor)
-    full = keep == capacity
-    alias = xp.where(full, xp.arange(1 << bits, dtype=alias.dtype), alias).astype(np.uint32)
-    high, low = to_words(xp.where(full, np.uint64(0), keep))
+    capacity, last = TOTAL >> np.uint64(bits), np.uint32((1 << bits) - 1)
+    if spare := (1 << bits) - mass.shape[-1]:
+        mass = xp.pad(mass, [(0, 0)] * (mass.ndim - 1) + [(0, spare)])
+    keep, alias = (_fill_on_host if xp is np else _fill_traced)(mass, capacity)
+    # A full column is its own alias, and keeps nothing.
+    alias = xp.where(keep == capacity, xp.arange(1 << bits, dtype=np.uint32), alias & last)
+    keep &= capacity - 1
+    high, low = to_words(keep)
     return Bits((high << bits) | alias, low)
 
 
@@ -82,7 +109,7 @@ def build_alias(weights: Numbers) -> tuple[Bits, Numbers]:
     """The columns for these weights, and whether the weights are valid."""
     with jax.enable_x64(), lenient():
         mass, valid = masses_or_any(weights)
-        return alias_columns(mass), valid
+        return _columns(mass), valid
 
 
 def draw_column(stream: Stream, columns: Bits, count: int) -> Array:

@@ -56,14 +56,24 @@ def build_guide(ends: Bits) -> Numbers:
     bucket, place = layout.split(ends.high)
     inside = (ends.high != bucket << 31 - layout.buckets) | (ends.low != 0)
     # The first outcome in a bucket is the number of those that end by the bucket's start.
-    size, ceiling = (1 << layout.buckets) + 1, (bucket + inside).astype(np.int32)
-    tally = np.bincount(ceiling, minlength=size) if xp is np else jnp.bincount(ceiling, length=size)
-    first = xp.minimum(xp.cumsum(tally, dtype=np.uint32), count - 1)
-    # For each outcome, the word of a bucket in which it is the first and ends.
-    crowded = xp.append(inside[1:] & (bucket[1:] == bucket[:-1]), False).astype(np.uint32)
-    ending = ((place << 1 | crowded) << layout.outcome)[first]
+    size, ceiling = (1 << layout.buckets) + 1, (bucket + inside)[:-1]
     whole = np.uint32((1 << layout.place) - 1 << layout.outcome + 1)
-    return first | xp.where(bucket[first] == xp.arange(size, dtype=np.uint32), ending, whole)
+    # For each outcome, the word of a bucket in which it is the first and ends.
+    crowded = xp.append(inside[1:] & (bucket[1:] == bucket[:-1]), False)
+    ending = (place << 1 | crowded) << layout.outcome | xp.arange(count, dtype=np.uint32)
+    if xp is jnp:
+        first = jnp.cumsum(jnp.zeros(size, np.uint32).at[ceiling].add(np.uint32(1)))
+        ends_here = bucket[first] == jnp.arange(size, dtype=np.uint32)
+        return jnp.where(ends_here, ending[first], first | whole)
+    # The host pays for each pass over the buckets, so it writes the endings where they belong.
+    # The others go to a spare word.
+    guide = np.zeros(size + 1, np.uint32)
+    guide[0] = whole
+    np.add.at(guide, ceiling.astype(np.intp), np.uint32(1))
+    np.cumsum(guide, out=guide)
+    is_unused = np.append(False, ceiling > bucket[1:]) | np.append(~inside[:-1], False)
+    guide[np.maximum(bucket, is_unused * np.uint32(size)).astype(np.intp)] = ending
+    return guide[:size]
 
 
 def guided_search(stream: Stream, ends: Bits, guide: Array) -> Array:

@@ -44,10 +44,6 @@ def _parts(weights: Numbers) -> tuple[Numbers, Numbers]:
     return xp.where(exponent == 0, np.uint64(0), ((raw << (63 - digits)) | TOTAL) >> 1), exponent
 
 
-def _shifted(significand: Numbers, exponent: Numbers, shift: Numbers) -> Numbers:
-    return significand >> namespace(exponent).minimum(shift - exponent, 63)
-
-
 def _room(count: int) -> int:
     return (count - 1).bit_length() + 1
 
@@ -76,11 +72,23 @@ def _topped_up(mass: Numbers, total: Numbers) -> Numbers:
     return mass + (_times(mass, (TOTAL - total) >> 3) >> 28)
 
 
+def _scaled(weights: Numbers, shift: Numbers) -> Numbers:
+    """The significands, each shifted down by `shift` less its exponent."""
+    if isinstance(weights, np.ndarray) and weights.dtype == np.float32:
+        # A float64 holds this product exactly, and takes fewer passes to make.
+        power = np.ldexp(1.0, 62 + 127 - shift.astype(int))
+        normal = weights * (weights >= np.finfo(np.float32).tiny)
+        whole = np.empty(weights.shape, np.int64)
+        return np.multiply(normal, power, out=whole, casting="unsafe").view(np.uint64)
+    significand, exponent = _parts(weights)
+    return significand >> namespace(weights).minimum(shift - exponent, 63)
+
+
 def rough_masses(weights: Numbers) -> Numbers:
     """The first stage alone: each is a weight times one power of two, rounded down."""
-    count, parts = weights.shape[-1], _parts(weights)
-    shift = along_rows(parts[1], lax.max) + _room(count)
-    return _shifted(*parts, shift - _spare(along_rows(_shifted(*parts, shift)), count))
+    count, raw = weights.shape[-1], abs(weights).view(f"u{weights.dtype.itemsize}")
+    shift = _parts(along_rows(raw, lax.max).view(weights.dtype))[1] + _room(count)
+    return _scaled(weights, shift - _spare(along_rows(_scaled(weights, shift)), count))
 
 
 def masses(weights: Numbers) -> Numbers:
@@ -118,7 +126,7 @@ def search_in_turn(weight: Callable[[Array], Array], count: int, position: Array
         return lambda j: stage(term(j), of)
 
     def at(shift: Array) -> Callable[[Array], Array]:
-        return lambda j: _shifted(*_parts(weight(j)), shift)
+        return lambda j: _scaled(weight(j), shift)
 
     shift = fold(lambda top, x, _: jnp.maximum(top, _parts(x)[1]), weight) + _room(count)
     mass = at(shift - _spare(total(at(shift)), count))

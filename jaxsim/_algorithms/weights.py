@@ -30,7 +30,6 @@ from .masses import masses
 MOST_WEIGHTS = 1 << 30
 #: With more outcomes, finding the neighbourhood would leave too few of a draw's own 32 bits.
 MOST_FOR_HALF_A_HASH = 1 << 16
-_LOW_WORD = np.uint64(0xFFFFFFFF)
 
 
 def has_mass(weights: Numbers) -> Numbers:
@@ -60,7 +59,8 @@ def read_weights(name: str, weights: Numbers) -> Numbers:
     weights = checked(weights, NONNEGATIVE.holds, message, weights)
     if not is_traced(weights):
         if weights.dtype == np.float64:  # Scaling by a power of two saves 1e-50 from float32.
-            weights = np.ldexp(weights, -np.frexp(weights.max())[1])
+            half, odd = divmod(-int(np.frexp(weights.max())[1]), 2)
+            weights = weights * 2.0**half * 2.0 ** (half + odd)
         weights = as_float(name, weights)
     message = f"{name} are all zero. Make at least one of them positive."
     return checked(weights, has_mass, message, weights)
@@ -103,11 +103,13 @@ def masses_or_any(weights: Numbers) -> tuple[Numbers, Numbers]:
     if isinstance(weights, jax.Array):  # A weakly typed float32 would be widened.
         weights = lax.convert_element_type(weights, weights.dtype)
     valid = is_valid(weights)
-    return masses(namespace(weights).where(valid[..., None], weights, 1)), valid
+    if isinstance(weights, jax.Array) or not valid.all():
+        weights = namespace(weights).where(valid[..., None], weights, 1)
+    return masses(weights), valid
 
 
 def to_words(x: Numbers) -> Bits:
-    return Bits((x >> 32).astype(np.uint32), (x & _LOW_WORD).astype(np.uint32))
+    return Bits((x >> 32).astype(np.uint32), x.astype(np.uint32))
 
 
 def from_words(words: Bits) -> Array:

@@ -31,14 +31,31 @@ def _nodes() -> Floats:
     return chebyshev.chebpts2(_DEGREE + 1)
 
 
-def _series(values: Floats) -> Floats:
-    """Chebyshev coefficients along the first axis, from a row of values for each panel."""
-    return np.linalg.inv(chebyshev.chebvander(_nodes(), _DEGREE)) @ values.T
+@functools.cache
+def _series() -> Floats:
+    """The matrix from values at the nodes to Chebyshev coefficients."""
+    return np.linalg.inv(chebyshev.chebvander(_nodes(), _DEGREE))
+
+
+@functools.cache
+def _antiderivative() -> Floats:
+    """The matrix from those coefficients to the ones of the integral from -1."""
+    return chebyshev.chebint(np.eye(_DEGREE + 1), lbnd=-1)
 
 
 def _masses(edges: Floats, values: Floats) -> Floats:
-    whole = chebyshev.chebval(1, chebyshev.chebint(_series(np.eye(_DEGREE + 1)), lbnd=-1))
-    return values @ whole * (edges[:, 1] - edges[:, 0]) / 2
+    return values @ (_antiderivative().sum(axis=0) @ _series()) * (edges[:, 1] - edges[:, 0]) / 2
+
+
+def _summed(series: Floats, panel: Floats, t: Floats) -> Floats:
+    """Each panel's Chebyshev series at its own t, by Clenshaw's recurrence."""
+    twice, near, far = 2 * t, series[-1].take(panel), 0
+    for terms in series[-2:0:-1]:
+        term = terms.take(panel)
+        term -= far
+        term += twice * near
+        near, far = term, near
+    return series[0].take(panel) - far + t * near
 
 
 def _vectorised(pdf: Callable[[Any], Any]) -> Callable[[Floats], Floats]:
@@ -200,8 +217,9 @@ class Cdf:
         total = mass.sum() + sum(outside)
         self.error = error / total
         self.mass = mass / total
-        self.levels = np.cumsum([outside[0] / total, *self.mass])
-        self.integrals = chebyshev.chebint(_series(values / total), lbnd=-1) * self.width / 2
+        self.levels = np.cumsum(np.append(outside[0] / total, self.mass))
+        self.densities = _series() @ (values / total).T * self.width / 2
+        self.integrals = _antiderivative() @ self.densities
 
     def mirrored(self) -> "Cdf":
         edges, values, outside, error = self._parts
@@ -215,8 +233,15 @@ class Cdf:
     def __call__(self, x: Floats) -> Floats:
         panel = np.clip(np.searchsorted(self.left, x, "right") - 1, 0, None)
         t = np.clip(2 * ((x - self.left[panel]) / self.width[panel]) - 1, -1, 1)
-        inside = self.levels[panel] + chebyshev.chebval(t, self.integrals[:, panel], tensor=False)
+        inside = self.levels[panel] + _summed(self.integrals, panel, t)
         return np.where(x < self.left[0], 0, inside)
+
+    def _first_guess(self, panel: Floats, share: Floats) -> Floats:
+        """Where a density that is exponential between a panel's ends has this share of its mass."""
+        values = self._parts[1]
+        rate = np.log(values[:, -1] / values[:, 0])[panel]
+        place = np.log1p(share * np.expm1(rate)) / rate
+        return 2 * np.where((place >= 0) & (place <= 1), place, share) - 1
 
     def quantile(self, u: Floats) -> Floats:
         """Newton's method inside a shrinking bracket, on the points that have not converged."""
@@ -224,20 +249,19 @@ class Cdf:
         panel = np.clip(np.searchsorted(self.levels, flat) - 1, 0, self.mass.size - 1)
         mass = self.mass[panel]
         target = np.clip(flat - self.levels[panel], 0, mass)
-        t = np.nan_to_num(2 * target / mass - 1, nan=-1)
+        t = self._first_guess(panel, np.nan_to_num(target / mass))
         low, high, todo = -np.ones_like(t), np.ones_like(t), np.arange(t.size)
-        densities = chebyshev.chebder(self.integrals)
         for _ in range(60):
-            miss = chebyshev.chebval(t[todo], self.integrals[:, panel[todo]], False) - target[todo]
+            miss = _summed(self.integrals, panel[todo], t[todo]) - target[todo]
             unsettled = abs(miss) > 2e-15 * mass[todo]
             todo, miss = todo[unsettled], miss[unsettled]
             if not todo.size:
                 break
-            now = t[todo]
-            low[todo], high[todo] = np.where(miss < 0, (now, high[todo]), (low[todo], now))
-            step = now - miss / chebyshev.chebval(now, densities[:, panel[todo]], False)
-            inside = (low[todo] < step) & (step < high[todo])
-            t[todo] = np.where(inside, step, (low[todo] + high[todo]) / 2)
+            now, is_low = t[todo], miss < 0
+            low[todo] = left = np.where(is_low, now, low[todo])
+            high[todo] = right = np.where(is_low, high[todo], now)
+            step = now - miss / _summed(self.densities, panel[todo], now)
+            t[todo] = np.where((left < step) & (step < right), step, (left + right) / 2)
         return (self.left[panel] + self.width[panel] * (t + 1) / 2).reshape(u.shape)
 
 
@@ -268,7 +292,7 @@ def integrate_density(
             spacing = np.maximum(
                 spacing, end.noise * (abs(edges[:, 0] - end.at) < 1e12 * end.noise)
             )
-        misfit = abs(_series(values)[-3:]).sum(axis=0) * width
+        misfit = abs(_series()[-3:] @ values.T).sum(axis=0) * width
         # What the rounding of x alone explains is not an error that splitting could mend.
         error = misfit - 4 * np.ptp(values, axis=1) * spacing
         rough = (error > tolerance * (mass + 1e-4 * mass.sum())) & (width > 4 * spacing)

@@ -24,14 +24,25 @@ _MOST_INTERVALS = 100_000
 _AnyCdf: TypeAlias = Cdf | KnownCdf
 
 
-def _beyond_rounding(cdf: _AnyCdf, x: Floats, u: Floats, dtype: DType) -> Floats:
-    """How far u is from the CDF anywhere within one unit in the last place of x."""
+def _beyond_rounding(cdf: _AnyCdf, x: Floats, u: Floats, dtype: DType, slight: float) -> Floats:
+    """How far u is from the CDF anywhere within one unit in the last place of x.
+
+    Where the distance at x itself is `slight`, that stands for it.
+    """
+    error = abs(cdf(x) - u)
+    if not (matters := error > slight).any():
+        return error
+    x, u = x[matters], u[matters]
     ulp = np.maximum(np.spacing(abs(x).astype(dtype)), np.finfo(dtype).tiny)
-    return np.maximum(np.maximum(cdf(x - ulp) - u, u - cdf(x + ulp)), 0)
+    before, after = cdf(np.stack([x - ulp, x + ulp]))
+    error[matters] = np.maximum(np.maximum(before - u, u - after), 0)
+    return error
 
 
-def _fit(cdf: _AnyCdf, grid: Grid, bounds: Floats) -> tuple[Floats, Floats, Floats]:
-    """For intervals of positions: the quantile at their starts, its shape in them, its error.
+def _fit(
+    cdf: _AnyCdf, grid: Grid, bounds: Floats, tolerance: float
+) -> tuple[Floats, Floats, Floats]:
+    """For intervals of positions: the quantile at their starts, its shape in them, and if it fits.
 
     A shape is a polynomial that rises from 0 to 1 on [0, 1], steeply enough that rounding
     cannot make it fall. It is a straight line if the interpolant is not such a polynomial.
@@ -39,15 +50,18 @@ def _fit(cdf: _AnyCdf, grid: Grid, bounds: Floats) -> tuple[Floats, Floats, Floa
     degree = by_precision(grid.dtype, 3, 5)
     nodes = (chebyshev.chebpts2(degree + 1) + 1) / 2
     first, last = grid.level(bounds).astype(float).T[:, :, None]
-    x = cdf.quantile(first + (last - first) * nodes)
+    levels, places = np.unique(first + (last - first) * nodes, return_inverse=True)
+    x = cdf.quantile(levels)[places]  # Neighbours share an end.
     rise = x[:, -1:] - x[:, :1]
     shape = np.linalg.solve(polynomial.polyvander(nodes, degree), ((x - x[:, :1]) / rise).T)
-    gentlest = polynomial.polyval(np.linspace(0, 1, 33), polynomial.polyder(shape)).min(axis=1)
+    gentlest = (
+        polynomial.polyvander(np.linspace(0, 1, 33), degree - 1) @ polynomial.polyder(shape)
+    ).min(axis=0)
     shape = np.where(gentlest > 0.25, shape, np.eye(degree + 1)[:, 1:2])
     between = (nodes[1:] + nodes[:-1]) / 2
     guess = x[:, :1] + rise * polynomial.polyval(between, shape)
-    error = _beyond_rounding(cdf, guess, first + (last - first) * between, np.float64)
-    return x[:, 0], shape.T, error.max(axis=1)
+    error = _beyond_rounding(cdf, guess, first + (last - first) * between, np.float64, tolerance)
+    return x[:, 0], shape.T, (error <= tolerance).all(axis=1)
 
 
 def _fit_half(cdf: _AnyCdf, grid: Grid, tolerance: float) -> tuple[Floats, Floats, Floats]:
@@ -62,8 +76,8 @@ def _fit_half(cdf: _AnyCdf, grid: Grid, tolerance: float) -> tuple[Floats, Float
             raise ValueError(
                 "invert_pdf needs too many intervals for this pdf. Pass a larger u_error."
             )
-        x, shape, error = _fit(cdf, grid, bounds)
-        good = (error <= tolerance) | (bounds[:, 1] - bounds[:, 0] == 1)
+        x, shape, fits = _fit(cdf, grid, bounds, tolerance)
+        good = fits | (bounds[:, 1] - bounds[:, 0] == 1)
         done.append((bounds[good, 0], x[good], shape[good]))
         first, last = bounds[~good].T
         middle = first + (last - first) // 2
@@ -108,12 +122,12 @@ def _measure(table: QuantileTable, halves: Sequence[_AnyCdf], grid: Grid, points
     knots = np.unique(table._knots)
     inside = (np.diff(knots)[:, None] * np.linspace(0, 0.95, points)).astype(np.int64)
     positions = (knots[:-1, None] + inside).ravel()
-    errors = [LEAST]
+    errors, rounding = [LEAST], float(np.finfo(grid.dtype).epsneg)
     for upper, cdf in enumerate(halves):
         here = positions[positions // grid.span == upper]
         x, v = table._at(here).astype(float) * (1 - 2 * upper), grid.level(here % grid.span)
-        errors.append(_beyond_rounding(cdf, x, v.astype(float), grid.dtype).max())
-    return float(np.max(errors)) + halves[0].error + float(np.finfo(grid.dtype).epsneg)
+        errors.append(_beyond_rounding(cdf, x, v.astype(float), grid.dtype, rounding / 64).max())
+    return float(np.max(errors)) + halves[0].error + rounding
 
 
 def _scalar(name: str, value: Numbers) -> float:
