@@ -38,7 +38,7 @@ def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> Count:
         )
 
     zero = jnp.zeros((), x.dtype)
-    offset = place() if block.ndim else if_any(block > 1, place, zero, stream, cheap=True)
+    offset = if_any(block > 1, place, zero, stream, cheap=True)
     return Count(jnp.floor(x / block) * block, offset)
 
 

@@ -1,7 +1,7 @@
 """Steering XLA's fusion on CPU."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -59,21 +59,26 @@ def has_vector_lookups() -> bool:
     return bool(found & {"X86_V4", "AVX512_SKX"})
 
 
-def along_rows(x: Numbers, add: Callable[[Array, Array], Array] = lax.add) -> Numbers:
-    """Sums, or maxima, of non-negative terms along the last axis, as a column.
+def in_one_pass(x: Array, add: Callable[[Array, Array], Array], axes: Sequence[int]) -> Array:
+    """Sums, or maxima, of non-negative terms, by one kernel that also computes the terms.
 
-    XLA's CPU backend stores the terms of a long reduction first, unless it makes two at once. The
-    second here is the least of the terms and 0.
+    XLA's CPU backend stores the terms of a long reduction, and adds a kernel for each factor of
+    32, unless it makes two reductions at once. The second here is the least of the terms and 0.
     """
-    is_stored = most(x.shape[-1]) > 32 or x.dtype.kind == "f"
-    if not (isinstance(x, jax.Array) and target().cpu and is_stored and most(x.size) >= 1 << 12):
-        return x.sum(-1, x.dtype, keepdims=True) if add is lax.add else x.max(-1, keepdims=True)
 
     def combine(a: Any, b: Any) -> Any:
         return add(a[0], b[0]), lax.select(a[1] < b[1], a[1], b[1])
 
-    total, zero = lax.reduce((x, x), (x.dtype.type(0),) * 2, combine, [x.ndim - 1])
-    return (total + zero)[..., None]
+    total, zero = lax.reduce((x, x), (x.dtype.type(0),) * 2, combine, axes)
+    return total + zero
+
+
+def along_rows(x: Numbers, add: Callable[[Array, Array], Array] = lax.add) -> Numbers:
+    """Sums, or maxima, of non-negative terms along the last axis, as a column."""
+    is_stored = most(x.shape[-1]) > 32 or (x.dtype.kind == "f" and most(x.size) >= 1 << 12)
+    if isinstance(x, jax.Array) and target().cpu and is_stored:
+        return in_one_pass(x, add, [x.ndim - 1])[..., None]
+    return x.sum(-1, x.dtype, keepdims=True) if add is lax.add else x.max(-1, keepdims=True)
 
 
 def reduced(x: Array, add: Any) -> Array:

@@ -13,6 +13,7 @@ from .._bits.stream import Stream
 from .._math.modes import most, varying_like
 from .._math.target import target
 from .._types import Array, Numbers, PyTree
+from .fusion import in_one_pass
 
 #: The longest loop of a classical method whose cost grows with a parameter.
 MOST_STEPS = 1 << 24
@@ -34,6 +35,8 @@ def largest(x: Array) -> Array:
     Work here is masked, so doing it for a member that needs none changes nothing. An answer for
     each member would make JAX copy a loop's whole state every round, and run both branches.
     """
+    if x.dtype == bool and target().cpu and target().local and most(x.size) > 32:
+        return in_one_pass(x.astype(np.uint32), lax.bitwise_or, range(x.ndim)) != 0
     return jnp.any(x) if x.dtype == bool else jnp.max(x, initial=0)
 
 
@@ -75,20 +78,26 @@ def iterate(
 
 
 def if_any(
-    needed: Array, work: Callable[[], Array], otherwise: Array, stream: Stream, cheap: bool = False
+    needed: Array,
+    work: Callable[[], Array],
+    otherwise: Array | None,
+    stream: Stream,
+    cheap: bool = False,
 ) -> Array:
     """work() where it is needed, else `otherwise`; skipped altogether if no element needs it.
 
-    Work that is `cheap`, about one hash, is worth a branch only in a large draw on a CPU.
+    With None for `otherwise`, the other elements may be any float. Work that is `cheap`, about
+    one hash, is worth a branch only if one flag decides it for a large draw on a CPU.
     """
 
     def skipped() -> Array:
-        return varying_like(jnp.broadcast_to(otherwise, stream.shape), stream)
+        rest = jnp.zeros((), stream.dtype) if otherwise is None else otherwise
+        return varying_like(jnp.broadcast_to(rest, stream.shape), stream)
 
     def done() -> Array:
-        return jnp.where(needed, work(), skipped())
+        return work() if otherwise is None else jnp.where(needed, work(), skipped())
 
     is_large = target().cpu and most(math.prod(stream.shape)) >= 1 << 12
-    if target().straight or (cheap and not is_large):
+    if target().straight or (cheap and (needed.ndim or not is_large)):
         return done()
     return lax.cond(anywhere(needed), done, skipped)

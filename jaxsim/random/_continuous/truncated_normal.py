@@ -5,7 +5,6 @@ import functools
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtr
 
 from ..._arguments.domains import NOT_NAN, Relation
 from ..._arguments.dtypes import as_dtype
@@ -22,26 +21,33 @@ from ..._math.quadrature import tail_integral
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 
-def _is_central(a: Numbers, b: Numbers) -> Numbers:
-    """Whether [a, b], with b >= |a|, has so much mass that inversion loses no digits."""
-    return (a < -0.5) & (b - a > 2.2)
+def _oriented(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The interval or its mirror image, whichever has b >= |a|."""
+    flip = -lower > upper
+    return jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
 
 
-def _inverted(stream: Stream, a: Array, b: Array) -> Array:
+def _is_central(lower: Numbers, upper: Numbers) -> Numbers:
+    """Whether the interval has so much mass that inversion loses no digits."""
+    return (lower < -0.5) & (upper > 0.5) & (upper - lower > 2.2)
+
+
+def _inverted(stream: Stream, *bounds: Array) -> Array:
+    a, b = _oriented(*bounds)
     upper, v = variate.tail(stream)
-    before, after = ndtr(a), ndtr(-b)
+    before, after = (lax.erfc(x * 0.5**0.5) / 2 for x in (-a, b))
     below = before + jnp.where(upper, 1 - v, v) * (1 - before - after)
     above = after + jnp.where(upper, v, 1 - v) * (1 - before - after)
     return transforms.normal_quantile(above < below, jnp.minimum(jnp.minimum(below, above), 0.5))
 
 
-def _trial(stream: Stream, a: Array, b: Array) -> Array:
+def _trial(stream: Stream, *bounds: Array) -> Array:
     """Propose a + y, for y exponential and cut off at the width (after Robert, 1995).
 
     Its log density is a tangent to the normal's, at a + reach; everything is measured from a to
     keep its digits. At least 60% are accepted, on any interval that is not central.
     """
-    first, second = variate.two_bits(stream)
+    (a, b), (first, second) = _oriented(*bounds), variate.two_bits(stream)
     width = b - a
     reach = jnp.minimum(1 / (a / 2 + jnp.hypot(a / 2, 1)), width / 2)
     rate = jnp.maximum(a + reach, 1e-9 / jnp.maximum(width, 1e-25))
@@ -78,16 +84,16 @@ _ORDERED = Relation(
 def _truncated_normal(
     stream: Stream, lower: Array, upper: Array, *, out: DType, cases: str
 ) -> Array:
-    flip = -lower > upper
-    a, b = lax.stop_gradient((jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)))
-    central, (inverting, rejecting) = _is_central(a, b), stream.split()
+    flip, bounds = -lower > upper, lax.stop_gradient((lower, upper))
+    central, (inverting, rejecting) = _is_central(*bounds), stream.split()
+    inverted = functools.partial(_inverted, inverting, *bounds)
     if cases == "central":
-        x = _inverted(inverting, a, b)
+        x = inverted()
     else:
-        x = jnp.zeros((), a.dtype)
+        rejected = functools.partial(retry, _trial, rejecting, *bounds, accepts=0.6)
+        x = rejected() if cases == "tail" else if_any(~central, rejected, None, stream)
         if cases == "any":
-            x = if_any(central, lambda: _inverted(inverting, a, b), x, stream, cheap=True)
-        x = if_any(~central, lambda: retry(_trial, rejecting, a, b, accepts=0.6), x, stream)
+            x = if_any(central, inverted, x, stream, cheap=True)
     x = implicit(_slopes, jnp.where(flip, -x, x), lower, upper)
     return clip_inside(x, lower, upper, out, open_low=True)
 
@@ -102,8 +108,7 @@ def _cases(lower: ArrayLike, upper: ArrayLike) -> str:
     """Which method plain numbers will need, if no rounding could change that."""
     if not (isinstance(lower, int | float) and isinstance(upper, int | float)):
         return "any"
-    a, b = (-upper, -lower) if -lower > upper else (lower, upper)
-    inner, outer = (_is_central(a + margin, b - margin) for margin in (1e-3, -1e-3))
+    inner, outer = (_is_central(lower + margin, upper - margin) for margin in (1e-3, -1e-3))
     return "central" if inner else "any" if outer else "tail"
 
 
