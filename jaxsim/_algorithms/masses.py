@@ -10,8 +10,9 @@ weights give the same table. Each stage needs one sum of the stage before:
 4. Give what is left, about a unit for each weight, to the first of the largest.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -106,42 +107,48 @@ def masses(weights: Numbers) -> Numbers:
     return mass + jnp.where(from_end == first, rest, np.uint64(0))
 
 
+class _Survey(NamedTuple):
+    """What a pass over the weights learns. Each field needs only earlier ones of the last pass."""
+
+    exponent: Array
+    trial_sum: Array
+    rough_sum: Array
+    divided_sum: Array
+    whole_sum: Array
+    largest: Array
+    first: Array
+    end: Array
+    passed: Array
+
+
 def search_in_turn(weight: Callable[[Array], Array], count: int, position: Array) -> Array:
     """The first outcome whose running mass exceeds `position`, reading one weight(j) at a time.
 
-    This is slow, but it stores nothing, and is little to compile.
+    This is slow, but it stores nothing, and is one loop to compile: every pass runs all the stages
+    on the sums of the pass before, and the sixth has them all right.
     """
-    zero = jnp.zeros_like(position)
 
-    def fold(step: Callable[..., Any], term: Callable[[Array], Array], start: Any = zero) -> Any:
-        def add(j: Array, so_far: Any) -> Any:
-            return step(so_far, term(j), j)
+    def read(last: _Survey, j: Array, now: _Survey) -> _Survey:
+        w, shift, place = weight(j), last.exponent + _room(count), j.astype(np.uint64)
+        rough = _scaled(w, shift - _spare(last.trial_sum, count))
+        divided = _divided(rough, _factor(jnp.maximum(last.rough_sum, 1)))
+        x = _topped_up(divided, last.divided_sum)
+        end = now.end + x + jnp.where(place == last.first, TOTAL - last.whole_sum, 0)
+        return _Survey(
+            jnp.maximum(now.exponent, _parts(w)[1]),
+            now.trial_sum + _scaled(w, shift),
+            now.rough_sum + rough,
+            now.divided_sum + divided,
+            now.whole_sum + x,
+            jnp.maximum(now.largest, x),
+            jnp.where(x > now.largest, place, now.first),
+            end,
+            now.passed + (end <= position),
+        )
 
-        return lax.fori_loop(0, count, add, varying_like(start, weight(jnp.zeros((), int))))
+    def survey(_: Array, last: _Survey) -> _Survey:
+        return lax.fori_loop(0, count, functools.partial(read, last), blank)
 
-    def total(term: Callable[[Array], Array]) -> Array:
-        return fold(lambda total, x, _: total + x, term)
-
-    def then(stage: Callable[..., Array], term: Callable[[Array], Array], of: Array) -> Any:
-        return lambda j: stage(term(j), of)
-
-    def at(shift: Array) -> Callable[[Array], Array]:
-        return lambda j: _scaled(weight(j), shift)
-
-    shift = fold(lambda top, x, _: jnp.maximum(top, _parts(x)[1]), weight) + _room(count)
-    mass = at(shift - _spare(total(at(shift)), count))
-    mass = then(_divided, mass, _factor(total(mass)))
-    mass = then(_topped_up, mass, total(mass))
-
-    # The rest goes to the first of the largest, and so moves every end from there on.
-    def survey(so_far: Any, x: Array, j: Array) -> Any:
-        total, largest, first = so_far
-        return total + x, jnp.maximum(largest, x), jnp.where(x > largest, j.astype(x.dtype), first)
-
-    whole, _, first = fold(survey, mass, (zero, zero, zero))
-
-    def count_passed(so_far: Any, x: Array, j: Array) -> Any:
-        end = so_far[0] + x + jnp.where(j.astype(x.dtype) == first, TOTAL - whole, zero)
-        return end, so_far[1] + (end <= position)
-
-    return fold(count_passed, mass, (zero, zero))[1].astype(np.uint32)
+    zeros = _Survey(*[jnp.zeros_like(position)] * len(_Survey._fields))
+    blank = varying_like(zeros, weight(jnp.zeros((), int)))
+    return lax.fori_loop(0, 6, survey, blank).passed.astype(np.uint32)

@@ -111,7 +111,7 @@ def _settled(index: Array, weights: Array, position: Bits) -> Array:
         return lax.dynamic_update_index_in_dim(index, found, i, 0, allow_negative_indices=False)
 
     start = varying_like(index.ravel(), weights)
-    return lax.while_loop(lambda x: anywhere(x.max() == _OPEN), settle, start).reshape(shape)
+    return lax.while_loop(lambda x: anywhere(x == _OPEN), settle, start).reshape(shape)
 
 
 def draw_index(stream: Stream, weights: Array) -> tuple[Array, Array]:

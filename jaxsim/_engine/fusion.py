@@ -75,8 +75,8 @@ def in_one_pass(x: Array, add: Callable[[Array, Array], Array], axes: Sequence[i
 
 def along_rows(x: Numbers, add: Callable[[Array, Array], Array] = lax.add) -> Numbers:
     """Sums, or maxima, of non-negative terms along the last axis, as a column."""
-    is_stored = most(x.shape[-1]) > 32 or (x.dtype.kind == "f" and most(x.size) >= 1 << 12)
-    if isinstance(x, jax.Array) and target().cpu and is_stored:
+    is_stored = most(x.shape[-1]) > 32 or x.dtype.kind == "f"
+    if isinstance(x, jax.Array) and target().cpu and is_stored and most(x.size) >= 1 << 12:
         return in_one_pass(x, add, [x.ndim - 1])[..., None]
     return x.sum(-1, x.dtype, keepdims=True) if add is lax.add else x.max(-1, keepdims=True)
 
