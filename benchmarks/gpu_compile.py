@@ -1,8 +1,9 @@
 """Compile jobs with the real GPU compiler, for an A100, without a device.
 
 Needs jax[cuda13] and JAX_PLATFORMS=cpu: see `make gpu-compile`. This is evidence about kernels
-and memory, never about speed. It exits with 1 if a small draw has a loop or a conditional, or if a
-large one launches more kernels or needs more memory than jax.random and that is no known loss.
+and memory, never about speed. It exits with 1 if a small draw has a loop or a conditional, if a
+table draw stores anything, or if a large draw launches more kernels or needs more memory than
+jax.random and that is no known loss.
 """
 
 import argparse
@@ -49,6 +50,8 @@ COMPARED = ("jaxsim", "jax.random")
 #: A walk loops over the digits of p, in more but smaller kernels. A chain keeps the bits of eight
 #: steps, which is the price of launching fewer kernels.
 KNOWN_LOSSES = {"simple walks", "chain, 4,096 paths"}
+#: These must store nothing.
+ONE_PASS = ["alias table*", "poisson table", "density by table"]
 
 
 def compile_only_device():
@@ -118,7 +121,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_compile", description=__doc__)
     parser.add_argument("--jobs", nargs="+", default=["*"], help="names or patterns")
     patterns, device, worse = parser.parse_args().jobs, compile_only_device(), []
-    print("jaxsim / jax.random, compiled for an A100 and not run:\n")
+    print(f"jaxsim / `jax.random`, compiled by JAX {jax.__version__} for an A100, and not run:\n")
     print("| job | loops | conditionals | launches | temporary MB | compile s |")
     print("| --- |" + " --: |" * 5)
     for job in (job for job in [*SMALL, *JOBS] if matches(job.name, patterns)):
@@ -129,6 +132,8 @@ def main():
         print(f"| {job.name} | " + " | ".join(cells) + " |", flush=True)
         if job in SMALL:
             worse += [job.name] * bool(ours["loops"] or ours["conditionals"])
+        elif matches(job.name, ONE_PASS):
+            worse += [job.name] * bool(ours["temporary MB"])
         elif any(ours[column] > theirs[column] for column in ("launches", "temporary MB")):
             worse.append(job.name)
     if worse:

@@ -98,7 +98,7 @@ def sections(records, gpu):
         "float64": listing(rows["float64"]),
         "extras": listing(rows["extras"] + rows["setup"]),
         "losses": "; ".join(losses) + ".",
-        "gpu": "\n".join(re.findall(r"^\|.*", gpu, re.M)),
+        "gpu": re.search(r"^jaxsim /.*\n\n(\|.*\n)+", gpu, re.M)[0].strip(),
     }
 
 

@@ -1,5 +1,7 @@
 """Walker's alias method, with integer thresholds."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jax import lax
 from .._bits.stream import Stream
 from .._bits.transforms import Bits
 from .._engine.devices import take
+from .._engine.pairs import for_each_use
 from .._math.modes import lenient, namespace
 from .._types import Array, Numbers
 from .masses import TOTAL
@@ -94,15 +97,22 @@ def _columns(mass: Numbers) -> Bits:
     return Bits((high << bits) | alias, low)
 
 
-def pick(table: Bits, random: Bits, bits: Numbers, first: Numbers = None) -> Array:
-    """An outcome, from the 2^bits columns of a flat table that start at `first`."""
-    column = random.high >> (32 - bits)
-    index = column if first is None else first + column
+def pick(table: Bits, random: Callable[[], Bits], bits: Numbers, first: Numbers = None) -> Array:
+    """An outcome, from the 2^bits columns of a flat table that start at `first`.
+
+    `random` gives the same bits each time that it is called.
+    """
+
+    def read(words: Array) -> Array:
+        column = random().high >> (32 - bits)
+        return take(words, column if first is None else first + column)
+
     # Subtract the rest of the random bits from the mass kept, and look at the sign. Using each
     # lookup once only lets XLA fuse the whole draw.
-    rest = (random.high << bits >> 1 >> bits) + (random.low >= take(table.low, index))
-    margin = take(table.high, index) - (rest << bits)
-    return jnp.where(margin >> 31 == 0, column, margin & ((np.uint32(1) << bits) - 1))
+    high, low = random()
+    rest = (high << bits >> 1 >> bits) + (low >= read(table.low))
+    margin = read(table.high) - (rest << bits)
+    return jnp.where(margin >> 31 == 0, high >> (32 - bits), margin & ((np.uint32(1) << bits) - 1))
 
 
 def build_alias(weights: Numbers) -> tuple[Bits, Numbers]:
@@ -114,4 +124,5 @@ def build_alias(weights: Numbers) -> tuple[Bits, Numbers]:
 
 def draw_column(stream: Stream, columns: Bits, count: int) -> Array:
     """One of `count` outcomes for each element."""
-    return pick(columns, random_bits(stream, count), np.uint32(column_bits(count)))
+    random = for_each_use(stream, lambda stream: random_bits(stream, count))
+    return pick(columns, random, np.uint32(column_bits(count)))

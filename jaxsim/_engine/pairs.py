@@ -1,4 +1,4 @@
-"""Laying elements out so that a CPU computes each hash once, and in vectors."""
+"""Laying elements out so that each hash is computed once, in vectors, and is not stored."""
 
 import dataclasses
 import math
@@ -17,6 +17,7 @@ from .fusion import has_vector_lookups, unfused
 
 #: Below this many values, laying them out in pairs costs more than the hashes it saves.
 PAIRS_FROM = 1 << 9
+_MOST_USES = 8
 
 
 @jax.tree_util.register_dataclass
@@ -97,3 +98,17 @@ def address_bits(stream: Stream, whole: bool) -> Bits:
         return address(stream, Stream.words if whole else variate.half)
     own = address(stream, lambda stream: variate.half(stream).high)
     return transforms.borrowing(own, own[:, ::-1])
+
+
+def for_each_use(stream: Stream, function: Callable[[Stream], PyTree]) -> Callable[[], PyTree]:
+    """A getter of function(stream), to be called for each lookup or other use of it.
+
+    XLA's GPU backend stores a value that feeds a lookup and anything else. Copies that it cannot
+    tell are equal fuse into one kernel instead, in which LLVM merges them again.
+    """
+    if not target().accelerator:
+        value = function(stream)
+        return lambda: value
+    high, low = stream.use().element
+    zeros = iter(lax.optimization_barrier((np.uint32(0),) * _MOST_USES))
+    return lambda: function(stream.replay(element=Bits(high, low + next(zeros))))

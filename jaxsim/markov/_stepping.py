@@ -117,9 +117,9 @@ def simulate(
         random = transforms.borrowing(take(words, row), take(words, row ^ 1))
         if table.first is None:
             bits = np.uint32(column_bits(size))
-            return pick(table.columns, random, bits, state << bits)
+            return pick(table.columns, lambda: random, bits, state << bits)
         first = take(table.first, state)
-        column = pick(table.columns, random, take(table.bits, state), first)
+        column = pick(table.columns, lambda: random, take(table.bits, state), first)
         return take(table.targets, first + column)
 
     return unfold(

@@ -6,6 +6,8 @@ cell that had to be divided, at a gap or a deep valley, is searched.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,7 +23,7 @@ from .._bits.stream import Stream
 from .._engine.devices import take
 from .._engine.job import Trait
 from .._engine.law import law
-from .._engine.pairs import address
+from .._engine.pairs import address, for_each_use
 from .._math.modes import namespace
 from .._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
@@ -123,14 +125,14 @@ class QuantileTable:
         octave = fixed.view(grid.integer) >> grid.digits
         bias = np.finfo(v.dtype).maxexp - 1
         density = ((2 * bias + _CELL_BITS - octave) << grid.digits).view(v.dtype)
-        return self._at(grid.locate(upper, fixed), (v - fixed) * density)
+        position = grid.locate(upper, fixed)
+        return self._at(lambda: position, (v - fixed) * density)
 
-    def _at(self, position: Numbers, further: Numbers = 0) -> Numbers:
+    def _at(self, get_position: Callable[[], Numbers], further: Numbers = 0) -> Numbers:
         """The polynomial at a position, and `further` cells on: a 0 that carries the slope."""
-        xp, grid = namespace(position), Grid(self._support.dtype)
-        read = take if xp is jnp else np.take
-        index = position >> grid.shift
-        start = index << grid.shift
+        position, grid = get_position(), Grid(self._support.dtype)
+        xp, index = namespace(position), position >> grid.shift
+        read, start = take if xp is jnp else np.take, index << grid.shift
         if self._depth:
             index = read(self._cells, index)
             for step in 1 << np.arange(self._depth)[::-1]:
@@ -139,10 +141,10 @@ class QuantileTable:
                 )
             start = read(self._knots, index)
         s = (position - start).astype(grid.dtype) * 2.0**-grid.shift + further
-        x = read(self._terms[-1], index)
-        for term in self._terms[-2::-1]:
-            x = x * s + read(term, index)
-        return x
+        terms = (
+            read(t, index if self._depth else get_position() >> grid.shift) for t in self._terms
+        )
+        return functools.reduce(lambda x, term: x * s + term, [*terms][::-1])
 
 
 def _draw(stream: Stream, table: QuantileTable) -> Array:
@@ -150,7 +152,7 @@ def _draw(stream: Stream, table: QuantileTable) -> Array:
         grid, (upper, v) = Grid(stream.dtype), variate.tail(stream)
         return grid.locate(upper, grid.clip(v))
 
-    return table._at(address(stream, position))
+    return table._at(for_each_use(stream, lambda stream: address(stream, position)))
 
 
 _direct = law("invert_pdf", Trait.PAIRED | Trait.LOOKUP)(_draw)

@@ -41,7 +41,7 @@ def _beyond_rounding(cdf: _AnyCdf, x: Floats, u: Floats, dtype: DType, slight: f
 
 def _fit(
     cdf: _AnyCdf, grid: Grid, bounds: Floats, tolerance: float
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Numbers]:
     """For intervals of positions: the quantile at their starts, its shape in them, and if it fits.
 
     A shape is a polynomial that rises from 0 to 1 on [0, 1], steeply enough that rounding
@@ -125,7 +125,7 @@ def _measure(table: QuantileTable, halves: Sequence[_AnyCdf], grid: Grid, points
     errors, rounding = [LEAST], float(np.finfo(grid.dtype).epsneg)
     for upper, cdf in enumerate(halves):
         here = positions[positions // grid.span == upper]
-        x, v = table._at(here).astype(float) * (1 - 2 * upper), grid.level(here % grid.span)
+        x, v = table._at(here.copy).astype(float) * (1 - 2 * upper), grid.level(here % grid.span)
         errors.append(_beyond_rounding(cdf, x, v.astype(float), grid.dtype, rounding / 64).max())
     return float(np.max(errors)) + halves[0].error + rounding
 

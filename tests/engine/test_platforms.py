@@ -21,6 +21,7 @@ def exact(key):
         random.permutation(key, 5000),
         random.truncated_normal(key, 1, 3, 999),
         methods.guide_table(CROWDED).sample(key, 100_000),
+        methods.alias_table(CROWDED).sample(key, 1001),
         markov.chain(MATRIX).simulate(key, 37, 6, start=0),
     ]
 
@@ -30,6 +31,8 @@ def others(key):
         markov.chain(MATRIX).simulate(key, 37, 5, start=0, thin=6),
         markov.ehrenfest(70_000).simulate(key, 13, 2, start=9, thin=3),
         random.normal(key, 1024),
+        methods.invert_pdf(lambda x: np.exp(-(x**4))).sample(key, (33, 31)),
+        jax.vmap(alias)(jax.random.split(key)),
         random.gamma(key, 1.2, 2**20 + 600)[::100],
         jax.grad(lambda a: random.gamma(key, a).sum())(np.linspace(0.1, 9, 50, dtype="f")),
     ]
