@@ -17,7 +17,9 @@ def parse(arguments):
     add("--jobs", nargs="+", default=["*"], help="names or patterns, such as 'poisson*'")
     add("--peers", nargs="+", default=["*"], help="names or patterns; jaxsim always runs")
     add("--sizes", nargs="+", type=int, metavar="LOG2", help="draws in a call, as powers of two")
-    add("--dtype", default="float32", choices=["float32", "float64"])
+    add("--counts", nargs="+", type=int, default=[], help="draws in a call, as they are")
+    add("--dtype", default="float32", choices=["float32", "float64", "bfloat16"])
+    add("--every", type=int, default=1, help="run only one in so many of the cases")
     add("--cores", type=int, help="use only this many CPU cores (Linux)")
     add("--rounds", type=int, default=15, help="timed calls of each contender")
     add("--budget", type=float, default=3.0, help="seconds after which one is called no more")
@@ -49,10 +51,11 @@ def main(arguments=None):
         return
     if not jobs:
         parser.error(f"no job matches {options.jobs}; see --list")
-    cases = [(job, 1 << size) for job in jobs for size in options.sizes or [job.log_size]]
+    counts = [1 << size for size in options.sizes or []] + options.counts
+    cases = [(job, size) for job in jobs for size in counts or [1 << job.log_size]]
     rows = []
     with jax.enable_x64(options.dtype == "float64"):
-        for job, size in timing.with_progress(cases):
+        for job, size in timing.with_progress(cases[:: options.every]):
             contenders = {
                 name: build
                 for name, build in job.contenders.items()

@@ -73,7 +73,7 @@ def markdown(rows):
         table.append(
             [
                 row["job"],
-                f"2^{row['size'].bit_length() - 1}",
+                f"{row['size']:,}",
                 figure(ours["ns_per_draw"]),
                 *(cell(row, peer) for peer in peers),
                 f"{ours['cores']:.1f}",

@@ -115,7 +115,7 @@ def job(name, parameters, mapping, mode):
         return Program(forward if mode == "forward" else gradient, key, *given)
 
     contenders = {label: lambda *a, m=module: build(m, *a) for label, module in MODULES.items()}
-    return Job(f"{name} {parameters} {mapping} {mode}", contenders, {"jax.random": 0.9}, 20)
+    return Job(f"{name} {parameters} {mapping} {mode}", contenders, {"jax.random": 0.9}, 20, True)
 
 
 JOBS = [

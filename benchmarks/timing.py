@@ -25,6 +25,8 @@ class Job:
     #: For each peer, how many times faster jaxsim aims to be in float32, at the default size.
     targets: dict[str, float] = dataclasses.field(default_factory=dict)
     log_size: int = 22
+    #: Whether the aims hold at every size and in every type.
+    always_aimed: bool = False
 
 
 class Program:
@@ -103,7 +105,7 @@ def race(job, contenders, size, options):
     return {
         "job": job.name,
         "size": size,
-        "targets": job.targets if aimed else {},
+        "targets": job.targets if aimed or job.always_aimed else {},
         "results": results,
     }
 
