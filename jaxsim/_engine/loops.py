@@ -28,21 +28,22 @@ def select(mask: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(choose, new, old)
 
 
-@jax.custom_batching.custom_vmap
 def largest(x: Array) -> Array:
     """The largest of some flags or counts, in any member of a vmap.
 
     Work here is masked, so doing it for a member that needs none changes nothing. An answer for
     each member would make JAX copy a loop's whole state every round, and run both branches.
     """
-    if x.dtype == bool and target().cpu and target().local and most(x.size) > 32:
-        return in_one_pass(x.astype(np.uint32), lax.bitwise_or, range(x.ndim)) != 0
-    return jnp.any(x) if x.dtype == bool else jnp.max(x, initial=0)
 
+    # JAX keeps the trace of this function, which depends on the target. So each call has its own.
+    @jax.custom_batching.custom_vmap
+    def reduce(x: Array) -> Array:
+        if x.dtype == bool and target().cpu and target().local and most(x.size) > 32:
+            return in_one_pass(x.astype(np.uint32), lax.bitwise_or, range(x.ndim)) != 0
+        return jnp.any(x) if x.dtype == bool else jnp.max(x, initial=0)
 
-@largest.def_vmap
-def largest_in_batch(size: int, mapped: Any, x: Array) -> tuple[Array, bool]:
-    return largest(x), False
+    reduce.def_vmap(lambda size, mapped, x: (largest(x), False))
+    return reduce(x)
 
 
 def anywhere(flags: Array) -> Array:

@@ -66,6 +66,14 @@ def test_partitioned_by_the_compiler(entry, key):
     assert_same(result, alone(entry, key))
 
 
+def test_a_draw_on_one_device_leaves_no_trace_for_a_partitioned_one(key):
+    def draw(key):
+        return random.exponential(key, (COUNT,), method="von_neumann")
+
+    expected, sharding = jax.jit(draw)(key), NamedSharding(mesh_of(AxisType.Auto), P("x"))
+    assert_same(run_without_traffic(draw, key, out_shardings=sharding), expected)
+
+
 @sweep(quick=[*KINDS, "random.binomial"])
 @pytest.mark.parametrize("varying", ["key", pytest.param("parameters", marks=pytest.mark.slow)])
 def test_inside_shard_map(entry, key, varying):

@@ -40,7 +40,7 @@ def _highest_cut(logits: Array, suffices: Callable[[Array], Array]) -> Array:
         return jnp.where(is_low | suffices(logits >= cut), rank | bit, rank), None
 
     bits = word.type(1) << np.arange(8 * word.itemsize, dtype=word)[::-1]
-    start = varying_like(jnp.zeros((*logits.shape[:-1], 1), word), logits)
+    start = varying_like(jnp.zeros((*logits.shape[:-1], 1), word), suffices(logits >= 0))
     return _from_rank(lax.scan(settle, start, bits)[0], logits.dtype)
 
 
