@@ -50,6 +50,11 @@ def stirling(r):
     return (mp.loggamma(x) - (x - 0.5) * mp.log(x) + x - mp.log(2 * mp.pi) / 2) * x
 
 
+def mills(u):
+    t = 6 / (1 - u) - 3
+    return mp.ncdf(-t) / mp.npdf(t) * (t + 3)
+
+
 if __name__ == "__main__":
     zero, one = mp.mpf(0), mp.mpf(1)
     fit("LOG_REMAINDER_32", log_remainder, mp.sqrt(0.5) - 1, mp.sqrt(2) - 1, 8)
@@ -60,3 +65,5 @@ if __name__ == "__main__":
     fit("NORMAL_QUANTILE_64", normal_quantile, zero, 6.7 * one, 15, 15)
     fit("STIRLING_32", stirling, zero, one, 6)
     fit("STIRLING_64", stirling, zero, one, 9, 9)
+    fit("MILLS_32", mills, -one, one, 10)
+    fit("MILLS_64", mills, -one, one, 25)

@@ -132,3 +132,10 @@ def reused(x: Array) -> Array:
     uses lie on both sides of one. It also regroups sums with constants, and chains of divisions.
     """
     return x if jnp.iscomplexobj(x) else lax.max(x, jnp.finfo(x.dtype).min)
+
+
+def normal_mills_ratio(t: Array) -> Array:
+    """The normal mass beyond t over the density there, for t >= 0. It is differentiable."""
+    reciprocal = reused(1 / (t + 3))
+    terms = by_precision(t.dtype, coefficients.MILLS_32, coefficients.MILLS_64)
+    return reciprocal * polynomial(terms, 1 - 6 * reciprocal)

@@ -25,18 +25,11 @@ def integral(function: Callable[[Array], Array], length: Array, count: int | Non
     def add(total: Array, point: Numbers) -> tuple[Array, None]:
         return total + point[1] * function(point[0] * length), None
 
-    # Unrolled, the sum is one kernel on an accelerator, and not one for each node.
+    # Unrolled, the sum is one kernel, and not one for each node. A CPU compiles a long one slowly.
     zero = varying_like(jnp.zeros_like(length), length)
-    return length * lax.scan(add, zero, rule, unroll=target().accelerator)[0]
+    return length * lax.scan(add, zero, rule, unroll=target().accelerator or len(rule) <= 8)[0]
 
 
 def depth(dtype: Any) -> float:
     """A tail below exp(-depth) of its peak adds nothing to an integral in this float type."""
     return by_precision(dtype, 20.0, 40.0)
-
-
-def tail_integral(start: Array, width: Numbers) -> Array:
-    """The normal mass on [start, start + width] over the density at `start`, for start >= 0."""
-    limit = depth(start.dtype)
-    enough = limit / (start / 2 + jnp.hypot(start / 2, (limit / 2) ** 0.5))
-    return integral(lambda s: jnp.exp(-s * (start + s / 2)), jnp.minimum(width, enough))

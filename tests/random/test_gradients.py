@@ -1,7 +1,10 @@
 """Slopes of single draws against their CDFs, and gradients at extreme parameters."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+import mpmath
 import mpmath as mp
 import numpy as np
 import pytest
@@ -139,3 +142,32 @@ def test_discrete_draws_do_not_block_other_gradients(key):
     assert jax.grad(loss)(1.0) == loss(1.0)
     with pytest.raises(TypeError, match="no reparameterised gradient"):
         jax.grad(lambda w: random.hyperexponential(key, w, [1.0, 2.0]))(jnp.ones(2))
+
+
+def test_truncated_normal_slopes_keep_their_digits(key, precision):
+    lower = np.array(
+        [-np.inf, -9, -3, -1, -0.6, -0.25, 0, 0, 1, 1, 3, 7, 30, 30, -31, -2], precision
+    )
+    upper = np.array(
+        [0.5, 9, 0, 2, 0.5, 0.25, 0.99, 1.01, 1.001, 1.6, 3.3, np.inf, 30.01, 31, -30, -1]
+    )
+    bounds = [jnp.tile(x.astype(precision), 8) for x in (lower, upper)]
+
+    @jax.jit
+    @partial(jax.grad, argnums=(0, 1), has_aux=True)
+    def slopes(*bounds):
+        x = random.truncated_normal(key, *bounds)
+        return x.sum(), x
+
+    def in_lower_bound(x, a, b):
+        def mass(p, q):
+            return mpmath.ncdf(q) - mpmath.ncdf(p) if q < 0 else mpmath.ncdf(-p) - mpmath.ncdf(-q)
+
+        return float(mass(x, b) / mass(a, b) * mpmath.npdf(a) / mpmath.npdf(x))
+
+    found, x = slopes(*bounds)
+    with mpmath.workdps(40):
+        cases = [*zip(*(v.tolist() for v in (x, *bounds)), strict=True)]
+        exact = [(in_lower_bound(x, a, b), in_lower_bound(-x, -b, -a)) for x, a, b in cases]
+    eps = np.finfo(precision).eps
+    np.testing.assert_allclose(np.transpose(found), exact, rtol=30 * eps, atol=eps)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,9 +16,9 @@ from ..._engine.job import Trait
 from ..._engine.law import law
 from ..._engine.loops import if_any
 from ..._engine.retry import accept, retry
-from ..._math.elementary import clip_inside, log, reused
+from ..._math.elementary import by_precision, clip_inside, log, normal_mills_ratio, reused
 from ..._math.gradients import implicit
-from ..._math.quadrature import tail_integral
+from ..._math.quadrature import integral
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 
@@ -61,19 +62,35 @@ def _trial(stream: Stream, *bounds: Array) -> Array:
 
 
 def _mass(a: Array, b: Array) -> Array:
-    """The normal mass on [a, b] over the largest density there."""
-    sides = ((jnp.maximum(p, 0), jnp.maximum(q, 0)) for p, q in ((a, b), (-b, -a)))
-    return sum(tail_integral(near, far - near) for near, far in sides)  # type: ignore[return-value]
+    """The normal mass on [a, b] over the largest density there.
+
+    It is a difference of tails, unless the interval is so narrow that they would cancel.
+    """
+    peak = jnp.clip(0, a, b)
+    near = abs(peak)
+
+    def density(gap: Array) -> Array:
+        return jnp.exp(-gap * (near + gap / 2))
+
+    def tail(t: Array) -> Array:
+        return density(jnp.minimum(t - near, 40)) * normal_mills_ratio(jnp.minimum(t, 1e37))
+
+    below, above = tail(abs(a)), tail(abs(b))
+    wide = jnp.where((a < 0) & (b >= 0), math.sqrt(2 * math.pi) - below - above, abs(below - above))
+    is_narrow = (b - a) * (near + 1) < 1
+    start, width = (jnp.where(is_narrow, x, 0) for x in (a - peak, b - a))
+    narrow = integral(lambda s: density(abs(start + s)), width, by_precision(a.dtype, 4, 8))
+    return jnp.where(is_narrow, narrow, wide)
 
 
 def _slopes(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
     whole, x = _mass(a, b), x + lax.stop_gradient(jnp.clip(x, a, b) - x)
 
-    def in_lower_bound(x: Array, a: Array, b: Array) -> Array:
+    def in_lower_bound(x: Array, a: Array, mass: Array) -> Array:
         p, q = jnp.minimum(x, 0), jnp.minimum(a, 0)
-        return _mass(x, b) / whole * jnp.exp((p - q) * (p / 2 + q / 2))
+        return mass / whole * jnp.exp((p - q) * (p / 2 + q / 2))
 
-    return in_lower_bound(x, a, b), in_lower_bound(-x, -b, -a)
+    return in_lower_bound(x, a, _mass(x, b)), in_lower_bound(-x, -b, _mass(a, x))
 
 
 _ORDERED = Relation(

@@ -1,7 +1,6 @@
 """The inverse Gaussian law (Michael, Schucany and Haas, 1976)."""
 
 import jax.numpy as jnp
-import numpy as np
 
 from ..._arguments.domains import POSITIVE
 from ..._arguments.dtypes import as_dtype
@@ -9,16 +8,15 @@ from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
 from ..._engine.law import law
-from ..._math.elementary import reused
+from ..._math.elementary import normal_mills_ratio, reused
 from ..._math.gradients import implicit
-from ..._math.quadrature import tail_integral
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
 def _slope(x: Array, mean: Array) -> tuple[Array]:
     # The choice of root depends on the mean, so differentiating the root would be biased.
     root, ratio = jnp.sqrt(x), x / mean
-    return (2 * ratio * (ratio * (tail_integral((ratio + 1) / root, np.inf) / root)),)
+    return (2 * ratio * (ratio * (normal_mills_ratio((ratio + 1) / root) / root)),)
 
 
 @law("wald", Trait.PAIRED, mean=POSITIVE)

@@ -17,12 +17,15 @@ from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.law import law
 from ..._engine.pairs import in_pairs
+from ..._math.modes import most
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
 @law("multivariate_normal", mean=FINITE.vector(), cov=dataclasses.replace(ANY, rank=2))
 def _multivariate_normal(stream: Stream, mean: Array, factor: Array) -> Array:
     z = in_pairs(stream.expand(mean.shape[-1]), variate.normal)
+    if most(z.shape[-1]) <= 4:  # XLA's gradient of so thin a product is slow.
+        return mean + sum(factor[..., j] * z[..., j, None] for j in range(z.shape[-1]))
     return mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
 
 
