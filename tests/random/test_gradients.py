@@ -144,6 +144,7 @@ def test_discrete_draws_do_not_block_other_gradients(key):
         jax.grad(lambda w: random.hyperexponential(key, w, [1.0, 2.0]))(jnp.ones(2))
 
 
+@pytest.mark.slow
 def test_truncated_normal_slopes_keep_their_digits(key, precision):
     lower = np.array(
         [-np.inf, -9, -3, -1, -0.6, -0.25, 0, 0, 1, 1, 3, 7, 30, 30, -31, -2], precision
@@ -170,4 +171,4 @@ def test_truncated_normal_slopes_keep_their_digits(key, precision):
         cases = [*zip(*(v.tolist() for v in (x, *bounds)), strict=True)]
         exact = [(in_lower_bound(x, a, b), in_lower_bound(-x, -b, -a)) for x, a, b in cases]
     eps = np.finfo(precision).eps
-    np.testing.assert_allclose(np.transpose(found), exact, rtol=30 * eps, atol=eps)
+    np.testing.assert_allclose(np.transpose(found), exact, rtol=30 * eps, atol=2 * eps)

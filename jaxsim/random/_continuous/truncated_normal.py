@@ -14,11 +14,12 @@ from ..._bits import transforms, variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
 from ..._engine.law import law
-from ..._engine.loops import if_any
+from ..._engine.loops import anywhere, if_any
 from ..._engine.retry import accept, retry
 from ..._math.elementary import by_precision, clip_inside, log, normal_mills_ratio, reused
 from ..._math.gradients import implicit
 from ..._math.quadrature import integral
+from ..._math.target import target
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 
@@ -61,10 +62,10 @@ def _trial(stream: Stream, *bounds: Array) -> Array:
     return jnp.where(_is_central(a, b), 0, accept(fits, a + y))
 
 
-def _mass(a: Array, b: Array) -> Array:
+def _mass(a: Array, b: Array, is_narrow: Array | None) -> Array:
     """The normal mass on [a, b] over the largest density there.
 
-    It is a difference of tails, unless the interval is so narrow that they would cancel.
+    It is a difference of tails, or an integral where the law is so narrow that they would cancel.
     """
     peak = jnp.clip(0, a, b)
     near = abs(peak)
@@ -77,20 +78,28 @@ def _mass(a: Array, b: Array) -> Array:
 
     below, above = tail(abs(a)), tail(abs(b))
     wide = jnp.where((a < 0) & (b >= 0), math.sqrt(2 * math.pi) - below - above, abs(below - above))
-    is_narrow = (b - a) * (near + 1) < 1
+    if is_narrow is None:
+        return wide
     start, width = (jnp.where(is_narrow, x, 0) for x in (a - peak, b - a))
     narrow = integral(lambda s: density(abs(start + s)), width, by_precision(a.dtype, 4, 8))
     return jnp.where(is_narrow, narrow, wide)
 
 
 def _slopes(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    whole, x = _mass(a, b), x + lax.stop_gradient(jnp.clip(x, a, b) - x)
+    x = x + lax.stop_gradient(jnp.clip(x, a, b) - x)
 
-    def in_lower_bound(x: Array, a: Array, mass: Array) -> Array:
-        p, q = jnp.minimum(x, 0), jnp.minimum(a, 0)
-        return mass / whole * jnp.exp((p - q) * (p / 2 + q / 2))
+    def both(is_narrow: Array | None) -> tuple[Array, Array]:
+        def in_lower_bound(x: Array, a: Array, mass: Array) -> Array:
+            p, q = jnp.minimum(x, 0), jnp.minimum(a, 0)
+            return mass / whole * jnp.exp((p - q) * (p / 2 + q / 2))
 
-    return in_lower_bound(x, a, _mass(x, b)), in_lower_bound(-x, -b, _mass(a, x))
+        whole, before, after = (_mass(*ends, is_narrow) for ends in ((a, b), (a, x), (x, b)))
+        return in_lower_bound(x, a, after), in_lower_bound(-x, -b, before)
+
+    is_narrow = lax.stop_gradient((b - a) * (abs(jnp.clip(0, a, b)) + 1)) < 1
+    if not target().cpu:
+        return both(is_narrow)
+    return lax.cond(anywhere(is_narrow), lambda: both(is_narrow), lambda: both(None))
 
 
 _ORDERED = Relation(
