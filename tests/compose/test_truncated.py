@@ -25,6 +25,7 @@ def test_both_far_tails_and_their_slopes(key):
         assert_mean(slope, 1 - law.var(), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_gamma_law_far_out_and_a_poisson_law_without_its_zero(key):
     assert_mean(compose.truncated(key, stats.gamma(2), low=30, high=40, shape=COUNT), 31.0317, 1e-4)
     counts = compose.truncated(key, stats.poisson(1e-4), low=0, shape=1 << 21)

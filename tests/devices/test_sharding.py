@@ -169,9 +169,8 @@ def experiment(key):
     return {"count": random.poisson(key, 20.0), "path": random.normal(key, (3,))}
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(AxisType.Auto, marks=pytest.mark.slow), AxisType.Explicit]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_experiments_and_estimates_do_not_depend_on_the_mesh(key, kind):
     mesh = mesh_of(kind, (2, 4))
     whole = jax.tree.map(np.asarray, montecarlo.replicate(key, experiment, 101))
@@ -238,7 +237,8 @@ def test_joint_draws_are_cut_and_not_changed(key, name, kind):
     assert_same(result, expected)
 
 
-@pytest.mark.parametrize("method", slow_after(1, ["sobol", "latin_hypercube"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["sobol", "latin_hypercube"])
 def test_designs_on_a_mesh(key, method):
     def estimate(mesh):
         return montecarlo.integrate(

@@ -77,6 +77,7 @@ def test_a_metropolis_step_needs_no_clip(key):
     assert accept(key, p, dtype=int).tolist() == [-1] * 4
 
 
+@pytest.mark.slow
 def test_limits_that_jax_random_allows(key):
     assert random.randint(key, 3, 5, 5).tolist() == [5] * 3
     assert random.gamma(key, [0.0, 1e-40]).tolist() == [0, 0]

@@ -9,6 +9,7 @@ from jaxsim.diagnostics import goodness_of_fit
 from tests.support import MANY, assert_law, assert_not_law, assert_share
 
 
+@pytest.mark.slow
 def test_a_scale_that_is_off_by_one_percent_is_rejected(key):
     assert_not_law(1.01 * random.normal(key, MANY), stats.norm())
     assert_not_law(1.01 * random.exponential(key, MANY), stats.expon())

@@ -61,7 +61,8 @@ def test_extreme_bits_never_reach_a_zero_weight():
     edges = np.concatenate([np.arange(8) << 29, ((np.arange(8) + 1) << 29) - 1]).astype(np.uint32)
     for low in (0, 2**32 - 1):
         bits = Bits(jnp.asarray(edges), jnp.full(16, low, np.uint32))
-        assert weights[pick(methods.alias_table(weights)._columns, bits, np.uint32(3))].all()
+        columns = methods.alias_table(weights)._columns
+        assert weights[pick(columns, lambda bits=bits: bits, np.uint32(3))].all()
         position = Bits(bits.high >> 1, bits.low)
         assert weights[binary_search(methods.search_table(weights)._ends, position)].all()
 

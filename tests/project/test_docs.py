@@ -34,7 +34,8 @@ FIGURES += sorted({p.stem for p in ROOT.glob("examples/*.py")} - {*FIGURES, "com
 RARER = [
     name
     for name in OBJECTS
-    if name.startswith(("random.", "stats.", "compose.")) and name not in MAIN
+    if name.startswith(("random.", "stats.", "compose.", "markov.", "montecarlo."))
+    and name not in MAIN
 ]
 QUICK = [name for name in OBJECTS if name not in RARER]
 
@@ -48,7 +49,7 @@ def test_docstring(name, key):
     assert result.attempted and not result.failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", slow_after(2, PAGES), ids=lambda page: page.name)
 def test_page(page):
     names = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
