@@ -105,7 +105,6 @@ def test_a_discrete_cdf_has_a_slope_and_its_quantile_refuses_one():
         jax.grad(stats.poisson.ppf, 1)(0.5, 3.0)
 
 
-@pytest.mark.slow
 def test_discrete_quantiles_invert_their_cdf_even_at_a_jump():
     k = np.arange(7.0)
     assert_array_equal(stats.binom.ppf(stats.binom.cdf(k, 9, 0.4), 9, 0.4), k)
