@@ -45,4 +45,4 @@ nav:
       - reference/plot.md
       - reference/numpyro.md
       - reference/jaxsim.md
-  - Project: [benchmarks.md, algorithms.md, architecture.md, CONTRIBUTING.md, CHANGELOG.md]
+  - Project: [benchmarks.md, algorithms.md, architecture.md, derivations.md, CONTRIBUTING.md, CHANGELOG.md]

@@ -21,12 +21,17 @@ _MOVED = {
 
 
 def keep_old_paths(package: str) -> None:
+    """Register the modules of release 0.1.0 under their old names, which its pickles import.
+
+    Unpickling gives no other hook: it looks the module up in `sys.modules`.
+    """
     for old, new in _MOVED.items():
-        stand_in = types.ModuleType(f"{package}.{old}")
+        alias = types.ModuleType(f"{package}.{old}")
         names = vars(sys.modules[f"{package}.{new}"])
-        vars(stand_in).update({name: x for name, x in names.items() if not name.startswith("_")})
-        stand_in.__path__ = []
-        sys.modules[stand_in.__name__] = stand_in
+        vars(alias).update({name: x for name, x in names.items() if not name.startswith("_")})
+        vars(alias)["Bits"] = names.get("U64")  # Its name in that release.
+        alias.__path__ = []
+        sys.modules[alias.__name__] = alias
 
 
 def publish(namespace: dict[str, Any]) -> None:

@@ -15,6 +15,35 @@ class SupportsArray(Protocol):
     def __array__(self) -> Any: ...
 
 
+class SparseMatrix(Protocol):
+    """A sparse matrix of SciPy's or of `jax.experimental.sparse`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def todense(self) -> Any: ...
+
+
+class HasCdf(Protocol):
+    """A distribution with a CDF, such as one of SciPy's."""
+
+    def cdf(self, x: Any, /) -> Any: ...
+
+
+class HasPdf(Protocol):
+    """A continuous distribution with a density and a support, such as one of SciPy's."""
+
+    def pdf(self, x: Any, /) -> Any: ...
+
+    def support(self) -> tuple[Any, Any]: ...
+
+
+class HasPmf(Protocol):
+    """A discrete distribution with a mass function, such as one of SciPy's."""
+
+    def pmf(self, k: Any, /) -> Any: ...
+
+
 Array: TypeAlias = jax.Array
 #: An array as the user passes it.
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Fraction | SupportsArray | Sequence["ArrayLike"]

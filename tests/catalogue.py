@@ -565,7 +565,7 @@ MAIN = [entry.name for entry in ENTRIES if entry.main]
 #: One sampler of each kind of schedule.
 KINDS = ["random.randint", "random.gamma", "methods.alias_table", "markov.chain"]
 #: The one left out takes long to compile, and has its own quick tests.
-ALL = [entry.name for entry in ENTRIES if entry.name != "compose.truncated tail"]
+SWEPT = [entry.name for entry in ENTRIES if entry.name != "compose.truncated tail"]
 
 
 def sweep(condition=lambda entry: True, *, quick=MAIN):

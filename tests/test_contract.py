@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental import checkify
 
 from jaxsim import random
-from tests.catalogue import ALL, KINDS, MAIN, sweep
+from tests.catalogue import KINDS, MAIN, SWEPT, sweep
 from tests.golden import COUNT as FEW
 from tests.support import MANY, SIGMAS, assert_law, assert_same
 
@@ -129,7 +129,7 @@ def test_keys_of_every_kind_and_empty_shapes(entry, key):
     assert entry.draw(key, (0,), *entry.parameters).size == 0
 
 
-@sweep(quick=ALL)
+@sweep(quick=SWEPT)
 def test_bad_concrete_arguments_raise(entry, key):
     with pytest.raises(TypeError, match=r"jax\.random\.key\(seed\)"):
         entry.draw(0, (FEW,), *entry.parameters)
@@ -215,7 +215,7 @@ def test_jax_debugging_modes_find_nothing(entry, key):
         assert_same(result, expected)
 
 
-@sweep(lambda entry: entry.gradient == "yes", quick=ALL)
+@sweep(lambda entry: entry.gradient == "yes", quick=SWEPT)
 def test_gradients_are_unbiased(entry, key):
     """d/dparameter of E sin(X + 1), against differences of the reference law's integral."""
 
@@ -252,7 +252,7 @@ def test_reverse_mode_agrees_with_forward_and_keeps_a_mark(entry, key):
         assert entry.bad is None or np.isnan(reverse(entry.bad, *entry.parameters[1:])[0])
 
 
-@sweep(lambda entry: entry.gradient == "refused", quick=ALL)
+@sweep(lambda entry: entry.gradient == "refused", quick=SWEPT)
 def test_missing_gradients_raise(entry, key):
     def total(first):
         return entry.draw(key, (FEW,), first, *entry.parameters[1:]).sum()

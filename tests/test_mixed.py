@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxsim import random
-from tests.catalogue import ALL, COVARIANCE, sweep
+from tests.catalogue import COVARIANCE, SWEPT, sweep
 from tests.support import assert_independent, assert_law
 
 ROWS = 1 << 15
@@ -54,7 +54,7 @@ def parameter_sets(entry):
     return [own, *(scaled if "tokens" in entry.name else OTHERS.get(entry.name.split()[0], scaled))]
 
 
-@sweep(quick=ALL)
+@sweep(quick=SWEPT)
 def test_neighbours_fit_their_own_laws_and_are_independent(entry, key):
     sets = parameter_sets(entry)
     given = [np.array(column)[PATTERN] for column in zip(*sets, strict=True)]

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._arguments.arrays import is_traced, on_device
+from .._backend.modes import namespace, standard_promotion
 from .._bits.stream import Stream
-from .._bits.transforms import Bits
+from .._bits.transforms import U64
 from .._engine.devices import take
-from .._engine.pairs import for_each_use
-from .._math.modes import lenient, namespace
+from .._engine.lookups import for_each_use, value_of
 from .._types import Array, Numbers
 from .masses import TOTAL
 from .weights import masses_or_any, random_bits, to_words
@@ -74,7 +75,7 @@ def _fill_on_host(mass: np.ndarray, capacity: np.uint64) -> tuple[np.ndarray, np
     return keep.reshape(mass.shape), alias.reshape(mass.shape)
 
 
-def _columns(mass: Numbers) -> Bits:
+def _columns(mass: Numbers) -> U64:
     """The columns for masses along the last axis: one vector in JAX, or a batch in NumPy.
 
     A column is two words, which hold the mass that it keeps. The first is shifted up to make
@@ -94,35 +95,42 @@ def _columns(mass: Numbers) -> Bits:
     alias = xp.where(keep == capacity, xp.arange(1 << bits, dtype=np.uint32), alias & last)
     keep &= capacity - 1
     high, low = to_words(keep)
-    return Bits((high << bits) | alias, low)
+    return U64((high << bits) | alias, low)
 
 
-def pick(table: Bits, random: Callable[[], Bits], bits: Numbers, first: Numbers = None) -> Array:
+def pick(
+    table: U64, random: U64 | Callable[[], U64], bits: Numbers, first: Numbers = None
+) -> Array:
     """An outcome, from the 2^bits columns of a flat table that start at `first`.
 
-    `random` gives the same bits each time that it is called.
+    `random` is the bits, or a getter of them from `for_each_use`.
     """
 
     def read(words: Array) -> Array:
-        column = random().high >> (32 - bits)
+        column = value_of(random).high >> (32 - bits)
         return take(words, column if first is None else first + column)
 
     # Subtract the rest of the random bits from the mass kept, and look at the sign. Using each
     # lookup once only lets XLA fuse the whole draw.
-    high, low = random()
+    high, low = value_of(random)
     rest = (high << bits >> 1 >> bits) + (low >= read(table.low))
     margin = read(table.high) - (rest << bits)
     return jnp.where(margin >> 31 == 0, high >> (32 - bits), margin & ((np.uint32(1) << bits) - 1))
 
 
-def build_alias(weights: Numbers) -> tuple[Bits, Numbers]:
+def build_alias(weights: Numbers) -> tuple[U64, Numbers]:
     """The columns for these weights, and whether the weights are valid."""
-    with jax.enable_x64(), lenient():
+    with jax.enable_x64(), standard_promotion():
         mass, valid = masses_or_any(weights)
         return _columns(mass), valid
 
 
-def draw_column(stream: Stream, columns: Bits, count: int) -> Array:
+def draw_column(stream: Stream, columns: U64, count: int) -> Array:
     """One of `count` outcomes for each element."""
     random = for_each_use(stream, lambda stream: random_bits(stream, count))
     return pick(columns, random, np.uint32(column_bits(count)))
+
+
+def alias_columns(weights: Numbers) -> tuple[U64, Array]:
+    """Run `build_alias` on the host for concrete weights, and as one compiled call otherwise."""
+    return on_device((jax.jit(build_alias) if is_traced(weights) else build_alias)(weights))

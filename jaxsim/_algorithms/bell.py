@@ -1,9 +1,12 @@
-"""Bell-shaped counts, by rejection from a skewed normal.
+"""Poisson, binomial and hypergeometric counts of large mean, by rejection from a skewed normal.
 
-The candidate is x = mean + sigma Z + skew (Z^2 - 1) / 6, rounded: the Cornish-Fisher expansion.
-The target spreads each count's mass over the x that round to it, tilted to follow the bell, which
-leaves that mass as it is. The two densities then agree to O(1 / variance). So under
-0.8 / variance of the trials miss the squeeze, and only those evaluate a mass.
+The three distributions are bell-shaped there, and a `Bell` describes any of them. The method is
+jaxsim's own: docs/derivations.md derives it, and `python tools/fit_bell.py` refits its constants.
+
+With Z a standard normal, the candidate is x = mean + sigma Z + skew (Z^2 - 1) / 6, rounded. The
+target density spreads each count's mass over the x that round to it, tilted to follow the bell.
+The two densities then agree to O(1 / variance), so under 0.8 / variance of the trials miss the
+squeeze and evaluate a mass.
 """
 
 import functools
@@ -15,20 +18,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from .._backend.workarounds import opaque
 from .._bits import variate
 from .._bits.stream import Stream
 from .._engine.retry import accept
-from .._math.elementary import log1pmx, reused, stirling_error
+from .._math.elementary import raw_log1pmx, stirling_error
 from .._types import Array, Numbers
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
+#: From a mean of 10 on, target / candidate <= 1 + (a + b skew^2) / variance for these (a, b),
+ENVELOPE = (0.16, 0.26)
+#: and variance (1 - acceptance) <= a + b skew^2 + c z^4 for these (a, b, c).
+SQUEEZE = (0.24, 0.41, 0.05)
 
 
 class Bell(NamedTuple):
-    """Poisson cells, conditioned on their margins until one count fixes them all.
+    """The distribution of a count, as independent Poisson cells with some sums given.
 
-    A Poisson law is one cell, a binomial is two given their sum, and a hypergeometric is a table
-    of four given its rows and columns.
+    A Poisson count is one cell. A binomial count is one of two cells, successes and failures,
+    given their sum. A hypergeometric count is one cell of a 2 x 2 table, given its margins. In
+    each case the count fixes every cell, so one formula gives the mass of all three.
     """
 
     #: The means of the cells that rise with the count, and of those that fall.
@@ -52,10 +61,10 @@ class Bell(NamedTuple):
         cells = [(m, deviation) for m in self.rising] + [(m, -deviation) for m in self.falling]
         exponent, ratios, possible = self.margins, [], []
         for mean, excess in cells:
-            x = reused(mean + (excess + 1))
-            reciprocal = reused(1 / x)
+            x = opaque(mean + (excess + 1))
+            reciprocal = opaque(1 / x)
             ratios.append(mean * reciprocal)
-            exponent += x * log1pmx(-(excess + 1) * reciprocal, ratios[-1])
+            exponent += x * raw_log1pmx(-(excess + 1) * reciprocal, ratios[-1])
             exponent -= stirling_error(reciprocal)
             possible.append(x > 0.5)
         mass = jnp.exp(exponent) * lax.rsqrt(functools.reduce(operator.mul, ratios))
@@ -63,29 +72,26 @@ class Bell(NamedTuple):
 
     def candidate(self, z: Array) -> tuple[Array, Array]:
         """The count as an offset from floor(mean), and x less that count."""
-        x = reused(jnp.sqrt(self.variance)) * z + (self.skew * (z * z - 1) / 6 + self.fraction)
+        x = opaque(jnp.sqrt(self.variance)) * z + (self.skew * (z * z - 1) / 6 + self.fraction)
         offset = jnp.floor(x + 0.5)
         return offset, x - offset
 
     def acceptance(self, z: Array) -> Array:
-        """The target's density over the candidate's, scaled to be at most 1.
-
-        The constants here and in `shortfall` hold from a mean of 10 on. They were found
-        numerically, and the tests check them over all three laws.
-        """
+        """The probability of keeping the candidate of z: the target's density over the envelope."""
         offset, place = self.candidate(z)
         deviation = offset - self.fraction
         tilt = jnp.clip(deviation / (self.variance + self.skew * deviation / 2), -2, 2)
         stretch = 1 + self.skew * z / 3 * lax.rsqrt(self.variance)
         ratio = self.mass(deviation) * (1 - tilt * place) * stretch * jnp.exp(z * z / 2)
-        return ratio / (1 + (0.16 + 0.26 * self.skew**2) / self.variance)
+        return ratio / (1 + (ENVELOPE[0] + ENVELOPE[1] * self.skew**2) / self.variance)
 
     def shortfall(self, z: Array) -> Array:
         """An upper bound on variance (1 - acceptance)."""
-        return (0.24 + 0.41 * self.skew**2) + 0.05 * (z * z) ** 2
+        return (SQUEEZE[0] + SQUEEZE[1] * self.skew**2) + SQUEEZE[2] * (z * z) ** 2
 
 
 def bell_trial(stream: Stream, bell: Bell, squeeze: bool) -> Array:
+    """One trial for `retry`. Its result is the count less floor(mean)."""
     z, u = variate.normal_and_uniform(stream)
     surely = (1 - u) * bell.variance > bell.shortfall(z)
     return accept(surely | (not squeeze and u < bell.acceptance(z)), bell.candidate(z)[0])

@@ -13,7 +13,7 @@ def noncentral_half(stream: Stream, df: Array, nonc: Array) -> Gamma:
     """Half a noncentral chi-square: Gamma(df / 2 + N) with N ~ Poisson(nonc / 2).
 
     Its implicit derivative in `nonc` is the mean, given the draw x, of x / (df + 2 N). So that
-    ratio is an unbiased slope, and it is finite at nonc = 0.
+    ratio is an unbiased derivative, and it is finite at nonc = 0.
     """
     mixing, main = stream.split()
     fixed = lax.stop_gradient(nonc)

@@ -1,7 +1,8 @@
 """What the Poisson, binomial and hypergeometric samplers share.
 
 Each draws small means by `short_inversion`, and the others by rejection from a skewed normal.
-Both work with a count's deviation from its mean, which a float holds where the count it cannot.
+The rejection works with a count's deviation from its mean, which is exact in a float even when
+the count itself is not.
 """
 
 import functools
@@ -12,12 +13,12 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.target import target
 from .._bits import variate
 from .._bits.stream import Stream
 from .._engine.loops import if_any
 from .._engine.retry import retry
 from .._math.elementary import by_precision
-from .._math.target import target
 from .._types import Array, Numbers
 from .bell import Bell, bell_trial
 
@@ -75,7 +76,7 @@ def small_or_large(
     small, large = stream.split()
     unset = jnp.full((), np.nan, stream.dtype)
     rejection = functools.partial(
-        retry, trial, large, mean, *parameters, squeezed=True, accepts=0.9
+        retry, trial, large, mean, *parameters, has_squeeze=True, min_acceptance=0.9
     )
     if target().accelerator and mean.ndim:  # A branch there costs arrays, and a wait for the host.
         count = jnp.where(mean < SMALL_MEAN, short_inversion(small, ratio), unset)

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,15 @@ from .._arguments.arrays import as_array, is_traced, on_host, rounding_of
 from .._arguments.checks import checked
 from .._arguments.domains import FINITE
 from .._arguments.dtypes import working_dtype
-from .._arguments.marks import spoil
-from .._engine.loops import anywhere, iterate
+from .._arguments.failures import fail_unless
+from .._backend.modes import standard_promotion
+from .._engine.loops import any_in_batch, iterate
 from .._math.elementary import safe_sqrt
 from .._math.gradients import no_gradient
-from .._math.modes import lenient
 from .._types import Array, ArrayLike, DType, Numbers, PyTree
+
+Factorization: TypeAlias = Literal["cholesky", "eigh", "svd"]
+
 
 #: A matrix may be this far from symmetric, so that one computed in low precision passes.
 _ASYMMETRY = 0.02
@@ -58,7 +61,7 @@ def _otherwise(is_good: Array, first: PyTree, second: Callable[[], PyTree]) -> P
     def mended() -> PyTree:
         return jax.tree.map(lambda a, b: jnp.where(is_good, a, b), first, second())
 
-    return lax.cond(anywhere(~is_good), mended, lambda: first)
+    return lax.cond(any_in_batch(~is_good), mended, lambda: first)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -84,7 +87,7 @@ def _by_cholesky(cov: Array, eps: float) -> Array:
 
 
 @_by_cholesky.defjvp
-def _cholesky_slope(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _cholesky_jvp(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """dL = L times the lower half of inverse(L) d cov inverse(L)' (Murray, 2016)."""
     factor = _by_cholesky(*primals, eps)
     solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
@@ -92,7 +95,7 @@ def _cholesky_slope(eps: float, primals: Any, tangents: Any) -> tuple[Array, Arr
         np.tri(factor.shape[-1], dtype=factor.dtype)
         - np.eye(factor.shape[-1], dtype=factor.dtype) / 2
     )
-    with lenient():
+    with standard_promotion():
         return factor, _matmul(factor, solve(solve(tangents[0]).mT) * half)
 
 
@@ -104,7 +107,7 @@ class _Spectrum(NamedTuple):
     values: Array
 
     @staticmethod
-    def of(cov: Array, scales: Array, method: str) -> "_Spectrum":
+    def of(cov: Array, scales: Array, method: Factorization) -> "_Spectrum":
         scaled = cov / scales / scales.mT
         if method == "eigh":
             values, vectors = jnp.linalg.eigh(scaled)
@@ -121,7 +124,7 @@ class _Spectrum(NamedTuple):
         return _each(self.values >= -slack * self.values.max(axis=-1, keepdims=True))
 
 
-def _spectrum(cov: Array, eps: float, method: str) -> _Spectrum:
+def _spectrum(cov: Array, eps: float, method: Factorization) -> _Spectrum:
     """That of the matrix itself, or of its correlations if small variances would be lost."""
     scales, size = _scales(cov, eps), cov.shape[-1]
     slack = 16 * size * min(eps, 2.0**-23) + eps
@@ -140,19 +143,21 @@ def _spectrum(cov: Array, eps: float, method: str) -> _Spectrum:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _by_spectrum(cov: Array, eps: float, method: str) -> Array:
+def _by_spectrum(cov: Array, eps: float, method: Factorization) -> Array:
     return _spectrum(cov, eps, method).factor
 
 
 @_by_spectrum.defjvp
-def _spectrum_slope(eps: float, method: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _spectrum_jvp(
+    eps: float, method: Factorization, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
     """Eigenvectors have no derivative at a repeated eigenvalue, but the law has.
 
     Any dF with dF F' + F dF' = d cov will do. In the eigenvectors' basis this one is d cov[i, j]
     root[j] / (value[i] + value[j]), which stays finite where one of the two values is 0.
     """
     cov = no_gradient(f'The first derivatives of draws by method="{method}"', primals[0])
-    with lenient():
+    with standard_promotion():
         scales, vectors, values = spectrum = _spectrum(cov, eps, method)
         values = jnp.maximum(values, 0)
         weights = jnp.sqrt(values) / jnp.maximum(values + values.mT, np.finfo(cov.dtype).tiny)
@@ -161,8 +166,8 @@ def _spectrum_slope(eps: float, method: str, primals: Any, tangents: Any) -> tup
 
 
 @jax.jit(static_argnums=(1, 2))
-@lenient()
-def _factor(cov: Array, eps: float, method: str) -> Array:
+@standard_promotion()
+def _factor(cov: Array, eps: float, method: Factorization) -> Array:
     scales, symmetric = lax.stop_gradient(_scales(cov, eps)), cov / 2 + cov.mT / 2
     is_symmetric = _each(abs(cov - cov.mT) <= _ASYMMETRY * scales * scales.mT)
     factor = (
@@ -170,10 +175,12 @@ def _factor(cov: Array, eps: float, method: str) -> Array:
         if method == "cholesky"
         else _by_spectrum(symmetric, eps, method)
     )
-    return spoil(is_symmetric & _each(jnp.isfinite(factor)), factor)
+    return fail_unless(is_symmetric & _each(jnp.isfinite(factor)), factor)
 
 
-def square_root(owner: str, name: str, cov: ArrayLike, dtype: DType, method: str) -> Array:
+def square_root(
+    owner: str, name: str, cov: ArrayLike, dtype: DType, method: Factorization
+) -> Array:
     """The factor of the user's matrices, of shape (..., n, n), checked."""
     given, working = as_array(name, cov), working_dtype(dtype)
     eps = max(rounding_of(given), float(np.finfo(working).eps))
@@ -191,4 +198,4 @@ def square_root(owner: str, name: str, cov: ArrayLike, dtype: DType, method: str
     ):
         factor = _factor(cov, eps, method)
     factor = factor if is_traced(factor) else on_host(factor)
-    return checked(factor, lambda x: x == x, f"{message} Check its eigenvalues.", factor)
+    return checked(lambda x: x == x, f"{message} Check its eigenvalues.", factor, result=factor)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._backend.workarounds import opaque
 from .._bits.stream import Stream
 from .._engine.loops import if_any
-from .._math.elementary import reused
 from .._math.gradients import implicit
 from .._types import Array
-from .gamma_slope import log_slope
+from .gamma_derivative import log_derivative
 from .marsaglia_tsang import Candidate, boost, draw_base, draw_bases
 
 
@@ -37,7 +37,7 @@ def draw_gamma(stream: Stream, a: Array) -> Gamma:
     main, rest = stream.split()
     base, zero = draw_base(main, a), jnp.zeros((), a.dtype)
     exponent = if_any(a < 1, lambda: boost(rest, a), zero, stream)
-    return Gamma(base, implicit(log_slope, exponent, a, base))
+    return Gamma(base, implicit(log_derivative, exponent, a, base))
 
 
 def draw_gamma_value(stream: Stream, a: Array) -> Array:
@@ -45,12 +45,19 @@ def draw_gamma_value(stream: Stream, a: Array) -> Array:
     main, rest = stream.split()
     base = draw_base(main, a)
     x = if_any(a < 1, lambda: Gamma(base, boost(rest, a)).value, base, stream)
-    return implicit(lambda x, _: [x], x, implicit(log_slope, boost(rest.replay(), a), a, base))
+    # The exponent carries d log x / da, and the chain rule gives dx = x d log x. Unless a
+    # derivative is asked for, the exponent is dead code.
+    exponent = implicit(log_derivative, boost(rest.replay(), a), a, base)
+    return implicit(lambda x, _: [x], x, exponent)
 
 
-def _slope(i: int, exponent: Array, own: Array, stream: Stream, a: Array, b: Array) -> tuple[Array]:
-    """The slope of one of the two gamma variates needs its base, which the same trials give."""
-    return log_slope(exponent, own, draw_bases(stream.replay(), a, b, lambda *pair: pair[i].value))
+def _derivative(
+    i: int, exponent: Array, own: Array, stream: Stream, a: Array, b: Array
+) -> tuple[Array]:
+    """Return d log G / d shape for the i-th of two gamma variates, by drawing its base again."""
+    return log_derivative(
+        exponent, own, draw_bases(stream.replay(), a, b, lambda *pair: pair[i].value)
+    )
 
 
 def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
@@ -60,7 +67,7 @@ def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
 
     def boosted() -> Array:
         # The square of this could leave the range of a float where the product is in it.
-        root = reused(jnp.exp((boost(rests[0], a) - boost(rests[1], b)) / 2))
+        root = opaque(jnp.exp((boost(rests[0], a) - boost(rests[1], b)) / 2))
         return unboosted * root * root
 
     odds = if_any((a < 1) | (b < 1), boosted, unboosted, stream)
@@ -68,7 +75,7 @@ def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
     share = jnp.where(odds < 1, odds, -1) / (1 + odds)
     # These exponents only carry the derivative. Without one, they are dead code.
     up, down = (
-        implicit(functools.partial(_slope, i), boost(rests[i].replay(), own), own, main, a, b)
+        implicit(functools.partial(_derivative, i), boost(rests[i].replay(), own), own, main, a, b)
         for i, own in enumerate((a, b))
     )
     share = implicit(lambda s, _: [jnp.abs(s) * (1 - jnp.abs(s))], share, up - down)

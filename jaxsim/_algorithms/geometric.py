@@ -5,14 +5,14 @@ import numpy as np
 
 from .._bits import variate
 from .._bits.stream import Stream
-from .._engine.count import Count
+from .._engine.count import ExactCount
 from .._engine.loops import if_any
 from .._engine.pairs import in_pairs
 from .._math.elementary import by_precision, frexp
 from .._types import Array
 
 
-def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> Count:
+def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> ExactCount:
     """floor(x), where a float x is too coarse to tell neighbouring integers apart.
 
     x only chooses a block of integers, a small fraction of `scale` long. The place in the block
@@ -32,6 +32,8 @@ def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> Count:
         else:
             u, finer = (high >> 9).astype(x.dtype) * 2.0**-23, low.astype(x.dtype) * 2.0**-55
         whole = jnp.floor(block * u)
+        # The density exp(-decay y) on the block has the quantile block (u - bend), to a relative
+        # (decay block)^2, which is below rounding. See docs/derivations.md.
         bend = decay * block * u * (1 - u) / 2
         return jnp.clip(
             whole + jnp.floor((block * u - whole) + block * (finer - bend)), 0, block - 1
@@ -39,12 +41,12 @@ def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> Count:
 
     zero = jnp.zeros((), x.dtype)
     offset = if_any(block > 1, place, zero, stream, cheap=True)
-    return Count(jnp.floor(x / block) * block, offset)
+    return ExactCount(jnp.floor(x / block) * block, offset)
 
 
-def first_success(stream: Stream, rate: Array) -> Count:
+def first_success(stream: Stream, rate: Array) -> ExactCount:
     """floor(E / rate) + 1: geometric, with the probability of failure exp(-rate)."""
     coarse, fine = stream.split()
     size = variate.exponential(coarse) if rate.ndim else in_pairs(coarse, variate.exponential)
     failures = fine_floor(fine, size / rate, jnp.minimum(rate, 1), 1 / rate)
-    return Count(failures.centre, failures.offset + 1)
+    return ExactCount(failures.centre, failures.offset + 1)

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._backend.modes import namespace, standard_promotion
+from .._backend.target import target
 from .._bits.stream import Stream
-from .._bits.transforms import Bits
+from .._bits.transforms import U64
 from .._engine.devices import take
 from .._engine.loops import iterate
 from .._engine.pairs import in_pairs
 from .._engine.retry import retry
-from .._math.modes import lenient, namespace
-from .._math.target import target
 from .._types import Array, Numbers
 from .search import binary_search, draw_position, read_ends
 from .weights import less
@@ -49,8 +49,8 @@ class _Layout(NamedTuple):
         return high >> below, (high >> (below - self.place)) & ((1 << self.place) - 1)
 
 
-@lenient()
-def build_guide(ends: Bits) -> Numbers:
+@standard_promotion()
+def build_guide(ends: U64) -> Numbers:
     xp, count = namespace(ends.high), ends.high.size
     layout = _Layout.of(count)
     bucket, place = layout.split(ends.high)
@@ -76,7 +76,7 @@ def build_guide(ends: Bits) -> Numbers:
     return guide[:size]
 
 
-def guided_search(stream: Stream, ends: Bits, guide: Array) -> Array:
+def guided_search(stream: Stream, ends: U64, guide: Array) -> Array:
     """Read the answer from the guide, and search only for the few elements that it leaves open."""
     layout = _Layout.of(ends.high.size)
     flag = np.uint32(1 << layout.outcome)
@@ -108,8 +108,10 @@ def guided_search(stream: Stream, ends: Bits, guide: Array) -> Array:
     def search(stream: Stream, squeeze: bool = False) -> Array:
         return in_pairs(stream, by_guide) if squeeze else in_bucket(stream)
 
-    if target().straight:
+    if target().branch_free:
         return binary_search(ends, draw_position(stream, ends.high.size))
     if not target().cpu:  # A pass over all elements costs less than the kernels that pick a few.
         return in_bucket(stream)
-    return retry(search, stream, squeezed=True, pending=lambda i: i == _UNSETTLED, limit=1)
+    return retry(
+        search, stream, has_squeeze=True, is_pending=lambda i: i == _UNSETTLED, max_attempts=1
+    )

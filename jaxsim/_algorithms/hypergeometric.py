@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.workarounds import high_product, opaque
 from .._bits.stream import Stream
-from .._math.elementary import reused, stirling_error
-from .._math.exact import high_product
+from .._math.elementary import stirling_error
 from .._types import Array, DType, Numbers
 from .bell import Bell
 from .counts import SMALL_MEAN, small_or_large
@@ -36,7 +36,7 @@ def hypergeometric_bell(
     total = good + drawn + neither
     margins = (good, drawn, good + neither, drawn + neither)
     errors = sum(stirling_error(1 / margin) for margin in margins) - stirling_error(1 / total)
-    p, f = reused(mean / drawn), reused(mean / good)
+    p, f = opaque(mean / drawn), opaque(mean / good)
     cells = [mean, neither + mean], [good - mean, drawn - mean]
     return Bell(*cells, errors, mean * (1 - p) * (1 - f), (1 - 2 * p) * (1 - 2 * f), fraction)
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.workarounds import high_product
 from .._bits.stream import Stream
-from .._math.exact import high_product
 from .._types import Array, DType
 
 

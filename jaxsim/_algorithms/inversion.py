@@ -5,8 +5,8 @@ import numpy as np
 
 from .._bits import variate
 from .._bits.stream import Stream
-from .._engine.composite import elementwise
-from .._engine.law import law
+from .._engine.sampler import kernel_sampler
+from .._engine.user_functions import elementwise
 from .._types import Array, DType, Elementwise, Shape
 
 
@@ -15,12 +15,12 @@ def both_sides(stream: Stream) -> tuple[Array, Array]:
     return jnp.where(upper, 1 - v, v), jnp.where(upper, v, 1 - v)
 
 
-_both_sides = law("uniform")(both_sides)
+_both_sides = kernel_sampler("uniform")(both_sides)
 
 
 def uniform_and_rest(key: Array, shape: Shape, dtype: DType) -> tuple[Array, Array]:
     """U and 1 - U, each to full relative precision."""
-    return _both_sides(key, shape, dtype, None)
+    return _both_sides(key, shape=shape, dtype=dtype)
 
 
 def invert(quantile: Elementwise, isf: Elementwise | None, u: Array, rest: Array) -> Array:

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from .._backend.workarounds import opaque
 from .._bits import variate
 from .._bits.stream import Stream
 from .._engine.retry import accept, retry
-from .._math.elementary import log, log1pmx, reused
+from .._math.elementary import raw_log, raw_log1pmx
 from .._types import Array
 
 
@@ -47,7 +48,7 @@ class Candidate(NamedTuple):
     def over(self, other: "Candidate") -> Array:
         """The ratio of the two values."""
         d = jnp.minimum(self.d / other.d, jnp.finfo(self.d.dtype).max)
-        reciprocal = reused(1 / (1 + other.t))
+        reciprocal = opaque(1 / (1 + other.t))
         return _times_cube(d, (self.t - other.t) * reciprocal, (1 + self.t) * reciprocal)
 
 
@@ -57,15 +58,22 @@ def _times_cube(d: Array, t: Array, y: Array) -> Array:
 
 
 def _surely_kept(u: Array, *candidates: Candidate) -> Array:
-    """A squeeze: a candidate is rejected with probability under (z t)^2 / (12 min(1 + t, 1))."""
+    """The squeeze, which is jaxsim's own and is proved in docs/derivations.md.
+
+    A candidate is rejected with probability under (z t)^2 / (12 min(1 + t, 1)).
+    """
     least = 1 + jnp.minimum(functools.reduce(jnp.minimum, (t for *_, t in candidates)), 0)
     return 12 * (1 - u) * least > sum((z * t) ** 2 for _, z, t in candidates)
 
 
 def _kept(u: Array, *candidates: Candidate) -> Array:
     """Whether to keep all the candidates, which are independent if so."""
-    level = sum(d * (3 * log1pmx(t, 1 + t) + t * t * (1.5 - t)) for d, _, t in candidates)
-    return functools.reduce(operator.and_, (t > -1 for *_, t in candidates), log(u) < level)
+    log_acceptance = sum(
+        d * (3 * raw_log1pmx(t, 1 + t) + t * t * (1.5 - t)) for d, _, t in candidates
+    )
+    return functools.reduce(
+        operator.and_, (t > -1 for *_, t in candidates), raw_log(u) < log_acceptance
+    )
 
 
 def _trial(stream: Stream, d: Array, squeeze: bool = False) -> Array:
@@ -83,10 +91,10 @@ def _pair_trial(
 
 
 def draw_base(stream: Stream, a: Array) -> Array:
-    return retry(_trial, stream, _scale_of(a), squeezed=True, accepts=0.95)
+    return retry(_trial, stream, _scale_of(a), has_squeeze=True, min_acceptance=0.95)
 
 
 def draw_bases(stream: Stream, a: Array, b: Array, result: Callable[..., Array]) -> Array:
     """result(first, second) of two accepted candidates. One number fuses into one pass."""
     trial = functools.partial(_pair_trial, result)
-    return retry(trial, stream, _scale_of(a), _scale_of(b), squeezed=True, accepts=0.9)
+    return retry(trial, stream, _scale_of(a), _scale_of(b), has_squeeze=True, min_acceptance=0.9)

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._engine.fusion import along_rows
-from .._math.modes import namespace, varying_like
+from .._backend.modes import namespace, varying_like
+from .._math.rows import row_max, row_sum
 from .._types import Array, Numbers
 
 TOTAL = np.uint64(1 << 63)
@@ -88,22 +88,22 @@ def _scaled(weights: Numbers, shift: Numbers) -> Numbers:
 def rough_masses(weights: Numbers) -> Numbers:
     """The first stage alone: each is a weight times one power of two, rounded down."""
     count, raw = weights.shape[-1], abs(weights).view(f"u{weights.dtype.itemsize}")
-    shift = _parts(along_rows(raw, lax.max).view(weights.dtype))[1] + _room(count)
-    return _scaled(weights, shift - _spare(along_rows(_scaled(weights, shift)), count))
+    shift = _parts(row_max(raw).view(weights.dtype))[1] + _room(count)
+    return _scaled(weights, shift - _spare(row_sum(_scaled(weights, shift)), count))
 
 
 def masses(weights: Numbers) -> Numbers:
     """uint64 masses in proportion to valid weights, along the last axis."""
     count, mass = weights.shape[-1], rough_masses(weights)
-    mass = _divided(mass, _factor(along_rows(mass)))
-    mass = _topped_up(mass, along_rows(mass))
-    rest = TOTAL - along_rows(mass)
+    mass = _divided(mass, _factor(row_sum(mass)))
+    mass = _topped_up(mass, row_sum(mass))
+    rest = TOTAL - row_sum(mass)
     if isinstance(mass, np.ndarray):
         first = mass.argmax(axis=-1, keepdims=True)
         np.put_along_axis(mass, first, np.take_along_axis(mass, first, -1) + rest, -1)
         return mass
     from_end = count - lax.broadcasted_iota(np.int32, mass.shape, mass.ndim - 1)
-    first = along_rows(jnp.where(mass == along_rows(mass, lax.max), from_end, 0), lax.max)
+    first = row_max(jnp.where(mass == row_max(mass), from_end, 0))
     return mass + jnp.where(from_end == first, rest, np.uint64(0))
 
 

@@ -1,8 +1,8 @@
-"""Drawing from weights that are used too few times to be worth their exact masses.
+"""Drawing from weights that are used too few times to be worth their exact integer masses.
 
-The outcome is defined by the masses, but a sum in float64 finds it as well, unless the position
-is within rounding of a boundary. Only such elements, about one in 10^14 for a few outcomes, are
-searched exactly.
+The outcome is defined by the masses, but a running sum in float64 finds the same one unless the
+random position is within rounding of a boundary. Such an element is called *open*. About one in
+10^14 is, for a few outcomes, and only those are *settled* by an exact search.
 """
 
 import functools
@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.marks import spoil
+from .._arguments.failures import fail_unless
+from .._backend.modes import is_symbolic, size_bound, varying_like
+from .._backend.target import target
 from .._bits.stream import Stream
-from .._bits.transforms import Bits
+from .._bits.transforms import U64
 from .._engine.devices import take
-from .._engine.fusion import along_rows
-from .._engine.loops import anywhere
+from .._engine.loops import any_in_batch
 from .._engine.pairs import in_pairs
-from .._math.modes import is_symbolic, most, varying_like
-from .._math.target import target
+from .._math.rows import row_sum
 from .._math.wide import Wide, scaled
 from .._types import Array
 from .masses import search_in_turn
@@ -61,7 +61,7 @@ def _locate(sums: list[Array] | Array, level: Array, slack: Array) -> _Found:
     return _Found(is_passed.sum(axis=-1, dtype=np.uint32), gap < slack, before)
 
 
-def _roughly(weights: Array, position: Bits) -> Array:
+def _roughly(weights: Array, position: U64) -> Array:
     """The outcome, with flags. A long row is searched by blocks, and then within one block."""
     count = weights.shape[-1]
     if weights.dtype == np.float64:  # Their sum must not overflow.
@@ -70,8 +70,8 @@ def _roughly(weights: Array, position: Bits) -> Array:
     if count > _UNROLLED:
         length = 1 << math.isqrt(count - 1).bit_length()
         whole, rest = jnp.split(weights.astype(np.float64), [count // length * length], axis=-1)
-        terms = along_rows(whole.reshape(*weights.shape[:-1], -1, length))[..., 0]
-        terms = jnp.concatenate([terms, along_rows(rest)], axis=-1)
+        terms = row_sum(whole.reshape(*weights.shape[:-1], -1, length))[..., 0]
+        terms = jnp.concatenate([terms, row_sum(rest)], axis=-1)
     sums = _running(terms)
     total = sums[-1] if isinstance(sums, list) else sums[..., -1]
     high, low = (word.astype(np.float64) for word in position)
@@ -88,7 +88,7 @@ def _roughly(weights: Array, position: Bits) -> Array:
     return jnp.where((total > 0) & (total < np.inf), jnp.where(is_open, _OPEN, index), _INVALID)
 
 
-def _settled(index: Array, weights: Array, position: Bits) -> Array:
+def _settled(index: Array, weights: Array, position: U64) -> Array:
     """The open elements searched exactly, one at a time."""
     rows, shape = weights.shape[:-1], index.shape
 
@@ -99,7 +99,7 @@ def _settled(index: Array, weights: Array, position: Bits) -> Array:
             (k * (n > 1)).astype(np.int32)
             for k, n in zip(place[len(shape) - len(rows) :], rows, strict=True)
         ]
-        point = from_words(Bits(*(take(word.ravel(), i) for word in position)))
+        point = from_words(U64(*(take(word.ravel(), i) for word in position)))
 
         def weight(j: Array) -> Array:
             one = (1,) * weights.ndim
@@ -111,14 +111,14 @@ def _settled(index: Array, weights: Array, position: Bits) -> Array:
         return lax.dynamic_update_index_in_dim(index, found, i, 0, allow_negative_indices=False)
 
     start = varying_like(index.ravel(), weights)
-    return lax.while_loop(lambda x: anywhere(x == _OPEN), settle, start).reshape(shape)
+    return lax.while_loop(lambda x: any_in_batch(x == _OPEN), settle, start).reshape(shape)
 
 
 def draw_index(stream: Stream, weights: Array) -> tuple[Array, Array]:
     """An index for each element from its own non-negative weights, and whether those are valid."""
     weights, count = lax.stop_gradient(weights), weights.shape[-1]
     draws, draw = math.prod(stream.shape), functools.partial(draw_position, outcomes=count)
-    position = in_pairs(stream, draw) if most(draws) >= 1 << 12 else draw(stream)
+    position = in_pairs(stream, draw) if size_bound(draws) >= 1 << 12 else draw(stream)
     is_quick = target().cpu and target().local and not is_symbolic(count) and draws
     if not (is_quick and (count <= _UNROLLED or draws * count <= 4 * weights.size)):
         ends, valid = cumulative(weights)
@@ -128,6 +128,6 @@ def draw_index(stream: Stream, weights: Array) -> tuple[Array, Array]:
     return index, index != _INVALID
 
 
-def marked_index(stream: Stream, weights: Array) -> Array:
+def index_or_failure(stream: Stream, weights: Array) -> Array:
     index, valid = draw_index(stream, weights)
-    return spoil(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))
+    return fail_unless(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))

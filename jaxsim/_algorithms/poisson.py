@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._bits.stream import Stream
-from .._engine.count import Count
+from .._engine.count import ExactCount
 from .._types import Array
 from .bell import Bell
 from .counts import SMALL_MEAN, small_or_large
@@ -14,11 +14,11 @@ def poisson_bell(lam: Array) -> Bell:
     return Bell([lam], [], margins=0, variance=lam, skew=1, fraction=lam - jnp.floor(lam))
 
 
-def draw_poisson(stream: Stream, lam: Array) -> Count:
+def draw_poisson(stream: Stream, lam: Array) -> ExactCount:
     offset = small_or_large(stream, lam, lambda k: lam / k, poisson_bell)
-    return Count(jnp.where(lam < SMALL_MEAN, 0, jnp.floor(lam)), offset)
+    return ExactCount(jnp.where(lam < SMALL_MEAN, 0, jnp.floor(lam)), offset)
 
 
-def draw_mixed_poisson(stream: Stream, shape: Array, scale: Array) -> Count:
+def draw_mixed_poisson(stream: Stream, shape: Array, scale: Array) -> ExactCount:
     rate, count = stream.split()
     return draw_poisson(count, draw_gamma_value(rate, shape) * scale)

@@ -10,15 +10,15 @@ from jax import lax
 
 from .._arguments.dtypes import as_dtype
 from .._arguments.shapes import as_size
+from .._backend.modes import varying_like
+from .._backend.target import target
+from .._backend.workarounds import materialize
 from .._bits.stream import Stream
-from .._bits.transforms import Bits
-from .._engine.composite import per_element
-from .._engine.fusion import unfused
+from .._bits.transforms import U64
 from .._engine.job import Trait
-from .._engine.law import law
 from .._engine.loops import iterate
-from .._math.modes import varying_like
-from .._math.target import target
+from .._engine.sampler import kernel_sampler
+from .._engine.user_functions import per_element
 from .._types import Array, Shape
 from .integers import integer_below
 
@@ -30,7 +30,7 @@ def in_turn(places: Array) -> Array:
     """All rows end to end, in a loop small enough for XLA to compile into one function."""
     n = np.uint32(places.shape[-1])
     items = lax.iota(np.uint32, places.size)
-    flat = unfused(lambda: places.ravel() + items // n * n)
+    flat = materialize(lambda: places.ravel() + items // n * n)
 
     def arrive(i: Array, order: Array) -> Array:
         i = i.astype(np.uint32)
@@ -58,7 +58,7 @@ def at_once(places: Array) -> Array:
     return (sent - n).at[last].set(item, mode="drop")
 
 
-@law("permutation", Trait.LOOPS)
+@kernel_sampler("permutation", traits=Trait.LOOPS)
 def _order(stream: Stream, *, n: int) -> Array:
     items = stream.expand(n)
     places = integer_below(
@@ -74,7 +74,7 @@ def _order(stream: Stream, *, n: int) -> Array:
     )
 
 
-@law("permutation", Trait.LOOPS)
+@kernel_sampler("permutation", traits=Trait.LOOPS)
 def _start(stream: Stream, *, n: int, count: int) -> Array:
     """A later item changes the first places only by taking one, and the last to do so keeps it."""
     length = min(max(count, _ARRIVALS[target().accelerator]), n)
@@ -83,8 +83,8 @@ def _start(stream: Stream, *, n: int, count: int) -> Array:
     def arrive(turn: Array, order: Array) -> Array:
         first = jnp.minimum(count + turn.astype(np.uint32) * length, n - length)
         items = first + lax.broadcasted_iota(np.uint32, arrivals.shape, len(stream.shape))
-        own = arrivals.replay().numbered(Bits(arrivals.element.high, items), arrivals.shape)
-        places = unfused(lambda: jnp.where(items < count, count, integer_below(own, items + 1)))
+        own = arrivals.replay().numbered(U64(arrivals.element.high, items), arrivals.shape)
+        places = materialize(lambda: jnp.where(items < count, count, integer_below(own, items + 1)))
 
         def take_places(order: Array, places: Array, items: Array) -> Array:
             return order.at[places].max(items, mode="drop", wrap_negative_indices=False)
@@ -100,11 +100,13 @@ def as_item_count(n: int) -> int:
 
 def shuffled(key: Array, n: int, shape: Shape = ()) -> Array:
     n = as_item_count(n)
-    return _order(key, shape, as_dtype(int, kinds="integer"), None, event=(n,), n=n)
+    return _order(key, shape=shape, dtype=as_dtype(int, kinds="integer"), event=(n,), n=n)
 
 
 def shuffled_start(key: Array, n: int, count: int) -> Array:
     """shuffled(key, n)[:count], in memory that follows `count`."""
     if 4 * count > as_item_count(n):
         return shuffled(key, n)[:count]
-    return _start(key, (), as_dtype(int, kinds="integer"), None, event=(count,), n=n, count=count)
+    return _start(
+        key, shape=(), dtype=as_dtype(int, kinds="integer"), event=(count,), n=n, count=count
+    )

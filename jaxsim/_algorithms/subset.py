@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 
 from .._arguments.dtypes import as_dtype
+from .._backend.modes import varying_like
 from .._bits.stream import Stream
-from .._engine.composite import per_element
 from .._engine.job import Trait
-from .._engine.law import law
 from .._engine.loops import iterate
-from .._math.modes import varying_like
+from .._engine.sampler import kernel_sampler
+from .._engine.user_functions import per_element
 from .._types import Array
 from .integers import integer_below
 from .shuffle import as_item_count
@@ -39,7 +39,7 @@ def found_at(places: Array) -> Array:
     return places.at[step].set(found, unique_indices=True)
 
 
-@law("choice", Trait.LOOPS)
+@kernel_sampler("choice", traits=Trait.LOOPS)
 def _subset(stream: Stream, *, n: int, count: int) -> Array:
     items = stream.expand(count)
     steps = lax.broadcasted_iota(np.uint32, items.shape, len(stream.shape))
@@ -48,4 +48,4 @@ def _subset(stream: Stream, *, n: int, count: int) -> Array:
 
 def sparse_subset(key: Array, n: int, count: int) -> Array:
     dtype = as_dtype(int, kinds="integer")
-    return _subset(key, (), dtype, None, event=(count,), n=as_item_count(n), count=count)
+    return _subset(key, shape=(), dtype=dtype, event=(count,), n=as_item_count(n), count=count)

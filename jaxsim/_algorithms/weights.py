@@ -11,19 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.arrays import as_array, as_float, as_items, is_traced, on_host, without_dust
+from .._arguments.arrays import (
+    as_array,
+    as_float,
+    as_items,
+    clamp_rounding_negatives,
+    is_traced,
+    on_host,
+)
 from .._arguments.checks import checked
 from .._arguments.domains import NONNEGATIVE
 from .._arguments.dtypes import as_dtype, is_kind
+from .._arguments.failures import as_counts, fail_unless
 from .._arguments.labels import aligned
-from .._arguments.marks import as_counts, spoil
+from .._backend.modes import namespace
 from .._bits.stream import Stream
-from .._bits.transforms import Bits
+from .._bits.transforms import U64
 from .._engine.devices import replicated, take
-from .._engine.fusion import along_rows
-from .._engine.pairs import address_bits
+from .._engine.lookups import table_index_bits
 from .._math.gradients import no_gradient
-from .._math.modes import namespace
+from .._math.rows import row_max
 from .._types import Array, ArrayLike, Numbers
 from .masses import masses
 
@@ -39,13 +46,13 @@ def has_mass(weights: Numbers) -> Numbers:
 def is_valid(weights: Numbers) -> Numbers:
     """Read as unsigned integers, NaN and negative floats are above every finite positive one."""
     word, info = f"u{weights.dtype.itemsize}", np.finfo(weights.dtype)
-    top = along_rows(namespace(weights).where(weights == 0, 0, weights).view(word), lax.max)[..., 0]
+    top = row_max(namespace(weights).where(weights == 0, 0, weights).view(word))[..., 0]
     return (top >= info.tiny.view(word)) & (top <= info.max.view(word))
 
 
 def read_weights(name: str, weights: Numbers) -> Numbers:
     """One checked vector of float weights: a NumPy array if it is concrete."""
-    weights = without_dust(as_array(name, weights))
+    weights = clamp_rounding_negatives(as_array(name, weights))
     if weights.ndim != 1 or not 1 <= weights.size <= MOST_WEIGHTS:
         raise ValueError(
             f"{name} must be a vector of 1 to 2^30 numbers, got shape {weights.shape}. Use "
@@ -56,14 +63,14 @@ def read_weights(name: str, weights: Numbers) -> Numbers:
     else:
         weights = on_host(weights)
     message = f"{name} must be non-negative and finite, got {{}}. Replace negative or NaN entries."
-    weights = checked(weights, NONNEGATIVE.holds, message, weights)
+    weights = checked(NONNEGATIVE.holds, message, weights, result=weights)
     if not is_traced(weights):
         if weights.dtype == np.float64:  # Scaling by a power of two saves 1e-50 from float32.
             half, odd = divmod(-int(np.frexp(weights.max())[1]), 2)
             weights = weights * 2.0**half * 2.0 ** (half + odd)
         weights = as_float(name, weights)
     message = f"{name} are all zero. Make at least one of them positive."
-    return checked(weights, has_mass, message, weights)
+    return checked(has_mass, message, weights, result=weights)
 
 
 def read_values(values: ArrayLike | None, count: int, labels: Sequence[Hashable] | None) -> Numbers:
@@ -86,20 +93,20 @@ def noting_counts(draws: Array, values: Numbers) -> Array:
     return as_counts(draws) if values is None or (on_host(values) >= 0).all() else draws
 
 
-def random_bits(stream: Stream, outcomes: int) -> Bits:
-    return address_bits(stream, whole=outcomes > MOST_FOR_HALF_A_HASH)
+def random_bits(stream: Stream, outcomes: int) -> U64:
+    return table_index_bits(stream, whole=outcomes > MOST_FOR_HALF_A_HASH)
 
 
 def label(index: Array, valid: Numbers, values: Array | None) -> Array:
-    """The outcomes with these indices, marked as failed where they are not valid."""
-    return spoil(
+    """The outcomes with these indices, failed where they are not valid."""
+    return fail_unless(
         valid,
         index.astype(as_dtype(int, kinds="integer")) if values is None else take(values, index),
     )
 
 
 def masses_or_any(weights: Numbers) -> tuple[Numbers, Numbers]:
-    """The masses, with a valid vector standing in for bad traced weights, and which are valid."""
+    """The masses, with a valid placeholder for bad traced weights, and which are valid."""
     if isinstance(weights, jax.Array):  # A weakly typed float32 would be widened.
         weights = lax.convert_element_type(weights, weights.dtype)
     valid = is_valid(weights)
@@ -108,17 +115,17 @@ def masses_or_any(weights: Numbers) -> tuple[Numbers, Numbers]:
     return masses(weights), valid
 
 
-def to_words(x: Numbers) -> Bits:
-    return Bits((x >> 32).astype(np.uint32), x.astype(np.uint32))
+def to_words(x: Numbers) -> U64:
+    return U64((x >> 32).astype(np.uint32), x.astype(np.uint32))
 
 
-def from_words(words: Bits) -> Array:
+def from_words(words: U64) -> Array:
     return (words.high.astype(np.uint64) << 32) | words.low.astype(np.uint64)
 
 
 def to_probabilities(mass: Array, valid: Array, dtype: Any) -> Array:
-    return spoil(valid, mass.astype(dtype) * 2.0**-63)
+    return fail_unless(valid, mass.astype(dtype) * 2.0**-63)
 
 
-def less(a: Bits, b: Bits) -> Array:
+def less(a: U64, b: U64) -> Array:
     return lax.select(a.high == b.high, a.low < b.low, a.high < b.high)

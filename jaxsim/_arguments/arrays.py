@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._math.modes import is_symbolic, lenient, namespace
+from .._backend.modes import is_symbolic, namespace, standard_promotion
 from .._types import ArrayLike, DType, Numbers, PyTree, Shape
 from .dtypes import as_dtype, is_kind, working_dtype
 
@@ -52,7 +52,7 @@ def _converted(name: str, value: Any) -> Numbers:
         if any(issubclass(kind, jax.Array | jax.core.Tracer) for kind in kinds) and any(
             map(is_traced, leaves)
         ):
-            with lenient():
+            with standard_promotion():
                 return jnp.asarray(jax.tree.map(functools.partial(as_array, name), value))
         try:
             array = np.asarray(value)
@@ -107,20 +107,20 @@ def rounding_of(x: Numbers) -> float:
     return float(jnp.finfo(x.dtype if is_kind(x.dtype, "float") else np.float64).eps)
 
 
-def without_dust(x: Numbers) -> Numbers:
-    """Shares along the last axis, with 0 for any that rounding left below it, as in 1 - .9 - .1."""
+def clamp_rounding_negatives(x: Numbers) -> Numbers:
+    """Set to 0 each weight that rounding has left just below it, as in 1 - 0.9 - 0.1."""
     if not (is_kind(x.dtype, "float") and x.ndim and math.prod(x.shape) != 0):
         return x
     if not is_traced(x) and not (on_host(x) < 0).any():
         return x
     x = x if is_traced(x) else on_host(x)
-    with lenient(), np.errstate(all="ignore"):
-        is_dust = (
+    with standard_promotion(), np.errstate(all="ignore"):
+        is_rounding = (
             (x < 0)
             & (-x <= 2 * min(rounding_of(x), 2.0**-23) * abs(x).sum(axis=-1, keepdims=True))
             & (x > -np.inf)
         )
-        return namespace(x).where(is_dust, 0, x)
+        return namespace(x).where(is_rounding, 0, x)
 
 
 def as_float(name: str, value: ArrayLike, dtype: DType = None) -> Numbers:

@@ -1,13 +1,11 @@
 """Checking values: concrete ones raise at once, and traced ones raise under `checkify`.
 
 A traced check is an identity primitive. It has no effect and compiles to nothing, and only
-`checkify`, through the rule at the end of this file, ever evaluates its condition.
+`checkify`, through a rule that we give it, ever evaluates its condition.
 """
 
 import contextlib
 import contextvars
-import functools
-import inspect
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -19,7 +17,8 @@ from jax.experimental import checkify
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._math.modes import lenient, varying_like
+from .._backend import internals
+from .._backend.modes import standard_promotion, varying_like
 from .._types import Array, Numbers
 from .arrays import is_traced, on_host
 
@@ -49,10 +48,17 @@ def without_checkify() -> Iterator[None]:
         _checkified.reset(token)
 
 
-def checked(x: Numbers, holds: Callable[..., Numbers], message: str, *values: Numbers) -> Numbers:
-    """x, once holds(*values) is true everywhere. The message may have a {} for three of them.
+def checked(
+    holds: Callable[..., Numbers], message: str, *values: Numbers, result: Numbers
+) -> Numbers:
+    """Check that holds(*values) is true everywhere, and return `result` unchanged.
 
-    Use the result in place of x: JAX drops a traced check that nothing depends on.
+    Go on with the returned value, because JAX drops a traced check that nothing depends on.
+
+    Args:
+        holds: an elementwise condition, written for both NumPy and JAX arrays.
+        message: the error, with a {} for each of up to three of the first `values`.
+        result: the value that the check is attached to.
     """
     shown = message.count("{}")
     if not any(map(is_traced, values)):
@@ -63,39 +69,42 @@ def checked(x: Numbers, holds: Callable[..., Numbers], message: str, *values: Nu
             first = np.argmin(good)
             culprits = (np.broadcast_to(v, good.shape).flat[first] for v in values[:shown])
             raise ValueError(message.format(*map(str, culprits)))
-        return x
+        return result
     if not (is_checkified() and any(isinstance(v, jax.core.Tracer) for v in values)):
-        return x
+        return result
 
     def test(*values: Array) -> tuple[Array, Sequence[Array]]:
         good, *culprits = jnp.broadcast_arrays(holds(*values), *values[:shown])
         return good, culprits
 
-    x, *arrays = varying_like([jnp.asarray(v) for v in (x, *values)])
+    result, *arrays = varying_like([jnp.asarray(v) for v in (result, *values)])
     if not _HAS_RULE:
         _report(*lax.stop_gradient(arrays), test=test, message=message)
-        return x
-    return check_p.bind(x, *arrays, test=test, message=message)
+        return result
+    return check_p.bind(result, *arrays, test=test, message=message)
 
 
 def require(holds: Callable[..., Numbers], message: str, *values: Numbers) -> Numbers:
-    """Where holds(*values), `checked`. Mark the draws with it if the values may be traced."""
+    """Check as `checked` does, and return where the condition holds.
+
+    If the values may be traced, pass that mask to `fail_unless`, which also keeps the check alive.
+    """
     if not any(map(is_traced, values)):
-        return checked(np.True_, holds, message, *values)
-    with lenient():
-        return checked(holds(*map(jnp.asarray, values)), holds, message, *values)
+        return checked(holds, message, *values, result=np.True_)
+    with standard_promotion():
+        return checked(holds, message, *values, result=holds(*map(jnp.asarray, values)))
 
 
 def _report(*values: Array, test: _Test, message: str) -> None:
-    """A check whose payload always has the same types: room for three numbers of each kind.
+    """Make one check, with a payload of fixed types: three numbers of each kind.
 
-    Only then does checkify report the first check to fail. Otherwise it reports the one traced
-    first, which may be a cached inner check that the same bad value fails later.
+    checkify reports the first check to fail only among checks whose payloads have the same types.
+    Otherwise it reports the one traced first, which may be a cached inner check.
     """
     kinds = {k: jax.dtypes.canonicalize_dtype(f"{k}8") for k in "iuf"}
     payload: dict[str, Any] = {f"{k}{i}": np.zeros((), kinds[k]) for k in kinds for i in range(3)}
     fields = []
-    with lenient():
+    with standard_promotion():
         good, culprits = test(*values)
         for i, x in enumerate(culprits):
             kind = x.dtype.kind if x.dtype.kind in kinds else "f"
@@ -115,25 +124,6 @@ def _batch(operands: Any, axes: Any, *, test: _Test, message: str) -> tuple[Arra
     return check_p.bind(*operands, test=test, message=message), axes[0]
 
 
-def _teach_checkify() -> bool:
-    """Add our rule to checkify's table. That is private, so JAX may move it."""
-    try:
-        from jax._src.checkify import checkify_jaxpr, error_checks
-    except ImportError:
-        return False
-    names = list(inspect.signature(checkify_jaxpr).parameters)
-    contexts = len(names) - 4  # JAX 0.12 passes one first, and 0.10 none.
-
-    def rule(*arguments: Any, **parameters: Any) -> tuple[Any, Array]:
-        error, enabled, x, *values = arguments[contexts:]
-        report = jax.make_jaxpr(functools.partial(_report, **parameters))(*values)
-        run: Any = checkify_jaxpr
-        return run(*arguments[:contexts], report, enabled, error, *values)[0], x
-
-    error_checks[check_p] = rule
-    return names[contexts:] == ["jaxpr", "enabled_errors", "error", "args"]
-
-
 check_p = Primitive("check")
 check_p.def_impl(lambda x, *_, **__: x)
 check_p.def_abstract_eval(lambda x, *_, **__: x)
@@ -141,4 +131,4 @@ mlir.register_lowering(check_p, lambda _, x, *__, **___: [x])
 ad.primitive_jvps[check_p] = _differentiate
 batching.primitive_batchers[check_p] = _batch
 #: Without the rule, a check is checkify's own, which is an effect.
-_HAS_RULE = _teach_checkify()
+_HAS_RULE = internals.add_checkify_rule(check_p, _report)

@@ -1,6 +1,7 @@
 """The values that parameters may take."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,32 +9,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._math.modes import namespace
-from .._types import Array, ArrayLike, DType, Numbers
-from .arrays import as_array, as_float, is_traced, on_host, without_dust
+from .._backend.modes import namespace
+from .._types import ArrayLike, DType, Numbers
+from .arrays import as_array, as_float, clamp_rounding_negatives, is_traced, on_host
 from .checks import checked, require
-from .dtypes import is_kind, working_dtype
+from .dtypes import is_kind
 from .shapes import as_shape
+
+
+class Conversion(enum.Enum):
+    """How an argument is converted before a kernel gets it."""
+
+    #: To the float type of the arithmetic.
+    FLOAT = enum.auto()
+    #: As FLOAT, but a 16-bit float stays as it is, to save a copy of a large array.
+    NARROW_FLOAT = enum.auto()
+    #: As FLOAT, and a weight that rounding left just below 0 becomes 0.
+    WEIGHTS = enum.auto()
+    #: To an integer type, wherever a float would round the number.
+    WHOLE = enum.auto()
+    #: Not at all. The argument is not checked either.
+    NONE = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True)
 class Domain:
     """The values that one parameter may take."""
 
+    #: Completes the error message "x must be ...".
     text: str
     holds: Callable[[Numbers], Numbers]
-    #: A valid value that stands in for a bad traced one, so that its loops end at once.
-    safe: float = 1
+    #: A valid value that replaces a bad traced one, so that its loops end at once.
+    placeholder: float = 1
     #: The number of axes that the parameter has for one element: 1 for a vector.
     rank: int = 0
-    #: What the kernel gets: "float"; "whole", which is an integer where a float would round;
-    #: "narrow", a float that keeps 16 bits if it has no more; or "any", which is neither
-    #: converted nor checked.
-    kind: str = "float"
-    #: Whether the engine marks the elements of a bad traced value. If not, the kernel does.
-    guarded: bool = True
-    #: Whether a vector holds shares of a whole, so that one just below 0 was meant to be 0.
-    shares: bool = False
+    conversion: Conversion = Conversion.FLOAT
+    #: Whether the engine fails the elements of a bad traced value. If not, the kernel must.
+    engine_checks: bool = True
 
     def vector(self) -> "Domain":
         return dataclasses.replace(self, rank=1)
@@ -47,25 +59,27 @@ class Domain:
     def read(self, owner: str, name: str, value: ArrayLike, dtype: DType) -> Numbers:
         """Convert and check the user's argument."""
         array = self.shaped(owner, name, value)
-        if self.kind == "any":
+        if self.conversion is Conversion.NONE:
             return array
         if isinstance(array, jax.Array) and not is_traced(array):
             host = on_host(array)
             converted = self.read(owner, name, host, dtype)
             return array if converted is host else converted
-        array = without_dust(array) if self.shares else array
+        array = clamp_rounding_negatives(array) if self.conversion is Conversion.WEIGHTS else array
         message = f"{owner}: {name} must be {self.text}, got {{}}. Pass a value in that range."
-        if self.kind == "whole":
+        if self.conversion is Conversion.WHOLE:
             whole = array.astype(np.int32) if array.dtype == bool else array
-            return checked(_narrowed(name, array, dtype), self.holds, message, whole)
+            return checked(self.holds, message, whole, result=_narrowed(name, array, dtype))
         is_kept = (
-            self.kind == "narrow" and is_kind(array.dtype, "float") and array.dtype.itemsize == 2
+            self.conversion is Conversion.NARROW_FLOAT
+            and is_kind(array.dtype, "float")
+            and array.dtype.itemsize == 2
         )
         converted = array if is_kept else as_float(name, array, dtype)
         if not is_traced(array) and array.dtype == np.float64 != dtype:
             require(self.holds, message, array)
             message = message.replace("got {}", f"got a value that is {{}} in {np.dtype(dtype)}")
-        return checked(converted, self.holds, message, converted)
+        return checked(self.holds, message, converted, result=converted)
 
     def shaped(self, owner: str, name: str, value: ArrayLike) -> Numbers:
         """The argument as an array with enough axes."""
@@ -94,7 +108,7 @@ def _narrowed(name: str, array: Numbers, dtype: DType) -> Numbers:
 
 
 class Relation(NamedTuple):
-    """A condition on some parameters together, which their safe values meet."""
+    """A condition on some parameters together, which their placeholders meet."""
 
     names: tuple[str, ...]
     holds: Callable[..., Numbers]
@@ -111,7 +125,7 @@ def _is_whole(x: Numbers) -> Numbers:
     return x >= 0
 
 
-ANY = Domain("any number", lambda x: True, kind="any", guarded=False)
+ANY = Domain("any number", lambda x: True, conversion=Conversion.NONE, engine_checks=False)
 FINITE = Domain("finite", lambda x: abs(x) < np.inf)
 NOT_NAN = Domain("a number or an infinity", lambda x: x == x)
 # XLA treats subnormal floats as zero, so they do not count as positive.
@@ -119,12 +133,12 @@ POSITIVE = Domain("positive and finite", lambda x: (x >= _tiny(x)) & (x < np.inf
 NONNEGATIVE = Domain("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
 PROBABILITY = Domain("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 POSITIVE_PROBABILITY = Domain("in (0, 1]", lambda x: (x >= _tiny(x)) & (x <= 1), 0.5)
-WHOLE = Domain("a whole number, at least 0", _is_whole, kind="whole")
+WHOLE = Domain("a whole number, at least 0", _is_whole, conversion=Conversion.WHOLE)
 POSITIVE_WHOLE = Domain(
-    "a whole number, at least 1", lambda x: _is_whole(x) & (x > 0), kind="whole"
+    "a whole number, at least 1", lambda x: _is_whole(x) & (x > 0), conversion=Conversion.WHOLE
 )
 #: The shape of a gamma law, whose log draws are as large as 45 / shape.
-SHAPE = Domain(
+GAMMA_SHAPE = Domain(
     "positive and finite (at least 1e-35 in float32, 1e-305 in float64)",
     lambda x: (x >= 1e-305 if x.dtype == np.float64 else x >= 1e-35) & (x < np.inf),
     2,
@@ -159,36 +173,12 @@ def read_box(owner: str, low: ArrayLike, high: ArrayLike, dtype: DType) -> tuple
     return xp.where(valid, low, np.nan), high
 
 
-LOWER_END = dataclasses.replace(FINITE, safe=0)
+LOWER_END = dataclasses.replace(FINITE, placeholder=0)
 
 
-#: A gamma law takes these too. Below a `SHAPE`, all its mass is at 0.
-SHAPE_OR_ZERO = dataclasses.replace(NONNEGATIVE, safe=2)
+#: A gamma law takes these too. Below a `GAMMA_SHAPE`, all its mass is at 0.
+GAMMA_SHAPE_OR_ZERO = dataclasses.replace(NONNEGATIVE, placeholder=2)
 
 
 #: Weights of outcomes, along the last axis.
-SHARES = dataclasses.replace(NONNEGATIVE, rank=1, shares=True)
-
-
-def rare_complement(p: ArrayLike, dtype: DType) -> Numbers:
-    """1 - p, if rounding a concrete p to the precision of the draws would lose its digits.
-
-    It is 0 wherever p is not that close to 1, and False if that is everywhere.
-    """
-    if (
-        isinstance(p, jax.Array)
-        or working_dtype(dtype) != np.float32
-        or (isinstance(p, float) and p < 0.999)
-    ):
-        return False
-    p = as_array("p", p)
-    if is_traced(p) or p.dtype != np.float64:
-        return False
-    with np.errstate(over="ignore"):
-        is_lost = (p > 1 - 2.0**-14) & (p < 1) & (p.astype(np.float32) != p)
-    return np.where(is_lost, 1 - p, 0).astype(np.float32) if is_lost.any() else False
-
-
-def complement(p: Array, rare: Array) -> Array:
-    """1 - p in a kernel, given its `rare_complement`."""
-    return 1 - p if rare.dtype == np.bool_ else jnp.where(rare > 0, rare, 1 - p)
+WEIGHT_VECTOR = dataclasses.replace(NONNEGATIVE, rank=1, conversion=Conversion.WEIGHTS)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._math.modes import has_x64
+from .._backend.modes import has_x64
 from .._types import DType
 
 _KINDS = {

@@ -1,17 +1,22 @@
 """Reading named options and the user's functions."""
 
-from collections.abc import Collection
-from typing import Any
+import functools
+from typing import Any, get_args, get_origin
 
 from jax.tree_util import Partial
 
 
-def as_option(name: str, value: Any, options: Collection[Any]) -> Any:
-    if value not in (*options,):
+def as_option(name: str, value: Any, options: Any) -> Any:
+    """Check that the value is among the options, which are a `Literal` type or a collection."""
+    allowed = _choices(options) if get_origin(options) else tuple(options)
+    if value not in allowed:
         raise ValueError(
-            f"{name} must be one of {list(options)}, got {value!r}. Pass one of those."
+            f"{name} must be one of {list(allowed)}, got {value!r}. Pass one of those."
         )
     return value
+
+
+_choices = functools.cache(get_args)
 
 
 def as_function(name: str, value: Any) -> Partial:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import lax
 
-from .._math.modes import is_symbolic
+from .._backend.modes import is_symbolic
 from .._types import Shape, ShapeLike
 
 #: One call draws at most 2^ELEMENT_BITS values, which is as many as the counter can number.

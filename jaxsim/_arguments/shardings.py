@@ -42,7 +42,8 @@ def as_named(out_sharding: Sharding) -> NamedSharding | None:
             f"out_sharding must be a NamedSharding or a PartitionSpec, got {out_sharding!r}."
         )
     own = out_sharding.mesh
-    # Without explicit axes, jax.typeof(x).sharding has this form wherever x lives.
+    # A sharding on an abstract mesh with no explicit axis and an empty spec is what jax.typeof
+    # reports for any array. It carries no information, so it counts as none.
     is_silent = not (isinstance(own, Mesh) or any(out_sharding.spec) or own.explicit_axes)
     return None if is_silent else out_sharding
 

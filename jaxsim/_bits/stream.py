@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 
 from .._arguments.shapes import ELEMENT_BITS
-from .._math.exact import high_product
-from .._math.modes import is_symbolic, most
+from .._backend.modes import is_symbolic, size_bound
+from .._backend.workarounds import high_product
 from .._types import Array, Numbers, Shape
 from .threefry import threefry
-from .transforms import Bits
+from .transforms import U64
 
 DRAW_BITS = 64 - ELEMENT_BITS
 #: The counter's high word is the draw number, followed by this many bits of the element number.
@@ -53,7 +53,7 @@ def row_major(shape: Shape) -> Shape:
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
-def multiply_add(start: Bits, x: Numbers, factor: int, wide: bool) -> Bits:
+def multiply_add(start: U64, x: Numbers, factor: int, wide: bool) -> U64:
     """start + x * factor for a uint32 x: in 64 bits if `wide`, else in the low word alone."""
     low: Numbers
     if is_symbolic(factor):
@@ -62,9 +62,9 @@ def multiply_add(start: Bits, x: Numbers, factor: int, wide: bool) -> Bits:
         high, low = (np.uint32(word) for word in divmod(factor, 1 << 32))
     total = start.low + x * low
     if not wide:
-        return Bits(start.high, total)
+        return U64(start.high, total)
     carry = (total < start.low).astype(np.uint32)
-    return Bits(start.high + x * high + high_product(x, low) + carry, total)
+    return U64(start.high + x * high + high_product(x, low) + carry, total)
 
 
 @jax.tree_util.register_dataclass
@@ -72,13 +72,14 @@ def multiply_add(start: Bits, x: Numbers, factor: int, wide: bool) -> Bits:
 class Stream:
     """The counters of an array of elements. Its arrays are scalars or have the rank of `shape`.
 
-    A stream is used once: hash it, or divide it. A second use fails while it is traced.
+    A stream is consumed once: hash it, or divide it. A second use fails while it is traced.
     """
 
     k0: Array
     k1: Array
     #: The number of each element; or, if they are `consecutive`, of the first.
-    element: Bits
+    element: U64
+    #: Which of an element's hashes comes next.
     draw: Numbers
     #: This stream owns the draw numbers draw, draw + stride, draw + 2 stride, ...
     stride: int = dataclasses.field(metadata=_STATIC)
@@ -93,31 +94,37 @@ class Stream:
     even: bool = dataclasses.field(metadata=_STATIC)
 
     def replay(self, **changes: Any) -> "Stream":
-        """The same counters, unused: for code that means to compute the same draw again."""
+        """Return the same counters, unconsumed, for code that means to repeat a draw."""
         return dataclasses.replace(self, **changes)
 
-    def use(self, **changes: Any) -> "Stream":
-        """Hand the counters over to a new stream."""
-        assert "used" not in vars(self), "this stream was used before: split it"
-        vars(self)["used"] = True
+    def consume(self, **changes: Any) -> "Stream":
+        """Use this stream up, and return a new one with the same counters and these changes."""
+        # The flag is no field, so that it is not part of the pytree. A copy starts unused.
+        if vars(self).get("_is_consumed"):
+            raise RuntimeError("This stream was consumed before. Split it, or replay it.")
+        vars(self)["_is_consumed"] = True
         return self.replay(**changes)
 
-    def numbered(self, element: Bits, shape: Shape) -> "Stream":
-        """The same draws of other elements."""
-        return self.use(element=element, shape=shape, consecutive=False)
+    def numbered(self, element: U64, shape: Shape) -> "Stream":
+        """Return a stream of the same draw numbers for other elements."""
+        return self.consume(element=element, shape=shape, consecutive=False)
 
     @property
-    def numbers(self) -> Bits:
+    def numbers(self) -> U64:
         """The number of each element."""
         high, low = self.element
         for axis, stride in enumerate(row_major(self.shape) if self.consecutive else ()):
             low = low + lax.broadcasted_iota(np.uint32, self.shape, axis) * np.uint32(stride)
-        return Bits(high, low)
+        return U64(high, low)
 
     def branches(self, count: int) -> Callable[[Numbers], "Stream"]:
-        """i -> the i-th of `count` independent streams; i may differ between elements."""
-        assert self.stride * count <= 1 << DRAW_BITS, "the sampler has run out of draw numbers"
-        trunk = self.use(stride=self.stride * count)
+        """Return a function from i to the i-th of `count` independent streams.
+
+        Unlike the index into `split`, i may be traced, and may differ between elements.
+        """
+        if self.stride * count > 1 << DRAW_BITS:
+            raise RuntimeError("The sampler has run out of draw numbers. Use Stream.sequence.")
+        trunk = self.consume(stride=self.stride * count)
 
         def branch(i: Numbers) -> Stream:
             step = np.uint32(i) if isinstance(i, int) else i.astype(np.uint32)
@@ -126,38 +133,39 @@ class Stream:
         return branch
 
     def split(self, count: int = 2) -> Sequence["Stream"]:
+        """Divide the draw numbers among `count` independent streams."""
         return [*map(self.branches(count), range(count))]
 
     def expand(self, length: int) -> "Stream":
         """A stream with a new last axis: element i becomes elements i length + j."""
-        shape, size = (*self.shape, length), self.size * most(length)
+        shape, size = (*self.shape, length), self.size * size_bound(length)
         new = self.numbered(self.numbers, shape)
         new = jax.tree.map(lambda x: x[..., None] if np.ndim(x) else x, new)
         if self.consecutive and size < 1 << 32:
             first = self.element._replace(low=self.element.low * np.uint32(length))
-            return new.use(element=first, size=size, consecutive=True)
+            return new.consume(element=first, size=size, consecutive=True)
         last = lax.broadcasted_iota(np.uint32, shape, len(self.shape))
-        start = Bits(new.element.high * jnp.asarray(length).astype(np.uint32), last)
-        return new.use(
+        start = U64(new.element.high * jnp.asarray(length).astype(np.uint32), last)
+        return new.consume(
             element=multiply_add(start, new.element.low, length, size > 1 << 32), size=size
         )
 
     def sequence(self) -> "Steps":
-        """2^32 streams, which are more than draw numbers can count, from a new key."""
+        """Return 2^32 independent streams, which is more than draw numbers can count."""
         zero = jnp.zeros((), np.uint32)
         k0, k1 = threefry(self.k0, self.k1, self.draw << np.uint32(_HIGH_BITS), zero)
-        return Steps(self.use(k0=k0, k1=k1, draw=_ZERO, stride=1))
+        return Steps(self.consume(k0=k0, k1=k1, draw=_ZERO, stride=1))
 
     def paired(self) -> tuple["Stream", Array]:
         """The stream that elements 2i and 2i + 1 share, and which of the two each one is."""
         high, low = self.numbers
-        return self.numbered(Bits(high >> 1, (low >> 1) | (high << 31)), self.shape), low & 1
+        return self.numbered(U64(high >> 1, (low >> 1) | (high << 31)), self.shape), low & 1
 
-    def words(self) -> Bits:
+    def words(self) -> U64:
         """One whole hash for each element."""
-        high, low = self.use().numbers
+        high, low = self.consume().numbers
         x0, x1 = threefry(self.k0, self.k1, high + (self.draw << np.uint32(_HIGH_BITS)), low)
-        return Bits(jnp.broadcast_to(x0, self.shape), jnp.broadcast_to(x1, self.shape))
+        return U64(jnp.broadcast_to(x0, self.shape), jnp.broadcast_to(x1, self.shape))
 
     def keys(self) -> Array:
         """A typed Threefry key for each element, for code that samples by itself."""
@@ -170,12 +178,14 @@ class Steps(NamedTuple):
     first: Stream
 
     def at(self, step: Numbers) -> Stream:
-        """Axes of `step` beyond the stream's own come first."""
+        """Return the stream of a step. Axes of `step` beyond the stream's own come first."""
         step, new = jnp.asarray(step).astype(np.uint32), self.first.replay()
         shape = jnp.broadcast_shapes(step.shape, new.shape)
         new = new if shape == new.shape else new.numbered(new.numbers, shape)
         new = jax.tree.map(lambda x: lax.broadcast_to_rank(x, len(shape)) if np.ndim(x) else x, new)
-        return new.use(k1=new.k1 + step)  # Threefry allows keys that count.
+        # Consecutive keys give independent streams: Salmon and others (2011) tested keys that
+        # count, as well as counters.
+        return new.consume(k1=new.k1 + step)
 
 
 def new_stream(
@@ -190,7 +200,7 @@ def new_stream(
 ) -> Stream:
     """The stream whose `element` is the sum of coordinate * stride over `offsets`."""
     zero = jnp.zeros((), np.uint32)
-    element = Bits(zero, zero)
+    element = U64(zero, zero)
     for coordinate, stride in offsets:
         element = multiply_add(element, coordinate, stride, size > 1 << 32)
     return Stream(*key, element, _ZERO, 1, size, shape, dtype, consecutive, even)

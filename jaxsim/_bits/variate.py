@@ -3,32 +3,32 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._math.elementary import log
+from .._math.elementary import raw_log
 from .._types import Array
 from . import transforms
 from .stream import Stream
-from .transforms import Bits
+from .transforms import U64
 
 
-def half(stream: Stream) -> Bits:
+def half_hash(stream: Stream) -> U64:
     """64 bits for half the price of a hash: two neighbouring elements share one."""
     pair, side = stream.paired()
     x0, x1 = pair.words()
-    return transforms.borrowing(jnp.where(side == 0, x0, x1), jnp.where(side == 0, x1, x0))
+    return transforms.shared_hash_bits(jnp.where(side == 0, x0, x1), jnp.where(side == 0, x1, x0))
 
 
-def bits(stream: Stream) -> Bits:
+def bits(stream: Stream) -> U64:
     """The bits for one variate: half a hash in float32, a whole one in float64."""
-    return stream.words() if stream.dtype == np.float64 else half(stream)
+    return stream.words() if stream.dtype == np.float64 else half_hash(stream)
 
 
-def two_bits(stream: Stream) -> tuple[Bits, Bits]:
+def two_bits(stream: Stream) -> tuple[U64, U64]:
     """The bits for two variates: one hash between them in float32, else two."""
     if stream.dtype == np.float64:
         first, second = stream.split()
         return first.words(), second.words()
     x0, x1 = stream.words()
-    return transforms.borrowing(x0, x1), transforms.borrowing(x1, x0)
+    return transforms.shared_hash_bits(x0, x1), transforms.shared_hash_bits(x1, x0)
 
 
 def uniform(stream: Stream) -> Array:
@@ -50,7 +50,7 @@ def exponential(stream: Stream) -> Array:
 
 
 def gumbel(stream: Stream) -> Array:
-    return -log(exponential(stream))
+    return -raw_log(exponential(stream))
 
 
 def normal(stream: Stream) -> Array:
@@ -60,7 +60,7 @@ def normal(stream: Stream) -> Array:
 
 
 def normal_and_uniform(stream: Stream) -> tuple[Array, Array]:
-    """A candidate and the level to test it at."""
+    """A candidate and the uniform to test it against."""
     first, second = two_bits(stream)
     return transforms.normal(first, stream.dtype), transforms.uniform(second, stream.dtype)
 
@@ -75,16 +75,16 @@ def normals_and_uniform(stream: Stream) -> tuple[list[Array], Array, Array]:
     (radius, (high, low)), rest = two_bits(first), second.words()
     spare = high if dtype == np.float32 else low
     middle = (spare >> 8 << 8) | 0x80
-    angle = Bits(middle, 0 * low) if dtype == np.float32 else Bits(high, middle)
-    u = transforms.uniform(Bits((spare << 24) | (rest.high >> 8), rest.low), dtype)
+    angle = U64(middle, 0 * low) if dtype == np.float32 else U64(high, middle)
+    u = transforms.uniform(U64((spare << 24) | (rest.high >> 8), rest.low), dtype)
     bound = ((spare & 0xFF) + 1).astype(dtype) / 256
     return transforms.box_muller(radius, angle, [0, 1], dtype), u, bound
 
 
 def bernoulli(stream: Stream, p: Array) -> Array:
-    return transforms.below(half(stream), p)
+    return transforms.below(half_hash(stream), p)
 
 
 def signed(stream: Stream, x: Array) -> Array:
     """x with a random sign."""
-    return jnp.where(half(stream).high >> 31 == 1, x, -x)
+    return jnp.where(half_hash(stream).high >> 31 == 1, x, -x)

@@ -9,14 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._backend.modes import size_bound, varying_like
+from .._backend.target import target
+from .._backend.workarounds import reduce_in_one_kernel
 from .._bits.stream import Stream
-from .._math.modes import most, varying_like
-from .._math.target import target
 from .._types import Array, Numbers, PyTree
-from .fusion import in_one_pass
 
 #: The longest loop of a classical method whose cost grows with a parameter.
 MOST_STEPS = 1 << 24
+#: XLA reduces more flags than this in several fusions.
+_MOST_PLAIN_FLAGS = 32
+#: On a CPU, skipping one hash for each element pays for a branch from this many elements on.
+_BRANCH_FROM = 1 << 12
 
 
 def select(mask: Array, new: PyTree, old: PyTree) -> PyTree:
@@ -28,26 +32,32 @@ def select(mask: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(choose, new, old)
 
 
-def largest(x: Array) -> Array:
-    """The largest of some flags or counts, in any member of a vmap.
+def max_in_batch(x: Array) -> Array:
+    """Take the maximum of flags or counts, over the vmapped axes too, so that it is not batched.
 
-    Work here is masked, so doing it for a member that needs none changes nothing. An answer for
-    each member would make JAX copy a loop's whole state every round, and run both branches.
+    Work here is masked, so doing it for a member of the batch that needs none changes nothing. A
+    batched answer would make JAX copy a loop's whole state every round, and run both branches.
     """
 
     # JAX keeps the trace of this function, which depends on the target. So each call has its own.
     @jax.custom_batching.custom_vmap
     def reduce(x: Array) -> Array:
-        if x.dtype == bool and target().cpu and target().local and most(x.size) > 32:
-            return in_one_pass(x.astype(np.uint32), lax.bitwise_or, range(x.ndim)) != 0
+        if (
+            x.dtype == bool
+            and target().cpu
+            and target().local
+            and size_bound(x.size) > _MOST_PLAIN_FLAGS
+        ):
+            return reduce_in_one_kernel(x.astype(np.uint32), lax.bitwise_or, range(x.ndim)) != 0
         return jnp.any(x) if x.dtype == bool else jnp.max(x, initial=0)
 
-    reduce.def_vmap(lambda size, mapped, x: (largest(x), False))
+    reduce.def_vmap(lambda size, mapped, x: (max_in_batch(x), False))
     return reduce(x)
 
 
-def anywhere(flags: Array) -> Array:
-    return largest(jnp.asarray(flags))
+def any_in_batch(flags: Array) -> Array:
+    """Whether any flag is set, in any member of a vmap."""
+    return max_in_batch(jnp.asarray(flags))
 
 
 class _Turn(NamedTuple):
@@ -70,7 +80,7 @@ def iterate(
     """
 
     def more(turn: _Turn) -> Array:
-        return (turn.t < np.uint32(limit)) & anywhere(running(turn.state))
+        return (turn.t < np.uint32(limit)) & any_in_batch(running(turn.state))
 
     def advance(turn: _Turn) -> _Turn:
         return _Turn(turn.t + 1, select(running(turn.state), step(*turn), turn.state))
@@ -83,12 +93,18 @@ def if_any(
     work: Callable[[], Array],
     otherwise: Array | None,
     stream: Stream,
+    *,
     cheap: bool = False,
 ) -> Array:
-    """work() where it is needed, else `otherwise`; skipped altogether if no element needs it.
+    """Return work() where it is needed, and skip it altogether if no element needs it.
 
-    With None for `otherwise`, the other elements may be any float. Work that is `cheap`, about
-    one hash, is worth a branch only if one flag decides it for a large draw on a CPU.
+    Args:
+        needed: a flag for all elements, or one for each.
+        work: computes a float for every element of the stream.
+        otherwise: the result where the work is not needed. With None, that may be any float.
+        stream: gives the shape and the type of the result. It is not consumed.
+        cheap: whether the work is only about one hash. It then gets a branch only if one flag
+            decides it for a large draw on a CPU.
     """
 
     def skipped() -> Array:
@@ -98,7 +114,7 @@ def if_any(
     def done() -> Array:
         return work() if otherwise is None else jnp.where(needed, work(), skipped())
 
-    is_large = target().cpu and most(math.prod(stream.shape)) >= 1 << 12
-    if target().straight or (cheap and (needed.ndim or not is_large)):
+    is_large = target().cpu and size_bound(math.prod(stream.shape)) >= _BRANCH_FROM
+    if target().branch_free or (cheap and (needed.ndim or not is_large)):
         return done()
-    return lax.cond(anywhere(needed), done, skipped)
+    return lax.cond(any_in_batch(needed), done, skipped)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.marks import is_unmarked, spoil
+from .._arguments.failures import fail_unless, has_succeeded
 from .._arguments.shapes import as_size
+from .._backend.modes import varying_like
+from .._backend.target import target
 from .._math.exact import compensated_add
-from .._math.modes import varying_like
-from .._math.target import target
 from .._types import Array, PyTree
 
 MOST_TIME_STEPS = 2**31 - 2
@@ -105,21 +105,21 @@ class Sum(NamedTuple):
         return Sum(jnp.zeros_like(like), jnp.zeros_like(like))
 
     def plus(self, term: Array, counts: bool = False) -> "Sum":
-        """With `counts`, a term of -1 is a failure mark, and the sum keeps it."""
+        """With `counts`, a term of -1 is a failure, and the sum keeps it."""
         if jnp.issubdtype(term.dtype, jnp.inexact):
             return Sum(*compensated_add(self.total, self.error, term))
         total = self.total + term
-        fails = ((total < self.total) != (term < 0)) | ~is_unmarked(term, counts)
+        fails = ((total < self.total) != (term < 0)) | ~has_succeeded(term, counts)
         return Sum(total, self.error | fails.astype(term.dtype))
 
     @property
     def value(self) -> Array:
         if jnp.issubdtype(self.total.dtype, jnp.inexact):
             return self.total
-        return spoil(self.error == 0, self.total)
+        return fail_unless(self.error == 0, self.total)
 
 
-def running_sum(terms: Array, counts: bool = False) -> Array:
+def sums_from_zero(terms: Array, counts: bool = False) -> Array:
     """0 and the sums of the first 1, 2, ... terms, in order, so that more terms change none."""
     zero = Sum.zero(jnp.zeros_like(terms, shape=terms.shape[1:]))
 

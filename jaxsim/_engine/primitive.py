@@ -1,7 +1,8 @@
 """A draw is one primitive. Its rules for shapes, derivatives, vmap and lowering stand here.
 
-The kernel is traced for real only when the program is lowered. By then the platform and the
-devices are known, so one schedule is chosen and no other is ever traced.
+A kernel is traced for its plan only when the program is lowered, because by then the platform and
+the devices are known. Three cases trace it earlier, for an unknown target: learning the type of one
+element's result, a derivative in a vector or a table, and a kernel with `Trait.CLOSURE`.
 """
 
 import dataclasses
@@ -20,10 +21,11 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from .._backend import internals
+from .._backend.modes import size_bound, varying_like
+from .._backend.target import UNKNOWN_TARGET, Target
 from .._bits.stream import Stream
 from .._math.gradients import finite
-from .._math.modes import most, varying_like
-from .._math.target import ANYWHERE, Target
 from .._types import Array, PyTree
 from . import devices, schedule
 from .job import Job, Kernel, Operands, Trait
@@ -34,6 +36,7 @@ draw_p.multiple_results = True
 
 
 def run_job(job: Job, operands: Operands) -> PyTree:
+    """Draw the elements of a job, as one equation of the program being traced."""
     job, operands = (
         job.placed(operands),
         operands._replace(key=varying_like(operands.key, operands)),
@@ -52,14 +55,14 @@ def _one_result(job: Job, operands: Operands) -> PyTree:
     arrays, tree = jax.tree.flatten(operands)
     ranks = jax.tree.leaves(job.batch_ranks(operands))
     types = [(x.shape[rank:], x.dtype) for x, rank in zip(arrays, ranks, strict=True)]
-    alone = dataclasses.replace(job, shape=(), sharding=None, folded=0)
+    alone = dataclasses.replace(job, shape=(), sharding=None, vmap_axes=0)
     return _trace_one(alone, tree, tuple(types))
 
 
 @functools.lru_cache(maxsize=1024)
 def _trace_one(job: Job, tree: Any, types: Sequence[Any]) -> PyTree:
     operands = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*x) for x in types])
-    return jax.eval_shape(functools.partial(schedule.run, job, ANYWHERE), operands)
+    return jax.eval_shape(functools.partial(schedule.run, job, UNKNOWN_TARGET), operands)
 
 
 @draw_p.def_abstract_eval
@@ -87,16 +90,8 @@ def _evaluate(*arrays: Array, **parameters: Any) -> Sequence[Array]:
 _compiled = jax.jit(draw_p.bind, static_argnames=("job", "tree"))
 
 
-def _is_local(context: Any) -> bool:
-    """Whether the program being lowered, or this body of a shard_map, runs on one device."""
-    axes = context.module_context.axis_context
-    if hasattr(axes, "num_devices"):
-        return axes.num_devices == 1
-    return all(size == 1 or name in axes.manual_axes for name, size in axes.mesh.shape.items())
-
-
 def _lower(context: Any, *arrays: Any, job: Job, tree: Any, cpu: bool) -> Any:
-    where = Target(cpu, not cpu, _is_local(context))
+    where = Target(cpu, not cpu, internals.lowers_for_one_device(context))
 
     def scheduled(*arrays: Array) -> list[Array]:
         return jax.tree.leaves(schedule.run(job, where, jax.tree.unflatten(tree, arrays)))
@@ -109,7 +104,7 @@ mlir.register_lowering(draw_p, functools.partial(_lower, cpu=False))
 
 
 def _batch(arrays: Any, axes: Any, *, job: Job, tree: Any) -> tuple[list[Array], list[int]]:
-    """The mapped axis becomes more elements, so that retries stay selective."""
+    """The vmap rule: the mapped axis becomes more elements, so that retries stay selective."""
     pairs = list(zip(arrays, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     lifted = [
@@ -117,7 +112,7 @@ def _batch(arrays: Any, axes: Any, *, job: Job, tree: Any) -> tuple[list[Array],
     ]
     sharding = job.sharding and devices.with_spec(job.sharding, (None, *job.sharding.spec))
     job = dataclasses.replace(
-        job, shape=(size, *job.shape), sharding=sharding, folded=job.folded + 1
+        job, shape=(size, *job.shape), sharding=sharding, vmap_axes=job.vmap_axes + 1
     )
     results = jax.tree.leaves(run_job(job, jax.tree.unflatten(tree, lifted)))
     return results, [job.leading] * len(results)
@@ -127,7 +122,7 @@ batching.primitive_batchers[draw_p] = _batch
 
 
 @dataclasses.dataclass(frozen=True)
-class _WithSlopes:
+class _WithDerivatives:
     """A kernel that also gives its partial derivatives in the `moving` parameters."""
 
     kernel: Kernel
@@ -152,14 +147,14 @@ def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple
     """Take the elementwise partial derivatives in forward mode, inside the schedule.
 
     What remains is a product with the tangents, which reverse mode can transpose. A vector or a
-    table has no elementwise slope, so there JAX differentiates the plainest schedule itself.
+    table has no elementwise derivative, so there JAX differentiates the plainest plan itself.
     """
     moving = [
         i
         for i, t in enumerate(tangents)
         if not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0
     ]
-    steps, operands = [tangents[i] for i in moving], jax.tree.unflatten(tree, primals)
+    moved_tangents, operands = [tangents[i] for i in moving], jax.tree.unflatten(tree, primals)
     scalars = {
         i: k
         for k, i in enumerate(jax.tree.unflatten(tree, range(len(primals))).parameters)
@@ -169,27 +164,28 @@ def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple
 
         def plainly(*moved: Array) -> list[Array]:
             operands = jax.tree.unflatten(tree, _replaced(primals, moving, moved))
-            return jax.tree.leaves(schedule.run(job, ANYWHERE, operands))
+            return jax.tree.leaves(schedule.run(job, UNKNOWN_TARGET, operands))
 
-        return jax.jvp(plainly, [primals[i] for i in moving], steps)
+        return jax.jvp(plainly, [primals[i] for i in moving], moved_tangents)
 
-    def chain_rule(value: Array, *slopes: Array) -> Array | ad.Zero:
-        if not (slopes and jnp.issubdtype(value.dtype, jnp.inexact)):
+    def chain_rule(value: Array, *derivatives: Array) -> Array | ad.Zero:
+        if not (derivatives and jnp.issubdtype(value.dtype, jnp.inexact)):
             return ad.Zero(jax.typeof(value).to_tangent_aval())
-        # A draw that overflowed or underflowed does not move.
         terms = []
-        for slope, step in zip(slopes, steps, strict=True):
-            slope = jnp.where(
-                jnp.isinf(value) | ((value == 0) & jnp.isnan(slope)), 0, finite(slope)
+        for derivative, tangent in zip(derivatives, moved_tangents, strict=True):
+            # A draw that overflowed or underflowed does not move. Underflow shows as a value of 0
+            # with a NaN derivative: a gamma draw at shape 0 has the derivative 0 times infinity.
+            derivative = jnp.where(
+                jnp.isinf(value) | ((value == 0) & jnp.isnan(derivative)), 0, finite(derivative)
             )
-            new_axes = [*range(job.leading), *range(job.leading + step.ndim, slope.ndim)]
-            terms.append(slope.astype(step.dtype) * lax.expand_dims(step, new_axes))
+            new_axes = [*range(job.leading), *range(job.leading + tangent.ndim, derivative.ndim)]
+            terms.append(derivative.astype(tangent.dtype) * lax.expand_dims(tangent, new_axes))
         return functools.reduce(operator.add, terms).astype(value.dtype)
 
-    kernel = _WithSlopes(job.kernel, tuple(scalars[i] for i in moving))
-    value, slopes = run_job(dataclasses.replace(job, kernel=kernel, scalar=None), operands)
-    value, *slopes = map(jax.tree.leaves, (value, *slopes))
-    return value, list(map(chain_rule, value, *slopes))
+    kernel = _WithDerivatives(job.kernel, tuple(scalars[i] for i in moving))
+    value, derivatives = run_job(dataclasses.replace(job, kernel=kernel, scalar=None), operands)
+    value, *derivatives = map(jax.tree.leaves, (value, *derivatives))
+    return value, list(map(chain_rule, value, *derivatives))
 
 
 ad.primitive_jvps[draw_p] = _differentiate
@@ -200,12 +196,13 @@ _is_local_p = Primitive("is_local")
 _is_local_p.def_impl(lambda: np.True_)
 _is_local_p.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
 mlir.register_lowering(
-    _is_local_p, lambda context: [mlir.ir_constant(np.bool_(_is_local(context)))]
+    _is_local_p,
+    lambda context: [mlir.ir_constant(np.bool_(internals.lowers_for_one_device(context)))],
 )
 
 
 def _draw_now(job: Job, operands: Operands) -> PyTree:
-    """The user's functions may close over tracers, so trace each schedule, and choose one later."""
+    """The user's functions may close over tracers, so trace each target, and choose one later."""
 
     def on(**where: bool) -> Callable[[], PyTree]:
         return lambda: schedule.run(job, Target(**where), operands)
@@ -215,6 +212,6 @@ def _draw_now(job: Job, operands: Operands) -> PyTree:
             cpu=on(cpu=True, local=True), default=on(accelerator=True, local=True)
         )
 
-    if Trait.LOOPS not in job.traits or most(math.prod(job.shape)) < FEW:
+    if Trait.LOOPS not in job.traits or size_bound(math.prod(job.shape)) < FEW:
         return on()()
     return tuned() if job.sharding else lax.cond(_is_local_p.bind(), tuned, on())

@@ -1,7 +1,8 @@
 """Elementary functions, cut down to the arguments that samplers give them.
 
-`log` and `log1pmx` take positive normal floats only and are not differentiable. In return they
-are branch-free arithmetic, which XLA vectorises in float64 too and never splits a fusion at.
+`raw_log` and `raw_log1pmx` take positive normal floats only and are not differentiable;
+`special.py` gives them derivatives. In return they are branch-free arithmetic, which XLA vectorises
+in float64 too, and at which it never ends a fusion.
 """
 
 import math
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._backend.workarounds import opaque
 from .._types import Array, DType, Numbers
 from . import coefficients
 
@@ -55,32 +57,16 @@ def _reduce(y: Array, y_minus_1: Numbers) -> tuple[Array, Array, Array]:
     return exponent.astype(y.dtype), f, f * f * polynomial(terms, f)
 
 
-def log(y: Array, y_minus_1: Numbers = None) -> Array:
+def raw_log(y: Array, y_minus_1: Numbers = None) -> Array:
     """log(y). Pass y - 1 too if it is known to more digits than y holds."""
     exponent, f, remainder = _reduce(y, y_minus_1)
     return exponent * math.log(2) + (f + remainder)
 
 
-def log1p(x: Array) -> Array:
-    """log(1 + x). In float64, JAX 0.10's own is up to 128 units in the last place off near -0.4."""
-    if x.dtype != np.float64:
-        return jnp.log1p(x)
-    return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))
-
-
-def log1pmx(t: Array, y: Array) -> Array:
+def raw_log1pmx(t: Array, y: Array) -> Array:
     """log(y) - t for y = 1 + t > 0, without cancellation near t = 0."""
     exponent, f, remainder = _reduce(y, t)
     return (exponent * math.log(2) + (f - t)) + remainder
-
-
-def frexp(x: Array) -> tuple[Array, Array]:
-    """`jnp.frexp` of a positive normal float. In JAX 0.12, its own can fail under shard_map."""
-    info = np.finfo(x.dtype)
-    raw = lax.bitcast_convert_type(x, by_precision(x.dtype, np.int32, np.int64))
-    exponent = (raw >> info.nmant) - (info.maxexp - 2)
-    digits = lax.bitcast_convert_type(raw - (exponent << info.nmant), x.dtype)
-    return digits, exponent.astype(np.int32)
 
 
 def expm1mx(x: Array) -> Array:
@@ -125,17 +111,17 @@ def clip_inside(x: Array, low: Array, high: Array, dtype: DType, *, open_low: bo
     return clipped + (x - fixed)
 
 
-def reused(x: Array) -> Array:
-    """x, a finite float, behind a cheap operation that XLA does not see through.
-
-    XLA ends a fusion at a division or a root with several uses, and at a binary operation whose
-    uses lie on both sides of one. It also regroups sums with constants, and chains of divisions.
-    """
-    return x if jnp.iscomplexobj(x) else lax.max(x, jnp.finfo(x.dtype).min)
-
-
 def normal_mills_ratio(t: Array) -> Array:
     """The normal mass beyond t over the density there, for t >= 0. It is differentiable."""
-    reciprocal = reused(1 / (t + 3))
+    reciprocal = opaque(1 / (t + 3))
     terms = by_precision(t.dtype, coefficients.MILLS_32, coefficients.MILLS_64)
     return reciprocal * polynomial(terms, 1 - 6 * reciprocal)
+
+
+def frexp(x: Array) -> tuple[Array, Array]:
+    """Return `jnp.frexp` of a positive normal float, without its cases for other numbers."""
+    info = np.finfo(x.dtype)
+    raw = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+    exponent = (raw >> info.nmant) - (info.maxexp - 2)
+    digits = lax.bitcast_convert_type(raw - (exponent << info.nmant), x.dtype)
+    return digits, exponent.astype(np.int32)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._backend.modes import varying_like
+from .._backend.target import target
+from .._backend.workarounds import rounded
 from .._types import Array, Numbers
-from .elementary import by_precision, reused
-from .modes import varying_like
-from .target import target
+from .elementary import by_precision
 
 _BLOCK = 16
 
@@ -20,17 +21,8 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """a + b rounded, and exactly what the rounding left out (Knuth)."""
     # With a constant operand, XLA would regroup these sums as if nothing rounded.
     total = a + b
-    added = reused(reused(total) - a)
-    return total, reused(a - reused(total - added)) + reused(b - added)
-
-
-def high_product(a: Numbers, b: Numbers) -> Array:
-    """The upper word of an unsigned product. In JAX 0.10, `lax.mulhi` fails under any mesh."""
-    half = 4 * a.dtype.itemsize
-    mask = a.dtype.type((1 << half) - 1)
-    (a_high, a_low), (b_high, b_low) = ((x >> half, x & mask) for x in (a, b))
-    middle = a_high * b_low + (a_low * b_low >> half)
-    return a_high * b_high + (middle >> half) + (a_low * b_high + (middle & mask) >> half)
+    added = rounded(rounded(total) - a)
+    return total, rounded(a - rounded(total - added)) + rounded(b - added)
 
 
 def compensated_add(total: Array, error: Array, term: Array) -> tuple[Array, Array]:
@@ -63,7 +55,7 @@ def later_sums(x: Array) -> Array:
     return (within + beyond[None]).swapaxes(0, 1).reshape(-1, *x.shape[1:])[:count]
 
 
-def running_sums(x: Numbers) -> Numbers:
+def integer_cumsum(x: Numbers) -> Numbers:
     """`cumsum` of integers along the last axis. XLA's own takes several passes on a CPU."""
     if not (isinstance(x, jax.Array) and target().cpu and x.ndim == 1):
         return x.cumsum(axis=-1, dtype=x.dtype)

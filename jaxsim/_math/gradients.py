@@ -9,45 +9,51 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._backend import internals
+from .._backend.modes import standard_promotion
 from .._types import Array, Numbers, PyTree
-from .modes import lenient
 
 
-def implicit(slopes: Callable[..., Sequence[Array]], x: Array, *parameters: PyTree) -> Array:
-    """x, with the derivatives slopes(x, *parameters) in the parameters.
+def implicit(derivatives: Callable[..., Sequence[Array]], x: Array, *parameters: PyTree) -> Array:
+    """Return x, with derivatives(x, *parameters) as its partial derivatives in the parameters.
 
-    For a law with CDF F and density f, the slope that keeps F(x) fixed is -(dF/dparameter) / f
-    (Figurnov, Mohamed and Mnih, 2018). Parameters beyond the slopes returned are constants.
+    For a distribution with CDF F and density f, the derivative that keeps F(x) fixed is
+    -(dF/dparameter) / f (Figurnov, Mohamed and Mnih, 2018). If fewer derivatives are returned than
+    there are parameters, the remaining parameters are constants.
     """
-    return _implicit(slopes, lax.stop_gradient(x), *parameters)
+    return _implicit(derivatives, lax.stop_gradient(x), *parameters)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(slopes: Callable[..., Sequence[Array]], x: Array, *parameters: Array) -> Array:
+def _implicit(derivatives: Callable[..., Sequence[Array]], x: Array, *parameters: Array) -> Array:
     return x
 
 
 @_implicit.defjvp
-def _implicit_jvp(slopes: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x = _implicit(slopes, *primals)
-    with lenient():
-        terms = zip(slopes(x, *primals[1:]), tangents[1:], strict=False)
-        return x, sum((finite(slope) * step for slope, step in terms), jnp.zeros_like(x))
+def _implicit_jvp(
+    derivatives: Callable[..., Any], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    x = _implicit(derivatives, *primals)
+    with standard_promotion():
+        terms = zip(derivatives(x, *primals[1:]), tangents[1:], strict=False)
+        return x, sum(
+            (finite(derivative) * tangent for derivative, tangent in terms), jnp.zeros_like(x)
+        )
 
 
-def finite(slope: Array) -> Array:
-    """A slope that has overflowed would turn a zero tangent into NaN."""
-    return jnp.clip(slope, jnp.finfo(slope.dtype).min, jnp.finfo(slope.dtype).max)
+def finite(derivative: Array) -> Array:
+    """Clip a derivative to the finite floats, since infinity times a zero tangent is NaN."""
+    return jnp.clip(derivative, jnp.finfo(derivative.dtype).min, jnp.finfo(derivative.dtype).max)
 
 
 def scaled_exp(x: Array, a: Array, scale: Numbers = 1) -> Array:
     """scale exp(x / a) for a constant x, with derivatives that are never NaN."""
 
-    def slopes(y: Array, a: Array, scale: Array, x: Array) -> tuple[Array, Array]:
+    def derivatives(y: Array, a: Array, scale: Array, x: Array) -> tuple[Array, Array]:
         return -finite(finite(y * x) / a) / a, jnp.exp(x / a)
 
     scale = jnp.asarray(scale, x.dtype)
-    return implicit(slopes, scale * jnp.exp(jnp.where(scale > 0, x, 0) / a), a, scale, x)
+    return implicit(derivatives, scale * jnp.exp(jnp.where(scale > 0, x, 0) / a), a, scale, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -73,23 +79,25 @@ def with_derivative_of(source: Array, x: Array) -> Array:
     return x
 
 
-with_derivative_of.defjvps(lambda step, *_: step, None)
+with_derivative_of.defjvps(lambda tangent, *_: tangent, None)
 
 
 def refuse_gradients_within(what: str, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """function(*args), which has no derivative: not even the 0 that a comparison in it gives."""
+    """Call function(*args), and raise if its derivative is asked for.
+
+    A comparison or a rounding inside it would give the derivative 0 without asking. So the float
+    operands of such equations are made outputs too, where `no_gradient` sees them.
+    """
     traced, result = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, count = traced.jaxpr, len(traced.jaxpr.outvars)
     hidden = [
         operand
         for equation in jaxpr.eqns
-        if equation.primitive.name in ("jit", "floor", "ceil", "round", "sign")
+        if internals.may_drop_derivatives(equation)
         or not any(jax.dtypes.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)
         for operand in equation.invars
         if jax.dtypes.issubdtype(operand.aval.dtype, jnp.inexact)
     ]
-    wider = jaxpr.replace(
-        outvars=[*jaxpr.outvars, *hidden], debug_info=jaxpr.debug_info.with_unknown_names()
-    )
+    wider = internals.with_outputs(jaxpr, [*jaxpr.outvars, *hidden])
     outputs = no_gradient(what, jax.core.eval_jaxpr(wider, traced.consts, *jax.tree.leaves(args)))
     return jax.tree.unflatten(jax.tree.structure(result), outputs[:count])

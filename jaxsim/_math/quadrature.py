@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._backend.modes import varying_like
+from .._backend.target import target
 from .._types import Array, Numbers
 from .elementary import by_precision
-from .modes import varying_like
-from .target import target
 
 
 def integral(function: Callable[[Array], Array], length: Array, count: int | None = None) -> Array:
@@ -30,6 +30,6 @@ def integral(function: Callable[[Array], Array], length: Array, count: int | Non
     return length * lax.scan(add, zero, rule, unroll=target().accelerator or len(rule) <= 8)[0]
 
 
-def depth(dtype: Any) -> float:
+def negligible_decay(dtype: Any) -> float:
     """A tail below exp(-depth) of its peak adds nothing to an integral in this float type."""
     return by_precision(dtype, 20.0, 40.0)

@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 
+from .._backend.workarounds import opaque
 from .._types import Array
 from . import elementary
-from .elementary import by_precision, reused
+from .elementary import by_precision
 
 #: B(2k) / (2k (2k - 1)) for the Bernoulli numbers B: the terms of Stirling's series.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -14,29 +15,31 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """log(x) for a positive normal float."""
-    return elementary.log(x)
+    return elementary.raw_log(x)
 
 
 @jax.custom_jvp
 def log1p(t: Array) -> Array:
     """log(1 + t) for a finite t > -1."""
-    return elementary.log(1 + t, t)
+    return elementary.raw_log(1 + t, t)
 
 
 @jax.custom_jvp
 def log1pmx(t: Array, y: Array) -> Array:
     """log(y) - t for y = 1 + t > 0."""
-    return elementary.log1pmx(t, y)
+    return elementary.raw_log1pmx(t, y)
 
 
-log.defjvps(lambda step, _, x: step / x)
-log1p.defjvps(lambda step, _, t: step / (1 + t))
+log.defjvps(lambda tangent, _, x: tangent / x)
+log1p.defjvps(lambda tangent, _, t: tangent / (1 + t))
 
 
 @log1pmx.defjvp
-def _log1pmx_jvp(primals: tuple[Array, Array], steps: tuple[Array, Array]) -> tuple[Array, Array]:
+def _log1pmx_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     t, y = primals
-    return log1pmx(t, y), -t / y * jnp.where(t < -0.5, steps[1], steps[0])
+    return log1pmx(t, y), -t / y * jnp.where(t < -0.5, tangents[1], tangents[0])
 
 
 def log_rising(z: Array, h: Array) -> Array:
@@ -44,9 +47,9 @@ def log_rising(z: Array, h: Array) -> Array:
     shift, terms = by_precision(h.dtype, (4, 3), (10, 7))
     growth = jnp.zeros_like(h)  # The product of (z + h + k) / (z + k) over k < shift, less 1.
     for k in range(shift):
-        growth += reused(h / (z + k)) * (1 + growth)
+        growth += opaque(h / (z + k)) * (1 + growth)
     w = z + shift
-    near, far = reused(1 / w), reused(1 / (w + h))
+    near, far = opaque(1 / w), opaque(1 / (w + h))
 
     # Horner's rule gives the series at one point, and its divided difference to the other.
     series = difference = jnp.zeros_like(h)

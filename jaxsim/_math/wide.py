@@ -27,7 +27,10 @@ def scaled(x: Array, exponent: Array) -> Array:
 
 
 class Wide(NamedTuple):
-    """digits 2^twos, with `digits` near 1 and `twos` whole. Only `digits` has a slope."""
+    """The positive number digits * 2^twos, which may be far outside the range of a float.
+
+    `digits` is near 1 and carries the derivative. `twos`, the binary exponent, is a whole float.
+    """
 
     digits: Array
     twos: Array

@@ -10,17 +10,17 @@ from jax import lax
 
 from .._arguments.arrays import is_traced, on_host, shape_of
 from .._arguments.domains import WHOLE
+from .._arguments.failures import as_counts, fail_unless, has_succeeded
 from .._arguments.keys import as_key
-from .._arguments.marks import as_counts, is_unmarked, spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, widened
+from .._backend.modes import varying_like, zeros_like_output
+from .._backend.workarounds import materialize
 from .._bits.stream import threefry_key
-from .._engine.composite import compiled, draw_from, draws_counts, summable
-from .._engine.fusion import blank, unfused
-from .._engine.loops import MOST_STEPS, largest, select
+from .._engine.loops import MOST_STEPS, max_in_batch, select
 from .._engine.paths import Sum
+from .._engine.user_functions import compiled, draw_from, draws_counts, summable
 from .._math.gradients import no_gradient
-from .._math.modes import varying_like
 from .._types import Array, ArrayLike, Sampler, Shape, ShapeLike, Sharding
 from ..methods import AliasTable, alias_table
 
@@ -37,7 +37,9 @@ def _mix(key: Array, table: AliasTable, samplers: Sequence[Sampler], *, shape: S
 
     def component(i: int) -> Array:
         x = draw[i]()
-        return spoil(is_unmarked(x, True), x.astype(dtype)) if counts[i] else x.astype(dtype)
+        return (
+            fail_unless(has_succeeded(x, True), x.astype(dtype)) if counts[i] else x.astype(dtype)
+        )
 
     def blend(i: int, so_far: Array) -> Array:
         draws = component(i)
@@ -51,8 +53,8 @@ def _mix(key: Array, table: AliasTable, samplers: Sequence[Sampler], *, shape: S
     mixed = component(0)
     for i in range(1, len(samplers)):
         # One after the other, so that only two components are ever in memory.
-        mixed = unfused(functools.partial(blend, i, mixed))
-    mixed = spoil(index >= 0, mixed)
+        mixed = materialize(functools.partial(blend, i, mixed))
+    mixed = fail_unless(index >= 0, mixed)
     return as_counts(mixed) if all(counts) else mixed
 
 
@@ -93,19 +95,19 @@ def _convolve(key: Array, sampler: Sampler, n: Array, *, shape: Shape, most: int
     n = jnp.where(valid, no_gradient("The lengths of sums", n), 0).astype(np.int32)
     counts = draws_counts(sampler, key, shape)
     draw = jax.jit(lambda i: draw_from(sampler, key, i, shape))
-    first = blank(draw, jnp.zeros((), np.int32))
+    first = zeros_like_output(draw, jnp.zeros((), np.int32))
 
     def add(i: Array, total: Sum) -> Sum:
         def term() -> Array:
             x = summable(draw(jnp.asarray(i, np.int32)), counts)
             return select(jnp.broadcast_to(i < n, shape), x, jnp.zeros_like(x))
 
-        return total.plus(unfused(term), counts)
+        return total.plus(materialize(term), counts)
 
     start = varying_like(Sum.zero(summable(first, counts)), first, n)
-    total = lax.fori_loop(0, largest(n) if most is None else most, add, start).value
+    total = lax.fori_loop(0, max_in_batch(n) if most is None else most, add, start).value
     total = total.astype(first.dtype) if jnp.issubdtype(first.dtype, jnp.inexact) else total
-    total = spoil(jnp.broadcast_to(valid, shape), total)
+    total = fail_unless(jnp.broadcast_to(valid, shape), total)
     return as_counts(total) if counts else total
 
 

@@ -12,31 +12,31 @@ from .._arguments.arrays import as_array, as_float, is_traced, on_host
 from .._arguments.checks import checked, require
 from .._arguments.domains import POSITIVE_WHOLE
 from .._arguments.dtypes import as_dtype
+from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key
-from .._arguments.marks import spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import widened
+from .._backend.modes import namespace, standard_promotion
+from .._backend.workarounds import accurate_log1p
 from .._bits import variate
 from .._bits.stream import Stream
-from .._engine.composite import compiled, elementwise
 from .._engine.job import Trait
-from .._engine.law import law
-from .._math.elementary import log1p
+from .._engine.sampler import kernel_sampler
+from .._engine.user_functions import compiled, elementwise
 from .._math.gradients import no_gradient
-from .._math.modes import lenient, namespace
 from .._types import Array, ArrayLike, Elementwise, Numbers, Shape, ShapeLike, Sharding
 
 
-@law("order_statistic", Trait.LOOPS, k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
+@kernel_sampler("order_statistic", traits=Trait.LOOPS, k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
 def _kth(stream: Stream, k: Array, above: Array) -> tuple[Array, Array]:
     return draw_shares(stream, k, above)
 
 
-@law("order_statistic", k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
+@kernel_sampler("order_statistic", k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
 def _extreme(stream: Stream, k: Array, above: Array, *, largest: bool) -> tuple[Array, Array]:
     """U^(1/n) and its complement, from the logarithm, where nothing rounds to 1."""
     upper, v = variate.tail(stream)
-    power = jnp.where(upper == largest, log1p(-v), jnp.log(v)) / (k if largest else above)
+    power = jnp.where(upper == largest, accurate_log1p(-v), jnp.log(v)) / (k if largest else above)
     root, rest = jnp.exp(power), -jnp.expm1(power)
     return (root, rest) if largest else (rest, root)
 
@@ -69,11 +69,11 @@ def _draw(
 ) -> Array:
     k, above = no_gradient("The rank and size of an order statistic", (k, above))
     sampler = _kth if largest is None else functools.partial(_extreme, largest=largest)
-    u, rest = sampler(key, shape, k.dtype, None, k, above)
+    u, rest = sampler(key, k, above, shape=shape, dtype=k.dtype)
     valid = ~jnp.isnan(u)
     if not is_resolved:
         valid &= ~_near_one(k, above) | _is_flat_at_one(quantile, shape, k.dtype)
-    return spoil(valid, invert(quantile, isf, u, rest))
+    return fail_unless(valid, invert(quantile, isf, u, rest))
 
 
 def _order_statistic(
@@ -89,7 +89,7 @@ def _order_statistic(
     def read(name: str, value: ArrayLike) -> Numbers:
         value = as_array(name, value)
         message = f"{name} must be {POSITIVE_WHOLE.text}, got {{}}. Pass a value from 1 up."
-        value = checked(value, POSITIVE_WHOLE.holds, message, value)
+        value = checked(POSITIVE_WHOLE.holds, message, value, result=value)
         return value if is_traced(value) else on_host(value)
 
     n, k, dtype = read("n", n), read("k", k), as_dtype(None)
@@ -97,9 +97,13 @@ def _order_statistic(
     if namespace(k, n) is jnp:
         k, n = (x if is_traced(x) or x.max(initial=0) < 2**31 else x.astype(dtype) for x in (k, n))
     k = checked(
-        k, lambda k, n: k <= n, "k must be from 1 to n, got k = {} and n = {}. Lower k.", k, n
+        lambda k, n: k <= n,
+        "k must be from 1 to n, got k = {} and n = {}. Lower k.",
+        k,
+        n,
+        result=k,
     )
-    with lenient():
+    with standard_promotion():
         whole = POSITIVE_WHOLE.holds(k) & POSITIVE_WHOLE.holds(n) & (k <= n)
         above = namespace(k, n).where(whole, n - k + 1, 0)  # Before rounding to float32.
     k, above = as_float("k", k, dtype), as_float("n", above, dtype)

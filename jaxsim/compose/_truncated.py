@@ -15,17 +15,17 @@ from .._algorithms.inversion import both_sides, invert, uniform_and_rest
 from .._arguments.checks import require
 from .._arguments.domains import ANY, NOT_NAN, require_ordered
 from .._arguments.dtypes import as_dtype
+from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key
-from .._arguments.marks import spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import widened
+from .._backend.modes import standard_promotion
 from .._bits.stream import Stream
-from .._engine.composite import compiled
 from .._engine.job import Trait
-from .._engine.law import Law, law
-from .._engine.loops import anywhere, iterate
+from .._engine.loops import any_in_batch, iterate
+from .._engine.sampler import KernelSampler, kernel_sampler
+from .._engine.user_functions import compiled
 from .._math.gradients import with_derivative_of
-from .._math.modes import lenient
 from .._types import Array, ArrayLike, Elementwise, Numbers, Shape, ShapeLike, Sharding
 
 #: The first and last values inside the interval are looked for at this many levels.
@@ -46,14 +46,14 @@ def _at_ends(function: Elementwise, low: Array, high: Array, rising: bool) -> li
     """A CDF or a survival function at both ends, in one call, and never at infinity."""
     ends = jnp.stack(jnp.broadcast_arrays(low, high))
     finite = jnp.isfinite(ends)
-    stand_in = jnp.where(finite[::-1], lax.stop_gradient(ends[::-1]), 1)
-    levels = jax.vmap(function)(jnp.where(finite, ends, stand_in)).astype(low.dtype)
+    placeholder = jnp.where(finite[::-1], lax.stop_gradient(ends[::-1]), 1)
+    levels = jax.vmap(function)(jnp.where(finite, ends, placeholder)).astype(low.dtype)
     return [jnp.where(jnp.isinf(ends[i]), (ends[i] > 0) == rising, levels[i]) for i in (0, 1)]
 
 
 @jax.jit
 def _levels(cdf: Elementwise, sf: Elementwise | None, low: Array, high: Array) -> _Levels:
-    with lenient():
+    with standard_promotion():
         first, last = _at_ends(cdf, low, high, rising=True)
         if sf is None:
             return _Levels(first, last - first, 1 - last, last)
@@ -102,18 +102,18 @@ def _inverted(
     # A quantile function and a CDF round differently, so an atom just outside can come up. It
     # stands for the nearest value inside.
     x, own = at(*uniforms), jnp.broadcast_shapes(low.shape, high.shape, levels.mass.shape)
-    is_needed = anywhere(valid & ((x <= low) | (x > high)))
+    is_needed = any_in_batch(valid & ((x <= low) | (x > high)))
     start = _Try(jnp.zeros((2, *own), x.dtype), jnp.broadcast_to(is_needed, (2, *own)))
     ends, _ = lax.stop_gradient(
         iterate(inward, start, lambda last: last.is_outside, _INWARD_STEPS + 1, like=x)
     )
     inside = jnp.where(x <= low, ends[0], jnp.where(x > high, ends[1], x))
     if not jnp.issubdtype(x.dtype, jnp.floating):
-        return spoil(valid & (inside > low) & (inside <= high), inside)
+        return fail_unless(valid & (inside > low) & (inside <= high), inside)
     # What is still outside belongs to an interval a few floats wide.
     least, most = lax.stop_gradient((low, high))
     inside = jnp.clip(inside, jnp.nextafter(least, most), most).astype(x.dtype)
-    return spoil(jnp.broadcast_to(valid, x.shape), with_derivative_of(x, inside))
+    return fail_unless(jnp.broadcast_to(valid, x.shape), with_derivative_of(x, inside))
 
 
 def _draw(key: Array, quantile: Elementwise, isf: Any, *bounds: Any, shape: Shape) -> Array:
@@ -127,9 +127,11 @@ def _draw_frozen(stream: Stream, *leaves: Array, tree: Any) -> Array:
 
 
 @functools.cache
-def _frozen_law(leaves: int) -> Law:
+def _frozen_sampler(leaves: int) -> KernelSampler:
     """The parameters of a law from `stats` are known, so the engine can draw it in chunks."""
-    return law("truncated", Trait.LOOPS, **{f"x{i}": ANY for i in range(leaves)})(_draw_frozen)
+    return kernel_sampler(
+        "truncated", traits=Trait.LOOPS, relations=(), **{f"x{i}": ANY for i in range(leaves)}
+    )(_draw_frozen)
 
 
 def _apply(name: str, frozen: stats.Frozen, x: Array) -> Array:
@@ -201,4 +203,6 @@ def truncated(
             _draw, out_sharding, shape, as_key(key), quantile, isf, *bounds, shape=shape
         )
     leaves, tree = jax.tree.flatten((frozen, *bounds))
-    return _frozen_law(len(leaves))(key, shape, low.dtype, out_sharding, *leaves, tree=tree)
+    return _frozen_sampler(len(leaves))(
+        key, *leaves, shape=shape, dtype=low.dtype, out_sharding=out_sharding, tree=tree
+    )

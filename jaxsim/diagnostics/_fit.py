@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments.arrays import as_array, is_traced
 from .._arguments.checks import require
 from .._arguments.domains import NONNEGATIVE
-from .._types import ArrayLike, Floats, Numbers
+from .._types import ArrayLike, Elementwise, Floats, HasCdf, Numbers
 
 #: Cells are merged until each expects this many draws, so that the chi-square law holds.
 _LEAST_EXPECTED = 20
@@ -138,7 +138,7 @@ def _is_discrete(law: Any) -> bool:
         return False
 
 
-def goodness_of_fit(samples: ArrayLike, law: Any) -> GoodnessOfFit:
+def goodness_of_fit(samples: ArrayLike, law: HasCdf | Elementwise | ArrayLike) -> GoodnessOfFit:
     """Test whether independent draws follow a law.
 
     A discrete law gets a chi-square test, and one impossible outcome gives a p-value of 0. A CDF
@@ -168,6 +168,7 @@ def goodness_of_fit(samples: ArrayLike, law: Any) -> GoodnessOfFit:
     with np.errstate(all="ignore"):
         if _is_discrete(law):
             return _against_discrete(x, law)
-        if hasattr(law, "cdf") or callable(law):
-            return _against_cdf(samples, getattr(law, "cdf", law))
-        return _against_masses(x, np.asarray(as_array("law", law), float))
+        cdf: Any = getattr(law, "cdf", law)
+        if callable(cdf):
+            return _against_cdf(samples, cdf)
+        return _against_masses(x, np.asarray(as_array("law", cdf), float))

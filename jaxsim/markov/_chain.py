@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._algorithms.weights import noting_counts
-from .._arguments.arrays import as_array, as_float, is_traced, on_host, without_dust
+from .._algorithms.alias import alias_columns
+from .._algorithms.weights import noting_counts, read_weights
+from .._arguments.arrays import as_array, as_float, clamp_rounding_negatives, is_traced, on_host
 from .._arguments.checks import checked, require
 from .._arguments.domains import NONNEGATIVE
+from .._arguments.failures import fail_unless
 from .._arguments.labels import aligned
-from .._arguments.marks import spoil
 from .._arguments.shapes import as_size, widened
-from .._bits.transforms import Bits
+from .._backend.modes import namespace
+from .._bits.transforms import U64
 from .._engine.devices import take
 from .._engine.paths import as_steps
-from .._math.modes import namespace
 from .._stored import Stored
-from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding
-from ..methods import alias_table
+from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding, SparseMatrix
 from . import _graph, _gth, _powers, _reduction, _stepping
 from ._matrix import Matrix, for_jax
 from ._stepping import Transitions, is_state
@@ -37,7 +37,7 @@ def read_states(name: str, states: Numbers, size: int) -> Numbers:
     states = as_array(name, states)
     states = states.astype(np.int32) if states.dtype.itemsize < 4 else states
     message = f"{name} must hold states, from 0 to {size - 1}, got {{}}. Pass indices, not values."
-    return checked(states, lambda x: is_state(x, size), message, states)
+    return checked(lambda x: is_state(x, size), message, states, result=states)
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +65,7 @@ class Chain(Stored):
     labels: tuple[Hashable, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     _RECORDS: ClassVar = {
         "_matrix": Matrix,
-        "_transitions": lambda columns, *rest: Transitions(Bits(*columns), *rest),
+        "_transitions": lambda columns, *rest: Transitions(U64(*columns), *rest),
     }
 
     @property
@@ -74,7 +74,7 @@ class Chain(Stored):
         return self._matrix.size
 
     @property
-    def matrix(self) -> Any:
+    def matrix(self) -> Array | SparseMatrix:
         """The transition matrix: an array, or a SciPy array if sparse with over 2,048 states."""
         matrix = self._matrix.dense("matrix")
         return matrix if self._matrix.is_large else for_jax(matrix)
@@ -91,9 +91,11 @@ class Chain(Stored):
                 states = np.vectorize(index.get, [int])(given)
         return read_states(name, states, self.n_states)
 
-    def _law(self, initial: Numbers) -> Numbers:
+    def _probability_vector(self, initial: Numbers) -> Numbers:
         """A checked law on the states; NaN if it is traced and bad."""
-        law = without_dust(as_array("initial", aligned("initial", initial, self.labels)))
+        law = clamp_rounding_negatives(
+            as_array("initial", aligned("initial", initial, self.labels))
+        )
         law = as_float("initial", law) if is_traced(law) else np.asarray(law, float)
         if law.shape != (self.n_states,):
             raise ValueError(
@@ -136,17 +138,17 @@ class Chain(Stored):
         first = self._states("start", 0 if start is None else start)
         table = None
         if initial is not None:
-            law = self._law(initial)
-            table = alias_table(jax.lax.stop_gradient(law) if is_traced(law) else law)
+            law = self._probability_vector(initial)
+            weights = read_weights("initial", jax.lax.stop_gradient(law) if is_traced(law) else law)
+            table = alias_columns(weights)
         values = None if indices else self.values
         paths = _stepping.simulate(
             key,
-            widened(shape, start=first.shape),
-            np.float32,
-            out_sharding,
             first.astype(np.int32) if isinstance(first, np.ndarray) else first,
+            shape=widened(shape, start=first.shape),
+            out_sharding=out_sharding,
             shared=[self._transitions, table, values],
-            time=(points,),
+            leading=(points,),
             event=() if values is None else values.shape[1:],
             cast=False,
             size=self.n_states,
@@ -156,7 +158,7 @@ class Chain(Stored):
         )
         return noting_counts(paths, values)
 
-    def n_step(self, n: int) -> Any:
+    def n_step(self, n: int) -> Array | SparseMatrix:
         """The matrix of n steps, by repeated squaring; of the same kind as `matrix`."""
         from scipy import sparse
 
@@ -167,7 +169,9 @@ class Chain(Stored):
 
     def distribution(self, initial: ArrayLike, n: int) -> Array:
         """The law of the state after n steps from the law `initial`."""
-        return for_jax(_powers.evolve(self._law(initial), self._matrix, as_size("n", n)))
+        return for_jax(
+            _powers.evolve(self._probability_vector(initial), self._matrix, as_size("n", n))
+        )
 
     def log_prob(self, path: ArrayLike, initial: ArrayLike | None = None) -> Array:
         """The log probability of time-first paths of indices; -inf if one is impossible.
@@ -183,14 +187,14 @@ class Chain(Stored):
         path = jnp.clip(path, 0, self.n_states - 1).astype(np.int32)
         total = self._matrix.log_at(path[:-1], path[1:]).sum(axis=0)
         if initial is not None:
-            law = self._law(initial)
+            law = self._probability_vector(initial)
             with np.errstate(divide="ignore"):
                 total += (
                     jnp.log(take(law, path[0]))
                     if is_traced(law)
                     else take(for_jax(np.log(law)), path[0])
                 )
-        return spoil(valid, total)
+        return fail_unless(valid, total)
 
     def stationary(self) -> Array:
         """The stationary law. Raises if there are several; NaN if they are traced."""
@@ -201,7 +205,7 @@ class Chain(Stored):
         if self._matrix.is_traced:
             law, unique = _gth.traced_stationary(self._matrix.dense("stationary"))
             unique = require(lambda unique: unique, message, unique)
-            return spoil(unique & self._transitions.valid, law)
+            return fail_unless(unique & self._transitions.valid, law)
         if len(self.classes().recurrent) > 1:
             raise ValueError(message)
         return self.stationary_distributions()[0]

@@ -11,17 +11,17 @@ from .._algorithms.weights import read_values
 from .._arguments.arrays import (
     as_array,
     as_float,
+    clamp_rounding_negatives,
     is_traced,
     on_device,
     on_host,
     rounding_of,
-    without_dust,
 )
 from .._arguments.checks import require
 from .._arguments.domains import NONNEGATIVE
 from .._arguments.labels import labels_of, squared_up
 from .._engine.devices import replicated
-from .._types import ArrayLike, Numbers
+from .._types import ArrayLike, Numbers, SparseMatrix
 from ._chain import Chain, sums_to_one
 from ._matrix import Matrix
 from ._stepping import transitions
@@ -44,7 +44,7 @@ def _from_jax_sparse(matrix: Any) -> Any:
 def read_matrix(matrix: Any) -> Matrix:
     matrix = _from_jax_sparse(matrix) if hasattr(matrix, "nse") else squared_up("matrix", matrix)
     is_sparse = hasattr(matrix, "tocsr")
-    matrix = matrix if is_sparse else without_dust(as_array("matrix", matrix))
+    matrix = matrix if is_sparse else clamp_rounding_negatives(as_array("matrix", matrix))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise ValueError(
             f"matrix must be square and not empty, got shape {matrix.shape}. Pass one row for "
@@ -94,7 +94,9 @@ def build(
     return Chain(matrix, steps, values, None if labels is None else tuple(labels))
 
 
-def chain(matrix: Any, *, values: ArrayLike | None = None, normalize: bool = False) -> Chain:
+def chain(
+    matrix: ArrayLike | SparseMatrix, *, values: ArrayLike | None = None, normalize: bool = False
+) -> Chain:
     """The Markov chain that steps from i to j with probability matrix[i, j].
 
     Args:

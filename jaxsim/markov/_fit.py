@@ -13,9 +13,9 @@ from .._arguments.arrays import as_array, is_traced
 from .._arguments.checks import checked
 from .._arguments.domains import NONNEGATIVE
 from .._arguments.dtypes import as_dtype
-from .._arguments.marks import spoil
+from .._arguments.failures import fail_unless
 from .._arguments.shapes import as_axis, as_size
-from .._math.modes import namespace
+from .._backend.modes import namespace
 from .._types import ArrayLike, Numbers
 from ._chain import Chain, read_states
 from ._construct import build, read_matrix
@@ -137,7 +137,7 @@ def fit(
     if xp is jnp:
         pairs = tuple(side.astype(np.int32) for side in steps)
         counts = jnp.zeros((size, size), np.uint32).at[pairs].add(1).astype(extra.dtype) + extra
-        counts = spoil(is_state(jnp.stack(steps), size).all(), counts)
+        counts = fail_unless(is_state(jnp.stack(steps), size).all(), counts)
     else:
         counts = sparse.csr_array((np.ones(steps.before.size), tuple(steps)), shape=(size, size))
         if size <= MOST_DENSE or is_traced(extra) or extra:
@@ -149,5 +149,5 @@ def fit(
     )
     message = "State {} is never left in paths, so it has no estimate. Pass a positive pseudocount."
     message += f" {_SEQUENCES}" if sequences[0].ndim > 1 and time_axis is None else ""
-    counts = checked(counts, lambda _, seen: seen > 0, message, names, counts.sum(axis=1))
+    counts = checked(lambda _, seen: seen > 0, message, names, counts.sum(axis=1), result=counts)
     return build(read_matrix(counts), None, True, labels)

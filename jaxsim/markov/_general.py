@@ -5,21 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from .._arguments.arrays import as_items
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape
 from .._bits.stream import Stream
-from .._engine.composite import per_element
 from .._engine.job import Trait
-from .._engine.law import law
 from .._engine.paths import as_steps, unfold
+from .._engine.sampler import kernel_sampler
+from .._engine.user_functions import per_element
 from .._types import Array, PyTree, ShapeLike, Sharding
 
 
-@law("simulate", Trait.CLOSURE)
+@kernel_sampler("simulate", traits=Trait.CLOSURE)
 def _simulate(
     stream: Stream,
     step: Callable[[Array, PyTree], PyTree],
@@ -85,5 +84,13 @@ def simulate(
     """
     points, thin = as_steps(steps, thin)
     shared = [as_function("step", step), jax.tree.map(_as_state, start)]
-    options = {"time": (points,), "cast": False, "points": points, "thin": thin}
-    return _simulate(key, as_shape(shape), np.float32, out_sharding, shared=shared, **options)  # type: ignore[arg-type]
+    return _simulate(
+        key,
+        shape=as_shape(shape),
+        out_sharding=out_sharding,
+        shared=shared,
+        leading=(points,),
+        cast=False,
+        points=points,
+        thin=thin,
+    )

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.marks import spoil
+from .._arguments.failures import fail_unless
+from .._backend.modes import namespace, standard_promotion, varying_like
 from .._math.gradients import with_derivative_of
-from .._math.modes import lenient, namespace, varying_like
 from .._types import Array, Floats, Numbers
 
 #: On the host, this many states are removed between two matrix products.
@@ -129,7 +129,7 @@ def _normalised(digits: Numbers, scale: Numbers) -> Numbers:
     return weights / weights.sum()
 
 
-@lenient()
+@standard_promotion()
 @np.errstate(all="ignore")
 def stationary(rates: Numbers) -> Numbers:
     xp, tiny = namespace(rates), np.finfo(rates.dtype).tiny
@@ -150,7 +150,7 @@ def stationary(rates: Numbers) -> Numbers:
     # The logarithms have no derivative, so there is one only if the underflow did no harm.
     right = lax.cond(underflows, in_logs, lambda: _constant(law))
     agrees = (abs(right - law) <= 1e-3 * right + 1e-30).all()
-    return with_derivative_of(spoil(agrees, law), jnp.where(agrees, _constant(law), right))
+    return with_derivative_of(fail_unless(agrees, law), jnp.where(agrees, _constant(law), right))
 
 
 def accumulated(rates: Floats, reward: Floats) -> Floats:

@@ -10,9 +10,9 @@ from jax import lax
 
 from .._arguments.arrays import is_traced
 from .._arguments.dtypes import as_dtype
+from .._backend.modes import namespace, standard_promotion, varying_like
 from .._engine.devices import take
 from .._math.gradients import with_derivative_of
-from .._math.modes import lenient, namespace, varying_like
 from .._types import Array, Numbers
 
 #: A sparse matrix with more states than this is never made dense.
@@ -95,7 +95,7 @@ class Matrix:
         zeros = jnp.zeros((self.size, self.size), self.entries.dtype)
         return zeros.at[self.rows, self.columns].set(self.entries)
 
-    @lenient()
+    @standard_promotion()
     def log_at(self, i: Array, j: Array) -> Array:
         """The logarithms of the entries in rows i and columns j.
 

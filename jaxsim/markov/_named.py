@@ -43,13 +43,18 @@ def birth_death(up: ArrayLike, down: ArrayLike) -> Chain:
     rounding = 2 * max(eps, rounding_of(up))
     up, down = (xp.where((x < 0) & (x >= -rounding), 0, x) for x in (up, down))
     up, down = (
-        checked(x, PROBABILITY.holds, f"{name} must be in [0, 1], got {{}}. Pass probabilities.", x)
+        checked(
+            PROBABILITY.holds,
+            f"{name} must be in [0, 1], got {{}}. Pass probabilities.",
+            x,
+            result=x,
+        )
         for name, x in (("up", up), ("down", down))
     )
     message = "up[-1] and down[0] must be 0, got {} and {}. The chain cannot leave its states."
-    up = checked(up, lambda a, b: (a == 0) & (b == 0), message, up[-1], down[0])
+    up = checked(lambda a, b: (a == 0) & (b == 0), message, up[-1], down[0], result=up)
     message, excess = "up + down must be at most 1, got {}. Scale them down.", max(rounding, 1e-6)
-    stay = checked(1 - up - down, lambda x: x <= 1 + excess, message, up + down)
+    stay = checked(lambda x: x <= 1 + excess, message, up + down, result=1 - up - down)
     stay = xp.where((stay > rounding) | (stay < -excess), stay, 0)
     entries = xp.stack([down, stay, up], axis=1).ravel()[1:-1]
     columns = (np.arange(size, dtype=np.int32)[:, None] + np.arange(-1, 2, dtype=np.int32)).ravel()

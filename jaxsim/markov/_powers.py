@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._arguments.arrays import is_traced
-from .._math.modes import varying_like
+from .._backend.modes import varying_like
 from .._types import Numbers
 from ._matrix import Matrix, for_jax
 

@@ -13,16 +13,15 @@ from .._algorithms.integers import integer_below
 from .._algorithms.weights import MOST_FOR_HALF_A_HASH, label
 from .._arguments.arrays import as_float, is_traced
 from .._arguments.domains import ANY
+from .._backend.modes import namespace, size_bound
 from .._bits import transforms
 from .._bits.stream import Stream
-from .._bits.transforms import Bits
+from .._bits.transforms import U64
 from .._engine.devices import take
-from .._engine.law import law
 from .._engine.pairs import words_at
 from .._engine.paths import unfold
-from .._math.modes import most, namespace
+from .._engine.sampler import kernel_sampler
 from .._types import Array, Numbers
-from ..methods import AliasTable
 from ._matrix import Matrix
 
 _MOST_COLUMNS = 1 << 31
@@ -32,7 +31,7 @@ _HASHED_AHEAD = 1 << 18
 class Transitions(NamedTuple):
     """The alias tables of all rows, end to end."""
 
-    columns: Bits
+    columns: U64
     valid: Numbers
     #: If sparse: each row's first column, its column bits, and the state behind each column.
     first: Numbers = None
@@ -40,13 +39,13 @@ class Transitions(NamedTuple):
     targets: Numbers = None
 
 
-def _rows(weights: Numbers) -> Bits:
+def _rows(weights: Numbers) -> U64:
     weights = as_float("matrix", weights)
     if is_traced(weights):
         columns, _ = jax.jit(jax.vmap(build_alias))(lax.stop_gradient(weights))
     else:
         columns, _ = build_alias(weights)
-    return Bits(columns.high.ravel(), columns.low.ravel())
+    return U64(columns.high.ravel(), columns.low.ravel())
 
 
 def transitions(matrix: Matrix, valid: Numbers) -> Transitions:
@@ -70,7 +69,7 @@ def transitions(matrix: Matrix, valid: Numbers) -> Transitions:
         targets.append(matrix.columns[entry].ravel())
         first[rows] = filled + width * np.arange(rows.size)
         filled += width * rows.size
-    columns = Bits(*map(xp.concatenate, zip(*tables, strict=True)))
+    columns = U64(*map(xp.concatenate, zip(*tables, strict=True)))
     return Transitions(
         columns, valid, first, bits.astype(np.uint32), np.concatenate(targets).astype(np.uint32)
     )
@@ -80,12 +79,12 @@ def is_state(x: Numbers, size: int) -> Numbers:
     return (x >= 0) & (x < size) & (x % 1 == 0)
 
 
-@law("Chain.simulate", start=ANY)
+@kernel_sampler("Chain.simulate", start=ANY)
 def simulate(
     stream: Stream,
     start: Array,
     table: Transitions,
-    initial: AliasTable | None,
+    initial: tuple[U64, Array] | None,
     values: Array | None,
     *,
     size: int,
@@ -101,12 +100,13 @@ def simulate(
     elif initial is None:
         state = integer_below(starting, jnp.asarray(size, np.uint32))
     else:
-        state, valid = draw_column(starting, initial._columns, size), valid & initial._valid
+        columns, is_valid = initial
+        state, valid = draw_column(starting, columns, size), valid & is_valid
 
     # A block of steps is hashed at once, which fills the vectors and the cores as one step cannot.
     # Two steps share two words, unless the columns would leave the thresholds too few bits.
     per_step = 1 if size <= MOST_FOR_HALF_A_HASH else 2
-    block = min(_HASHED_AHEAD // max(most(math.prod(stream.shape)), 1), points * thin)
+    block = min(_HASHED_AHEAD // max(size_bound(math.prod(stream.shape)), 1), points * thin)
     block = 1 << max(block - 1, 1).bit_length()
 
     def prepare(t: Array, length: int) -> Array:
@@ -114,12 +114,12 @@ def simulate(
 
     def step(t: Array, state: Array, words: Array) -> Array:
         row = t * per_step % len(words)
-        random = transforms.borrowing(take(words, row), take(words, row ^ 1))
+        random = transforms.shared_hash_bits(take(words, row), take(words, row ^ 1))
         if table.first is None:
             bits = np.uint32(column_bits(size))
-            return pick(table.columns, lambda: random, bits, state << bits)
+            return pick(table.columns, random, bits, state << bits)
         first = take(table.first, state)
-        column = pick(table.columns, lambda: random, take(table.bits, state), first)
+        column = pick(table.columns, random, take(table.bits, state), first)
         return take(table.targets, first + column)
 
     return unfold(

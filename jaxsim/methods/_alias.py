@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from .._algorithms.alias import build_alias, column_bits, draw_column
+from .._algorithms.alias import alias_columns, column_bits, draw_column
 from .._algorithms.masses import TOTAL
 from .._algorithms.weights import (
     from_words,
@@ -16,14 +16,14 @@ from .._algorithms.weights import (
     read_weights,
     to_probabilities,
 )
-from .._arguments.arrays import is_traced, on_device
+from .._arguments.arrays import on_device
 from .._arguments.dtypes import as_dtype
 from .._arguments.labels import labels_of
+from .._backend.modes import standard_promotion
 from .._bits.stream import Stream
-from .._bits.transforms import Bits
+from .._bits.transforms import U64
 from .._engine.job import Trait
-from .._engine.law import law
-from .._math.modes import lenient
+from .._engine.sampler import kernel_sampler
 from .._stored import Stored
 from .._types import Array, ArrayLike, ShapeLike, Sharding
 
@@ -37,17 +37,19 @@ class AliasTable(Stored):
     [0.25, 0.0, 0.75]
     """
 
-    _columns: Bits
+    _columns: U64
     _valid: Array
     _values: Array | None
     _count: int = dataclasses.field(metadata={"static": True})
-    _RECORDS: ClassVar = {"_columns": Bits}
+    _RECORDS: ClassVar = {"_columns": U64}
 
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
         """Draw indices, or the values given for them."""
         event = () if self._values is None else self._values.shape[1:]
         law = _scalars if self._values is None or self._values.ndim == 1 else _vectors
-        draws = law(key, shape, np.float32, out_sharding, shared=[self], event=event, cast=False)
+        draws = law(
+            key, shape=shape, out_sharding=out_sharding, shared=[self], event=event, cast=False
+        )
         return noting_counts(draws, self._values)
 
     @property
@@ -60,15 +62,15 @@ def _draw(stream: Stream, table: AliasTable) -> Array:
     return label(draw_column(stream, table._columns, table._count), table._valid, table._values)
 
 
-_scalars = law("alias_table", Trait.PAIRED | Trait.LOOKUP)(_draw)
-_vectors = law("alias_table")(_draw)
+_scalars = kernel_sampler("alias_table", traits=Trait.PAIRED | Trait.LOOKUP)(_draw)
+_vectors = kernel_sampler("alias_table")(_draw)
 
 
 @jax.jit(static_argnums=1)
 def _probabilities(table: AliasTable, dtype: Any) -> Array:
     bits, (head, low) = column_bits(table._count), table._columns
-    with jax.enable_x64(), lenient():
-        keep = from_words(Bits(head >> bits, low))
+    with jax.enable_x64(), standard_promotion():
+        keep = from_words(U64(head >> bits, low))
         mass = keep.at[head & ((1 << bits) - 1)].add((TOTAL >> np.uint64(bits)) - keep)
         return to_probabilities(mass[: table._count], table._valid, dtype)
 
@@ -90,5 +92,5 @@ def alias_table(weights: ArrayLike, values: ArrayLike | None = None) -> AliasTab
     """
     labels, weights = labels_of(weights), read_weights("weights", weights)
     values = read_values(values, weights.size, labels)
-    table, valid = (jax.jit(build_alias) if is_traced(weights) else build_alias)(weights)
+    table, valid = alias_columns(weights)
     return on_device(AliasTable(table, valid, values, weights.size))

@@ -8,9 +8,9 @@ from jax import lax
 from .._arguments.checks import require
 from .._arguments.domains import NOT_NAN, require_ordered
 from .._arguments.dtypes import as_dtype
-from .._arguments.marks import spoil
+from .._arguments.failures import fail_unless
 from .._arguments.options import as_function
-from .._engine.composite import elementwise
+from .._engine.user_functions import elementwise
 from .._types import Array, ArrayLike, Elementwise
 
 _POINTS, _PEAKS = 1 << 16, 32
@@ -89,4 +89,4 @@ def log_bound(
         "log_bound: the log ratio of target to proposal has the supremum {}. Use a target with "
         "mass in the interval, and a proposal with tails and poles at least as heavy."
     )
-    return spoil(ordered & require(lambda x: abs(x) < np.inf, message, bound), bound)
+    return fail_unless(ordered & require(lambda x: abs(x) < np.inf, message, bound), bound)

@@ -12,14 +12,27 @@ from .._algorithms.inversion import invert, uniform_and_rest
 from .._arguments.arrays import as_float
 from .._arguments.domains import PROBABILITY, require_ordered
 from .._arguments.dtypes import as_dtype, working_dtype
+from .._arguments.failures import cast_or_fail, fail_unless
 from .._arguments.keys import as_key
-from .._arguments.marks import cast_or_mark, spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape
-from .._engine.composite import compiled, elementwise
+from .._backend.modes import namespace, standard_promotion, varying_like
+from .._engine.user_functions import compiled, elementwise
 from .._math.gradients import with_derivative_of
-from .._math.modes import lenient, namespace, varying_like
+from .._math.ordinals import from_ordinal, to_ordinal
 from .._types import Array, ArrayLike, DType, Elementwise, Numbers, Shape, ShapeLike, Sharding
+
+# These tell an atom of a CDF from a step that its rounding makes. The tests of atoms and of
+# gradients in tests/methods/test_inversion.py hold them in place.
+#: A probe is this share of the distance over which the density gives one step. Eight of them on a
+#: side then span more than one step.
+_PROBE_WIDTH = 0.15
+#: A probe is rough if the density mispredicts its rise by more than one in this many of the step.
+_MISFIT_SHARE = 32
+#: Rounding makes at least this many probes rough on each side.
+_LEAST_ROUGH = 2
+#: A step is an atom anyway if it is higher than this, or if its reach is this share of x.
+_LARGEST_ROUNDING = 0.01
 
 
 def _transform(
@@ -28,7 +41,7 @@ def _transform(
     floating = dtype is not None and jnp.issubdtype(dtype, jnp.floating)
     precision = working_dtype(dtype) if floating else as_dtype(None)
     x = invert(quantile, isf, *uniform_and_rest(key, shape, precision))
-    return x if dtype is None else cast_or_mark(x, np.dtype(dtype))
+    return x if dtype is None else cast_or_fail(x, np.dtype(dtype))
 
 
 def inverse_transform(
@@ -60,35 +73,23 @@ def inverse_transform(
     )
 
 
-def _rank(x: Array) -> Array:
-    """Floats as unsigned integers in the same order."""
-    bits = x.view(f"u{x.dtype.itemsize}")
-    sign = bits.dtype.type(1 << 8 * x.dtype.itemsize - 1)
-    return jnp.where(bits >= sign, ~bits, bits | sign)
-
-
-def _unrank(rank: Array, dtype: DType) -> Array:
-    sign = rank.dtype.type(1 << 8 * rank.dtype.itemsize - 1)
-    return jnp.where(rank >= sign, rank ^ sign, ~rank).view(dtype)
-
-
 def _bisect(cdf: Elementwise, low: Array, high: Array, u: Array) -> tuple[Array, Array]:
     """The least float in [low, high] with cdf >= u, and the float before it."""
-    info, last = np.finfo(u.dtype), _rank(high)
+    info, last = np.finfo(u.dtype), to_ordinal(high)
 
     def settle_bit(short: Array, step: Array) -> tuple[Array, None]:
         inside = step < last - short
-        x = _unrank(jnp.where(inside, short + step, last), u.dtype)
+        x = from_ordinal(jnp.where(inside, short + step, last), u.dtype)
         level = cdf(x)
         # A CDF that overflows to NaN far out is taken to be 0 on the left and 1 on the right.
         reached = jnp.where(jnp.isnan(level), x > 0, level >= u)
         return jnp.where(inside & ~reached, short + step, short), None
 
-    start = jnp.broadcast_to(_rank(jnp.maximum(low, info.min)) - 1, u.shape)
+    start = jnp.broadcast_to(to_ordinal(jnp.maximum(low, info.min)) - 1, u.shape)
     steps = (2 ** np.arange(info.bits, dtype=last.dtype))[::-1]
     short, _ = lax.scan(settle_bit, varying_like(start, u, cdf(u), last), steps)
-    x = _unrank(short + 1, u.dtype)
-    return jnp.where(jnp.abs(x) < info.tiny, 0, x), _unrank(short, u.dtype)
+    x = from_ordinal(short + 1, u.dtype)
+    return jnp.where(jnp.abs(x) < info.tiny, 0, x), from_ordinal(short, u.dtype)
 
 
 def _is_atom(cdf: Elementwise, x: Array, rise: Array, density: Array) -> Array:
@@ -98,26 +99,28 @@ def _is_atom(cdf: Elementwise, x: Array, rise: Array, density: Array) -> Array:
     Beside an atom, it predicts their rises well, on one side at least.
     """
     reach = rise / density
-    width = jnp.maximum(0.15 * reach, 2 * np.finfo(x.dtype).eps * jnp.abs(x))
+    width = jnp.maximum(_PROBE_WIDTH * reach, 2 * np.finfo(x.dtype).eps * jnp.abs(x))
 
     def is_rough(i: Array) -> Array:
         left, right = x + i * width, x + (i + 1) * width
-        slope = jax.jvp(cdf, (left / 2 + right / 2,), (jnp.ones_like(x),))[1]
-        return jnp.abs(cdf(right) - cdf(left) - slope * (right - left)) > rise / 32
+        derivative = jax.jvp(cdf, (left / 2 + right / 2,), (jnp.ones_like(x),))[1]
+        return jnp.abs(cdf(right) - cdf(left) - derivative * (right - left)) > rise / _MISFIT_SHARE
 
     def count(rough: Array, i: Array) -> tuple[Array, None]:
         return rough + lax.stop_gradient(jnp.stack([is_rough(i), is_rough(-1 - i)])), None
 
     none = varying_like(jnp.zeros((2, *x.shape), np.int32), x, rise)
     rough, _ = lax.scan(count, none, jnp.arange(1, 9, dtype=x.dtype))
-    is_small = (rise < 0.01) & (reach < 0.01 * jnp.abs(x) + np.finfo(x.dtype).eps ** 0.5)
-    return ~(is_small & (rough >= 2).all(axis=0))
+    is_small = (rise < _LARGEST_ROUNDING) & (
+        reach < _LARGEST_ROUNDING * jnp.abs(x) + np.finfo(x.dtype).eps ** 0.5
+    )
+    return ~(is_small & (rough >= _LEAST_ROUGH).all(axis=0))
 
 
 @jax.jit
 def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
     cdf = jax.jit(functools.partial(elementwise, "cdf", cdf))
-    with lenient():
+    with standard_promotion():
         shape = jnp.broadcast_shapes(low.shape, high.shape, jax.eval_shape(cdf, u).shape, u.shape)
         low, high, u = low.astype(u.dtype), high.astype(u.dtype), jnp.broadcast_to(u, shape)
         x, before = _bisect(cdf, *lax.stop_gradient((low, high, u)))
@@ -147,8 +150,10 @@ def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
         root = jnp.where(u == 0, low, jnp.where(jnp.isfinite(x), root, x))
         # Across a gap the quantile jumps, and a level that moves has no derivative to show it.
         is_before_gap = is_step & (density == 0) & (level < 1 - 64 * eps) & (x < high)
-        jumps = spoil(~is_before_gap, jnp.where(is_before_gap, cdf(lax.stop_gradient(point)), 0))
-        return spoil(valid, with_derivative_of(root + jumps.astype(root.dtype), root))
+        jumps = fail_unless(
+            ~is_before_gap, jnp.where(is_before_gap, cdf(lax.stop_gradient(point)), 0)
+        )
+        return fail_unless(valid, with_derivative_of(root + jumps.astype(root.dtype), root))
 
 
 def _quantile(cdf: Elementwise, low: Numbers, high: Numbers, u: Numbers) -> Array:

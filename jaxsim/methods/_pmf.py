@@ -7,12 +7,12 @@ import numpy as np
 from .._arguments.arrays import is_traced, on_host
 from .._arguments.checks import checked, require
 from .._arguments.dtypes import as_dtype
+from .._arguments.failures import as_counts, fail_unless
 from .._arguments.keys import as_key
-from .._arguments.marks import as_counts, spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, as_size
-from .._engine.composite import compiled, elementwise
-from .._math.modes import namespace
+from .._backend.modes import namespace
+from .._engine.user_functions import compiled, elementwise
 from .._types import Array, Elementwise, Numbers, Shape, ShapeLike, Sharding
 from ._search import guide_table
 
@@ -62,7 +62,7 @@ def _search(key: Array, pmf: Elementwise, *, shape: Shape, start: int, max_terms
     mass = _masses(pmf, start, max_terms)
     xp, total = namespace(mass), mass.sum()
     mass = checked(
-        mass, lambda p: p >= 0, "pmf must be non-negative, got {}. Check its formula.", mass
+        lambda p: p >= 0, "pmf must be non-negative, got {}. Check its formula.", mass, result=mass
     )
 
     def complete(total: Numbers) -> Numbers:
@@ -75,7 +75,7 @@ def _search(key: Array, pmf: Elementwise, *, shape: Shape, start: int, max_terms
     is_complete = require(complete, message, total)
     beyond = xp.where(_goes_on(mass), xp.maximum(1 - total, 0), 0).astype(mass.dtype)
     index = guide_table(xp.append(mass, beyond)).sample(key, shape)
-    x = spoil(is_complete & (index >= 0) & (index < mass.size), start + index)
+    x = fail_unless(is_complete & (index >= 0) & (index < mass.size), start + index)
     return as_counts(x) if start >= 0 else x
 
 

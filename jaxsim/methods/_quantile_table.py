@@ -17,14 +17,14 @@ from jax import lax
 
 from .._arguments.domains import PROBABILITY
 from .._arguments.dtypes import as_dtype
-from .._arguments.marks import spoil
+from .._arguments.failures import fail_unless
+from .._backend.modes import namespace
 from .._bits import variate
 from .._bits.stream import Stream
 from .._engine.devices import take
 from .._engine.job import Trait
-from .._engine.law import law
-from .._engine.pairs import address, for_each_use
-from .._math.modes import namespace
+from .._engine.lookups import for_each_use, table_index, value_of
+from .._engine.sampler import kernel_sampler
 from .._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 _CELL_BITS = 5
@@ -105,7 +105,7 @@ class QuantileTable:
         """Draw quantile(U), with both tails resolved to 2^-50. `dtype` only rounds the draws."""
         own = self._support.dtype
         draws = (_searching if self._depth else _direct)(
-            key, shape, own, out_sharding, shared=[self]
+            key, shape=shape, dtype=own, out_sharding=out_sharding, shared=[self]
         )
         return draws if dtype is None else draws.astype(as_dtype(dtype))
 
@@ -126,11 +126,11 @@ class QuantileTable:
         bias = np.finfo(v.dtype).maxexp - 1
         density = ((2 * bias + _CELL_BITS - octave) << grid.digits).view(v.dtype)
         position = grid.locate(upper, fixed)
-        return self._at(lambda: position, (v - fixed) * density)
+        return self._at(position, (v - fixed) * density)
 
-    def _at(self, get_position: Callable[[], Numbers], further: Numbers = 0) -> Numbers:
-        """The polynomial at a position, and `further` cells on: a 0 that carries the slope."""
-        position, grid = get_position(), Grid(self._support.dtype)
+    def _at(self, where: Numbers | Callable[[], Numbers], further: Numbers = 0) -> Numbers:
+        """The polynomial at a position, and `further` cells on: a 0 that carries the derivative."""
+        position, grid = value_of(where), Grid(self._support.dtype)
         xp, index = namespace(position), position >> grid.shift
         read, start = take if xp is jnp else np.take, index << grid.shift
         if self._depth:
@@ -142,7 +142,7 @@ class QuantileTable:
             start = read(self._knots, index)
         s = (position - start).astype(grid.dtype) * 2.0**-grid.shift + further
         terms = (
-            read(t, index if self._depth else get_position() >> grid.shift) for t in self._terms
+            read(t, index if self._depth else value_of(where) >> grid.shift) for t in self._terms
         )
         return functools.reduce(lambda x, term: x * s + term, [*terms][::-1])
 
@@ -152,11 +152,11 @@ def _draw(stream: Stream, table: QuantileTable) -> Array:
         grid, (upper, v) = Grid(stream.dtype), variate.tail(stream)
         return grid.locate(upper, grid.clip(v))
 
-    return table._at(for_each_use(stream, lambda stream: address(stream, position)))
+    return table._at(for_each_use(stream, lambda stream: table_index(stream, position)))
 
 
-_direct = law("invert_pdf", Trait.PAIRED | Trait.LOOKUP)(_draw)
-_searching = law("invert_pdf", Trait.LOOPS)(_draw)
+_direct = kernel_sampler("invert_pdf", traits=Trait.PAIRED | Trait.LOOKUP)(_draw)
+_searching = kernel_sampler("invert_pdf", traits=Trait.LOOPS)(_draw)
 
 
 @jax.jit(static_argnums=2)
@@ -165,4 +165,4 @@ def _quantile(table: QuantileTable, u: Array, survival: bool) -> Array:
     upper = far != survival
     x = table._evaluate(upper, jnp.where(far, 1 - u, u))
     end = jnp.where(upper, table._support[1], table._support[0])
-    return spoil(PROBABILITY.holds(u), jnp.where((u == 0) | (u == 1), end, x))
+    return fail_unless(PROBABILITY.holds(u), jnp.where((u == 0) | (u == 1), end, x))

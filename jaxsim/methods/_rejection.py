@@ -12,15 +12,15 @@ from jax.tree_util import Partial
 from .._arguments.arrays import as_items
 from .._arguments.domains import ANY, POSITIVE, read_box
 from .._arguments.dtypes import as_dtype
-from .._arguments.marks import spoil
+from .._arguments.failures import fail_unless
 from .._arguments.options import as_function
 from .._arguments.shapes import as_size, widened
 from .._bits import transforms
 from .._bits.stream import DRAW_BITS, Stream
-from .._engine.composite import per_element
 from .._engine.job import Trait
-from .._engine.law import Law, law, unit_uniform
 from .._engine.retry import retry
+from .._engine.sampler import KernelSampler, kernel_sampler, unit_uniform
+from .._engine.user_functions import per_element
 from .._math.elementary import by_precision, clip_inside
 from .._math.gradients import no_gradient, refuse_gradients_within
 from .._types import Array, ArrayLike, Numbers, PyTree, ShapeLike, Sharding
@@ -80,17 +80,17 @@ def _kernel(stream: Stream, *inputs: Any, max_trials: int) -> Rejection:
 
     parameters = no_gradient(_WHAT, parameters)
     value, status = retry(
-        trial, stream, *parameters, pending=pending, limit=max_trials, counted=True
+        trial, stream, *parameters, is_pending=pending, max_attempts=max_trials, pass_attempt=True
     )
     accepted = status & 3 >= _ACCEPTED
-    value = jax.tree.map(functools.partial(spoil, accepted), value)
+    value = jax.tree.map(functools.partial(fail_unless, accepted), value)
     return Rejection(value, status >> 2, accepted, status & 3 == _EXCEEDED)
 
 
 @functools.cache
-def _law(arguments: int) -> Law:
+def _sampler_for(arguments: int) -> KernelSampler:
     domains: dict[str, Any] = {f"args[{i}]": ANY for i in range(arguments)}
-    return law("rejection", Trait.LOOPS | Trait.CLOSURE, **domains)(_kernel)
+    return kernel_sampler("rejection", traits=Trait.LOOPS | Trait.CLOSURE, **domains)(_kernel)
 
 
 def rejection(
@@ -123,12 +123,12 @@ def rejection(
         raise TypeError(f"args must be a tuple of arrays, got {args!r}. Pass args=(value,).")
     named = {f"args[{i}]": as_items(f"args[{i}]", x) for i, x in enumerate(args)}
     shape = widened(shape, **{name: x.shape for name, x in named.items()})
-    return _law(len(args))(
+    return _sampler_for(len(args))(
         key,
-        shape,
-        as_dtype(None),
-        out_sharding,
         *named.values(),
+        shape=shape,
+        dtype=as_dtype(None),
+        out_sharding=out_sharding,
         shared=[as_function("propose", propose), as_function("log_accept", log_accept)],
         cast=False,
         max_trials=as_size("max_trials", max_trials, 1, 1 << DRAW_BITS - 1),
@@ -136,7 +136,7 @@ def rejection(
 
 
 def _point_in_box(low: Array, high: Array, key: Array) -> Array:
-    x = low + (high - low) * unit_uniform(key, low.shape, low.dtype, None)
+    x = low + (high - low) * unit_uniform(key, shape=low.shape, dtype=low.dtype)
     return clip_inside(x, low, high, low.dtype, open_low=False)
 
 

@@ -4,28 +4,31 @@ The total mass is cut into n strata of one whole width, and a point picks the fi
 whose running mass exceeds it. What the width leaves over is under n 2^-61 of the total.
 """
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._algorithms.masses import rough_masses
-from .._algorithms.one_off import marked_index
+from .._algorithms.one_off import index_or_failure
 from .._algorithms.search import binary_search
 from .._algorithms.weights import from_words, is_valid, read_weights, to_words
 from .._arguments.arrays import as_array, as_float, is_traced, on_host
 from .._arguments.checks import checked
 from .._arguments.dtypes import as_dtype
-from .._arguments.marks import spoil
+from .._arguments.failures import fail_unless
 from .._arguments.options import as_option
 from .._arguments.shapes import as_size
+from .._backend.modes import namespace, standard_promotion
+from .._backend.workarounds import high_product, materialize
 from .._bits.stream import Stream
-from .._bits.transforms import Bits
-from .._engine.fusion import along_rows, unfused
+from .._bits.transforms import U64
 from .._engine.job import Trait
-from .._engine.law import law
-from .._math.exact import high_product, running_sums
-from .._math.modes import lenient, namespace
+from .._engine.sampler import kernel_sampler
+from .._math.exact import integer_cumsum
+from .._math.rows import row_sum
 from .._types import Array, ArrayLike, DType, Numbers, Sharding
 
 
@@ -35,32 +38,32 @@ def _below(stream: Stream, span: Array) -> Array:
 
 def _owners(ends: Array, n: int) -> Array:
     """For each of n places, how many particles' runs have ended before it."""
-    return running_sums(
+    return integer_cumsum(
         jnp.zeros(n, np.int32).at[ends.astype(np.uint32)].add(np.int32(1), mode="drop")
     )
 
 
 def _systematic(stream: Stream, mass: Array, n: int) -> Array:
-    ends = running_sums(mass)
+    ends = integer_cumsum(mass)
     width = ends[-1] // n
-    return _owners((ends + unfused(lambda: _below(stream, width))) // width, n)
+    return _owners((ends + materialize(lambda: _below(stream, width))) // width, n)
 
 
 def _stratified(stream: Stream, mass: Array, n: int) -> Array:
-    ends = running_sums(mass)
+    ends = integer_cumsum(mass)
     width = ends[-1] // n
-    whole = unfused(lambda: (ends // width).astype(np.uint32))
-    last = stream.numbered(Bits(stream.element.high, whole), whole.shape)
+    whole = materialize(lambda: (ends // width).astype(np.uint32))
+    last = stream.numbered(U64(stream.element.high, whole), whole.shape)
     return _owners(whole + (_below(last, width) < ends - whole * width), n)
 
 
 def _residual(stream: Stream, mass: Array, n: int) -> Array:
-    width = along_rows(mass) // n
+    width = row_sum(mass) // n
     whole = (mass // width).astype(np.uint32)
     left = mass - whole * width
     # Scaled up to nearly 2^63, as the search expects of running masses.
-    sure, rest = running_sums(whole), running_sums(left << lax.clz(along_rows(left)) - 1)
-    position = unfused(lambda: to_words(_below(stream.expand(n), rest[-1])))
+    sure, rest = integer_cumsum(whole), integer_cumsum(left << lax.clz(row_sum(left)) - 1)
+    position = materialize(lambda: to_words(_below(stream.expand(n), rest[-1])))
     drawn = binary_search(to_words(rest), position).astype(np.int32)
     return jnp.where(lax.iota(np.uint32, n) < sure[-1], _owners(sure, n), drawn)
 
@@ -68,21 +71,21 @@ def _residual(stream: Stream, mass: Array, n: int) -> Array:
 _SCHEMES = {"systematic": _systematic, "stratified": _stratified, "residual": _residual}
 
 
-@law("resample", Trait.ALONE | Trait.COUNTS)
+@kernel_sampler("resample", traits=Trait.ALONE | Trait.COUNTS)
 def _indices(stream: Stream, weights: Array, *, n: int, method: str) -> Array:
     if method == "multinomial" or not n:
-        return marked_index(stream.expand(n), jnp.where(weights < 0, np.nan, weights))
+        return index_or_failure(stream.expand(n), jnp.where(weights < 0, np.nan, weights))
     with jax.enable_x64():
-        return spoil(is_valid(weights), _SCHEMES[method](stream, rough_masses(weights), n))
+        return fail_unless(is_valid(weights), _SCHEMES[method](stream, rough_masses(weights), n))
 
 
 def _from_logs(logs: Numbers) -> Numbers:
     logs = as_float("weights", logs) if is_traced(logs) else on_host(logs).astype(float)
     message = "resample: log weights must be finite or -inf, got {}. Replace NaN and inf."
-    logs = checked(logs, lambda x: x < np.inf, message, logs)
+    logs = checked(lambda x: x < np.inf, message, logs, result=logs)
     message = "resample: the log weights are all -inf. Make at least one finite."
-    logs = checked(logs, lambda x: (x > -np.inf).any(), message, logs)
-    with lenient():
+    logs = checked(lambda x: (x > -np.inf).any(), message, logs, result=logs)
+    with standard_promotion():
         return namespace(logs).exp(logs - logs.max())
 
 
@@ -91,7 +94,7 @@ def resample(
     weights: ArrayLike,
     n: int | None = None,
     *,
-    method: str = "systematic",
+    method: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic",
     log: bool = False,
     dtype: DType = None,
     out_sharding: Sharding = None,
@@ -124,4 +127,13 @@ def resample(
         raise ValueError(
             f"resample: {dtype} cannot index {weights.size} weights. Pass a wider one."
         )
-    return _indices(key, (), dtype, out_sharding, shared=[weights], event=(n,), n=n, method=method)
+    return _indices(
+        key,
+        shape=(),
+        dtype=dtype,
+        out_sharding=out_sharding,
+        shared=[weights],
+        event=(n,),
+        n=n,
+        method=method,
+    )

@@ -1,7 +1,7 @@
 """Inversion of a finite law: guide tables, and binary, linear and reordered search."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +25,13 @@ from .._arguments.domains import PROBABILITY
 from .._arguments.dtypes import as_dtype
 from .._arguments.labels import labels_of
 from .._arguments.options import as_option
+from .._backend.modes import namespace, standard_promotion
 from .._bits.stream import Stream
-from .._bits.transforms import Bits
+from .._bits.transforms import U64
 from .._engine.devices import take
 from .._engine.job import Trait
-from .._engine.law import law
 from .._engine.loops import iterate
-from .._math.modes import lenient, namespace
+from .._engine.sampler import kernel_sampler
 from .._stored import Stored
 from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding
 
@@ -45,19 +45,21 @@ class InversionTable(Stored):
     [0, 0, 2]
     """
 
-    _ends: Bits
+    _ends: U64
     _valid: Array
     _values: Array | None
     _guide: Array | None
     #: The outcomes in the order of `_ends`, if that is not their own.
     _order: Array | None
     _search: str = dataclasses.field(metadata={"static": True})
-    _RECORDS: ClassVar = {"_ends": Bits}
+    _RECORDS: ClassVar = {"_ends": U64}
 
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
         """Draw indices, or the values given for them."""
         event = () if self._values is None else self._values.shape[1:]
-        draws = _draw(key, shape, np.float32, out_sharding, shared=[self], event=event, cast=False)
+        draws = _draw(
+            key, shape=shape, out_sharding=out_sharding, shared=[self], event=event, cast=False
+        )
         return noting_counts(draws, self._values)
 
     def quantile(self, u: ArrayLike) -> Array:
@@ -77,13 +79,13 @@ class InversionTable(Stored):
 
 @jax.jit(static_argnums=1)
 def _probabilities(table: InversionTable, dtype: Any) -> Array:
-    with jax.enable_x64(), lenient():
+    with jax.enable_x64(), standard_promotion():
         return to_probabilities(table._masses(), table._valid, dtype)
 
 
 @jax.jit
 def _quantile(table: InversionTable, u: Array) -> Array:
-    with jax.enable_x64(), lenient():
+    with jax.enable_x64(), standard_promotion():
         ends = to_words(jnp.cumsum(table._masses()))
         # Where u equals a cumulative probability, the rounding of the masses must not decide.
         slack = np.uint64(32 * ends.high.size)
@@ -103,7 +105,7 @@ def _linear_search(stream: Stream, table: InversionTable) -> Array:
     return iterate(lambda _, index: index + 1, start, short, table._ends.high.size, like=stream)
 
 
-@law("table", Trait.LOOPS)
+@kernel_sampler("table", traits=Trait.LOOPS)
 def _draw(stream: Stream, table: InversionTable) -> Array:
     if table._guide is not None:
         index = guided_search(stream, table._ends, table._guide)
@@ -145,7 +147,10 @@ def guide_table(weights: ArrayLike, values: ArrayLike | None = None) -> Inversio
 
 
 def search_table(
-    weights: ArrayLike, values: ArrayLike | None = None, *, search: str = "binary"
+    weights: ArrayLike,
+    values: ArrayLike | None = None,
+    *,
+    search: Literal["binary", "linear", "reordered"] = "binary",
 ) -> InversionTable:
     """Tabulate P(i) = weights[i] / sum(weights) for inversion by searching the cumulative sum.
 

@@ -15,7 +15,7 @@ from .._arguments.domains import require_ordered
 from .._arguments.dtypes import as_dtype, working_dtype
 from .._arguments.options import as_function
 from .._math.elementary import by_precision
-from .._types import DType, Floats, Numbers
+from .._types import DType, Elementwise, Floats, HasPdf, Numbers
 from ._density import Cdf, integrate_density
 from ._known_cdf import KnownCdf, has_own_cdf
 from ._quantile_table import LEAST, Grid, QuantileTable
@@ -125,7 +125,7 @@ def _measure(table: QuantileTable, halves: Sequence[_AnyCdf], grid: Grid, points
     errors, rounding = [LEAST], float(np.finfo(grid.dtype).epsneg)
     for upper, cdf in enumerate(halves):
         here = positions[positions // grid.span == upper]
-        x, v = table._at(here.copy).astype(float) * (1 - 2 * upper), grid.level(here % grid.span)
+        x, v = table._at(here).astype(float) * (1 - 2 * upper), grid.level(here % grid.span)
         errors.append(_beyond_rounding(cdf, x, v.astype(float), grid.dtype, rounding / 64).max())
     return float(np.max(errors)) + halves[0].error + rounding
 
@@ -151,7 +151,7 @@ def _median(law: Any) -> float:
 
 
 def invert_pdf(
-    pdf: Any,
+    pdf: Elementwise | HasPdf,
     low: float = -np.inf,
     high: float = np.inf,
     *,
@@ -186,7 +186,7 @@ def invert_pdf(
         known = KnownCdf.of(pdf, low, high) if has_own_cdf(pdf) else None
         center, pdf = _median(pdf) if center is None else center, pdf.pdf
         center = float(np.clip(center, low, high))
-    as_function("pdf", pdf)
+    density = as_function("pdf", pdf)
     require_ordered("invert_pdf", low, high)
     center = min(max(0.0, low), high) if center is None else _scalar("center", center)
     if not (low <= center <= high and math.isfinite(center)):
@@ -208,7 +208,7 @@ def invert_pdf(
     with np.errstate(all="ignore"):
         known = known if known and known.error < u_error / 4 else None
         try:
-            table, measured = tabulated(integrate_density(pdf, low, high, center, u_error / 20))
+            table, measured = tabulated(integrate_density(density, low, high, center, u_error / 20))
         except ValueError:
             if not known:
                 raise

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from .._math.modes import varying_like
+from .._backend.modes import varying_like
 from .._types import Array, PyTree
 from ._mesh import share_out
 from ._moments import Moments, pooled

@@ -10,8 +10,8 @@ from .._arguments.arrays import as_array, is_traced, on_host
 from .._arguments.domains import NOT_NAN
 from .._arguments.dtypes import as_dtype
 from .._arguments.shapes import as_shape
+from .._backend.modes import namespace, standard_promotion
 from .._math.elementary import clip_inside
-from .._math.modes import lenient, namespace
 from .._math.wide import scaled
 from .._types import Array, ArrayLike, Numbers
 
@@ -41,8 +41,10 @@ class Box(NamedTuple):
         if not bounded:
             u, rest = (jnp.maximum(x, np.finfo(u.dtype).epsneg / 2) for x in (u, 1 - u))
             x += jnp.where(rises, u / rest, 0) - jnp.where(falls, rest / u, 0)
-            slope = jnp.where(rises, rest**-2, 0) + jnp.where(falls, u**-2, 0)
-            weight = jnp.minimum(jnp.where(falls | rises, slope, 1).prod(), np.finfo(u.dtype).max)
+            derivative = jnp.where(rises, rest**-2, 0) + jnp.where(falls, u**-2, 0)
+            weight = jnp.minimum(
+                jnp.where(falls | rises, derivative, 1).prod(), np.finfo(u.dtype).max
+            )
         return self._inside(x), weight
 
     def beside(self, x: Array) -> Array:
@@ -73,8 +75,8 @@ def _needs_float64(low: np.ndarray, high: np.ndarray) -> bool:
     return bool(((width > 0) & (np.maximum(moved * 2**16, spacing * 2**7) > width)).any())
 
 
-@lenient()
-def read_box(low: ArrayLike, high: ArrayLike) -> tuple[Box, bool]:
+@standard_promotion()
+def read_limits(low: ArrayLike, high: ArrayLike) -> tuple[Box, bool]:
     """The box, in float64 if it needs that, and whether it is known to be bounded."""
     dtype, limits = as_dtype(None), {"low": as_array("low", low), "high": as_array("high", high)}
     shape = as_shape(None, **{name: x.shape for name, x in limits.items()})

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from .._arguments.arrays import as_float
+from .._arguments.failures import fail_unless, gives_counts, has_succeeded
 from .._arguments.keys import as_key
-from .._arguments.marks import gives_counts, is_unmarked, spoil
 from .._arguments.options import as_function
 from .._arguments.shapes import as_size
+from .._backend.modes import standard_promotion
 from .._bits.stream import threefry_key
-from .._engine.composite import batch_axes
-from .._math.modes import lenient
+from .._engine.user_functions import batch_axes
 from .._types import Array, ArrayLike, PyTree, Sampler
 from ._blocks import block_length, in_slots, rows_in_use
 from ._estimate import Estimate
@@ -28,7 +28,7 @@ def _is_sound(counts: Sequence[bool], point: PyTree) -> Array:
     sound = jnp.ones((), bool)
     for x, is_count in zip(jax.tree.leaves(point), counts, strict=True):
         if x.size and (is_count or jnp.issubdtype(x.dtype, jnp.inexact)):
-            sound &= (jnp.all if is_count else jnp.any)(is_unmarked(x, is_count))
+            sound &= (jnp.all if is_count else jnp.any)(has_succeeded(x, is_count))
     return sound
 
 
@@ -45,7 +45,7 @@ def _average(
     def block(number: Array, shared: Any) -> list[Moments]:
         key, f, sampler, log_weight = shared
         points = sampler(jax.random.fold_in(key, number), shape=(length,))
-        values = each(lambda point: spoil(is_sound(point), values_of(f, point)))(points)
+        values = each(lambda point: fail_unless(is_sound(point), values_of(f, point)))(points)
         used = rows_in_use(number, length, n)
         if log_weight is None:
             return [of_terms(values, None, used)]
@@ -57,7 +57,7 @@ def _average(
             )
         return [of_terms(x, logs, used) for x in (values, jnp.ones_like(logs))]
 
-    with lenient():
+    with standard_promotion():
         parts = in_slots(block, -(-n // length), (key, f, sampler, log_weight), mesh)
         terms, *weights = map(pooled, parts)
         spread = sum(w.squares / w.size / w.mean**2 for w in weights)

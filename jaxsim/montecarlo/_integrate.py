@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,13 @@ from .._arguments.dtypes import as_dtype
 from .._arguments.keys import as_key
 from .._arguments.options import as_function, as_option
 from .._arguments.shapes import as_size
+from .._backend.modes import has_x64, standard_promotion
 from .._bits.stream import threefry_key
-from .._engine.loops import anywhere, select
+from .._engine.loops import any_in_batch, select
 from .._math.gradients import with_derivative_of
-from .._math.modes import has_x64, lenient
 from .._types import Array, ArrayLike
 from ._blocks import SLOTS, block_length, in_slots, rows_in_use
-from ._box import Box, read_box
+from ._box import Box, read_limits
 from ._estimate import Estimate
 from ._expectation import values_of
 from ._mesh import as_mesh
@@ -86,7 +86,7 @@ def _terms(f: Callable[[Array], ArrayLike], box: Box, u: Array, bounded: bool) -
         values = evaluate(select(failed, jax.vmap(box.beside)(x), x))
         return jnp.where((box.factor == 0) & ~jnp.isfinite(values), 0, values)
 
-    values = lax.cond(anywhere(failed), lambda: lax.stop_gradient(again()), lambda: first)
+    values = lax.cond(any_in_batch(failed), lambda: lax.stop_gradient(again()), lambda: first)
     values = with_derivative_of(again(), values)
     return values if bounded else jax.vmap(jnp.multiply)(values, weight.astype(values.dtype))
 
@@ -105,7 +105,7 @@ def _integral(
         terms = of_terms(values, None, rows_in_use(number, plan.length, plan.n))
         return [terms.as_one_term() if method == "latin_hypercube" else terms]
 
-    with lenient():
+    with standard_promotion():
         terms = plan.averaged(block, (threefry_key(key), f, box), mesh)
         dtype, evaluations = terms.mean.dtype, plan.n * (1 + antithetic)
         terms = terms.times(box.factor.astype(dtype), box.exponent.astype(dtype))
@@ -123,7 +123,7 @@ def integrate(
     high: ArrayLike,
     n: int,
     *,
-    method: str = "plain",
+    method: Literal["plain", "sobol", "latin_hypercube"] = "plain",
     antithetic: bool = False,
     mesh: Mesh | None = None,
 ) -> Estimate:
@@ -151,7 +151,7 @@ def integrate(
     3.142
     """
     as_option("method", method, ("plain", *_DESIGNS))
-    points, (box, bounded) = 2 if antithetic else 1, read_box(low, high)
+    points, (box, bounded) = 2 if antithetic else 1, read_limits(low, high)
     n = as_size("n", n, 2 * points, 1 << (35 if method == "sobol" else 40)) // points
     options = {"method": method, "antithetic": bool(antithetic), "bounded": bounded}
     arguments, dtype = (as_key(key), as_function("f", f), box), as_dtype(None)

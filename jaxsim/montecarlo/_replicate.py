@@ -14,7 +14,7 @@ from .._arguments.arrays import is_traced
 from .._arguments.keys import as_key
 from .._arguments.options import as_function
 from .._arguments.shapes import as_size
-from .._math.modes import varying_like
+from .._backend.modes import varying_like
 from .._types import Array, PyTree
 from ._mesh import as_mesh, share_out
 

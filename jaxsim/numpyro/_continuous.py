@@ -17,11 +17,14 @@ from .._algorithms.bartlett import draw_factor
 from .._arguments.domains import ANY, POSITIVE
 from .._arguments.dtypes import as_dtype
 from .._engine.job import Trait
-from .._engine.law import law
+from .._engine.sampler import kernel_sampler
 from .._types import Array, Numbers, Shape
 
-_bartlett = law(
-    "Wishart", Trait.LOOPS, concentration=POSITIVE, scale_tril=dataclasses.replace(ANY, rank=2)
+_bartlett = kernel_sampler(
+    "Wishart",
+    traits=Trait.LOOPS,
+    concentration=POSITIVE,
+    scale_tril=dataclasses.replace(ANY, rank=2),
 )(draw_factor)
 
 
@@ -61,7 +64,7 @@ def _multivariate_t(d: Any, key: Array, shape: Shape) -> Array:
 
 def _wishart_factor(d: Any, key: Array, shape: Shape) -> Array:
     parameters = d.concentration, d.scale_tril
-    return _bartlett(key, shape, as_dtype(None), None, *parameters, event=d.event_shape)
+    return _bartlett(key, *parameters, shape=shape, dtype=as_dtype(None), event=d.event_shape)
 
 
 def _wishart(d: Any, key: Array, shape: Shape) -> Array:

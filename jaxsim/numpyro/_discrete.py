@@ -9,17 +9,17 @@ from jax import lax
 
 from .. import random
 from .._algorithms.poisson import draw_mixed_poisson
-from .._arguments.domains import NONNEGATIVE, SHAPE
+from .._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
 from .._arguments.dtypes import as_dtype
-from .._arguments.marks import spoil
+from .._arguments.failures import fail_unless
 from .._engine.job import Trait
-from .._engine.law import law
+from .._engine.sampler import kernel_sampler
 from .._types import Array, Numbers, Shape
 
-_mixed_poisson = law(
+_mixed_poisson = kernel_sampler(
     "GammaPoisson",
-    Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
-    concentration=SHAPE,
+    traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    concentration=GAMMA_SHAPE,
     scale=NONNEGATIVE,
 )(draw_mixed_poisson)
 
@@ -27,14 +27,14 @@ _mixed_poisson = law(
 def _gamma_poisson(d: Any, key: Array, shape: Shape) -> Array:
     """From the rate, because p = rate / (1 + rate) rounds to 1 at a large concentration."""
     dtype = as_dtype(int, kinds="integer")
-    return _mixed_poisson(key, shape, dtype, None, d.concentration, 1 / d.rate)
+    return _mixed_poisson(key, d.concentration, 1 / d.rate, shape=shape, dtype=dtype)
 
 
 def _by_logits(n: Numbers, logits: Numbers, draw: Callable[[Array], Array]) -> Array:
     """Count the rarer outcome of n trials, whose probability does not round to 1."""
     rare = draw(jax.nn.sigmoid(-jnp.abs(logits * 1.0)))
     rest = jnp.asarray(n).astype(rare.dtype) - rare
-    return spoil(rare >= 0, jnp.where(logits > 0, rest, rare))
+    return fail_unless(rare >= 0, jnp.where(logits > 0, rest, rare))
 
 
 def _binomial_logits(n: Numbers, logits: Numbers, key: Array, shape: Shape) -> Array:
@@ -71,7 +71,7 @@ def _categorical(d: Any, key: Array, shape: Shape) -> Array:
 def _zero_inflated(d: Any, key: Array, shape: Shape) -> Array:
     first, second = jax.random.split(key)
     kept = 1 - random.bernoulli(first, d.gate, shape, dtype=int)
-    return spoil(kept <= 1, kept * random.poisson(second, d.rate, shape))
+    return fail_unless(kept <= 1, kept * random.poisson(second, d.rate, shape))
 
 
 SAMPLERS: dict[str, Callable[..., Array]] = {

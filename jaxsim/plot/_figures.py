@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from .._arguments.arrays import as_array
 from .._arguments.shapes import as_size
-from .._types import ArrayLike
+from .._types import ArrayLike, Elementwise, HasPdf, HasPmf
 from ..montecarlo import Estimate
 
 
@@ -18,7 +18,11 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def histogram(
-    samples: ArrayLike, density: Any = None, *, bins: int = 80, ax: Axes | None = None
+    samples: ArrayLike,
+    density: HasPdf | HasPmf | Elementwise | ArrayLike | None = None,
+    *,
+    bins: int = 80,
+    ax: Axes | None = None,
 ) -> Axes:
     """The draws over the density they should have.
 
@@ -51,9 +55,9 @@ def histogram(
     heights = np.histogram(finite, edges)[0] / (draws.size * np.diff(edges))
     ax.stairs(heights, edges, fill=True, alpha=0.55, label="draws")
     if density is not None:
-        function = getattr(density, "pdf", getattr(density, "pmf", density))
+        function: Any = getattr(density, "pdf", getattr(density, "pmf", density))
         if not callable(function):
-            x = np.arange(len(density))
+            x = np.arange(len(function))
         y = np.asarray(function(x) if callable(function) else density, float)
         ax.plot(
             x,

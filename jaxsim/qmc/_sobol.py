@@ -12,13 +12,13 @@ from jax import lax
 from .._arguments.arrays import as_array, is_traced
 from .._arguments.domains import WHOLE, Domain
 from .._arguments.dtypes import as_dtype, working_dtype
+from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key
-from .._arguments.marks import spoil
 from .._arguments.shapes import as_size, check_size
+from .._backend.workarounds import materialize
 from .._bits.stream import key_words
 from .._bits.threefry import threefry
-from .._engine.composite import compiled
-from .._engine.fusion import unfused
+from .._engine.user_functions import compiled
 from .._types import Array, ArrayLike, DType, Numbers, Sharding
 from ._directions import BITS, MOST_DIMENSIONS, direction_numbers
 from ._rounding import rounded_down
@@ -61,11 +61,15 @@ def _tiled_words(start: Array, n: int, directions: np.ndarray) -> Array:
     and one for the high half, each is the sum of two entries.
     """
     dim = directions.shape[1]
+    # A row holds `across` points, so that it has at least 64 words. A tile holds `length` points.
     across, length = 1 << (63 // dim).bit_length(), 1 << max((n.bit_length() + 1) // 2, 6)
     directions, column = np.tile(directions, across), lax.iota(np.uint32, across * dim) // dim
+    # `low` has the shape (rows in a tile, words in a row), and `high` has the shape (tiles + 1,).
     low = start % length + across * lax.iota(np.uint32, length // across)[:, None] + column
     high = (start // length + lax.iota(np.uint32, -(-n // (2 * length)) * 2 + 1)) * length
-    lows, highs = unfused(lambda: [_words(x, directions) for x in (low % length, high[:, None])])
+    lows, highs = materialize(
+        lambda: [_words(x, directions) for x in (low % length, high[:, None])]
+    )
     return jnp.where(low < length, highs[:-1, None], highs[1:, None]) ^ lows
 
 
@@ -85,13 +89,13 @@ def _points(
     def finished(word: Array) -> Array:
         if key is not None:
             words, column = key_words(key), lax.iota(np.uint32, word.shape[-1]) % max(dim, 1)
-            seeds = unfused(lambda: [threefry(*words, np.uint32(k), column) for k in (0, 1)])
+            seeds = materialize(lambda: [threefry(*words, np.uint32(k), column) for k in (0, 1)])
             word = _reversed(_scrambled(word, [*seeds[0], *seeds[1]]))
-        return spoil(_starts(n).holds(start), _as_floats(word, key is not None, dtype))
+        return fail_unless(_starts(n).holds(start), _as_floats(word, key is not None, dtype))
 
     if not tiled:
         return finished(_words(first + lax.iota(np.uint32, n)[:, None], directions))
-    return unfused(lambda: finished(_tiled_words(first, n, directions))).reshape(-1, dim)[:n]
+    return materialize(lambda: finished(_tiled_words(first, n, directions))).reshape(-1, dim)[:n]
 
 
 @functools.cache

@@ -1,5 +1,7 @@
 """Options of jax.random that choose a precision. All give the exact default here."""
 
-JAX_METHODS = (None, "exact", "approximate")
+from typing import Literal, TypeAlias
 
-JAX_MODES = (None, "low", "high", "highest")
+JaxMethod: TypeAlias = Literal["exact", "approximate", None]
+JaxMode: TypeAlias = Literal["low", "high", "highest", None]
+LowOrHigh: TypeAlias = Literal["low", "high"]

@@ -7,14 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._math.elementary import by_precision, expm1mx, reused, stirling_error
+from .._backend.workarounds import opaque, rounded
+from .._math.elementary import by_precision, expm1mx, stirling_error
 from .._math.exact import halves, two_sum
 from .._math.special import log, log1p, log1pmx, log_rising
 from .._math.wide import Wide
 from .._types import Array
 from ._gamma import gamma_guess
 from ._level import Level
-from ._tail import SERIES_REACH, SERIES_SHAPE, Tail, by_series, depth, mills_ratio, reach
+from ._tail import (
+    SERIES_REACH,
+    SERIES_SHAPE,
+    Tail,
+    by_series,
+    integration_depth,
+    mills_ratio,
+    reach,
+)
 
 
 class Share(NamedTuple):
@@ -45,7 +54,7 @@ def _excess(x: Array, a: Array, b: Array) -> Array:
     x, a, b = lax.stop_gradient((x, a, b))
     n, lost = two_sum(a, b)
     (n_high, n_low), (x_high, x_low) = halves(n), halves(x)
-    exact = reused(reused(n_high * x_high - a) + n_high * x_low) + (n_low + lost) * x
+    exact = rounded(rounded(n_high * x_high - a) + n_high * x_low) + (n_low + lost) * x
     return exact + (rough - lax.stop_gradient(rough))
 
 
@@ -54,11 +63,11 @@ def _log_density(a: Array, b: Array, x: Array, y: Array, excess: Array) -> Array
     n, excess = a + b, excess + (x - y)
     exponent = stirling_error(1 / (n + 2))
     for shape, share, gap in ((a + 1, x, excess), (b + 1, y, -excess)):
-        reciprocal = reused(1 / shape)
+        reciprocal = opaque(1 / shape)
         exponent += shape * log1pmx(gap * reciprocal, (n + 2) * reciprocal * share)
         exponent -= stirling_error(reciprocal)
     root = jnp.sqrt((a + 1) / (n + 2) * (b + 1) / (2 * math.pi))
-    return exponent + log(reused(a / (n * x)) * reused(b / ((n + 1) * y)) * root)
+    return exponent + log(opaque(a / (n * x)) * opaque(b / ((n + 1) * y)) * root)
 
 
 def _mills(a: Array, n: Array, x: Array, excess: Array) -> Array:
@@ -75,7 +84,7 @@ def _mills(a: Array, n: Array, x: Array, excess: Array) -> Array:
         return tilt * s + n * jnp.where(t > 1, log1p(t) - x * u, x * bent + remainder)
 
     length = reach(tilt, n * x * y, jnp.where(is_upper, x, y))
-    growth = jnp.expm1(jnp.minimum((depth(a) + a * length) / n, 40))
+    growth = jnp.expm1(jnp.minimum((integration_depth(a) + a * length) / n, 40))
     length = jnp.where(is_upper, jnp.minimum(length, log1p(growth / x)), length)
     return mills_ratio(fall, length)
 

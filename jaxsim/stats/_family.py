@@ -1,4 +1,4 @@
-"""What all families share: their arguments, their ends, their marks and their derivatives."""
+"""What all families share: their arguments, their ends, their failures and their derivatives."""
 
 import dataclasses
 import functools
@@ -14,16 +14,16 @@ from .._arguments.arrays import as_array, as_float, is_traced
 from .._arguments.checks import require
 from .._arguments.domains import FINITE, POSITIVE, PROBABILITY, Domain
 from .._arguments.dtypes import as_dtype, is_kind, working_dtype
+from .._arguments.failures import fail_unless, with_placeholder
 from .._arguments.labels import co_aligned
-from .._arguments.marks import spoil, stand_in
 from .._arguments.shapes import as_shape
+from .._backend.modes import standard_promotion
 from .._engine.keyless import evaluate
 from .._math.gradients import no_gradient
-from .._math.modes import lenient
 from .._types import Array, ArrayLike, Numbers
 from ._level import Level
 
-#: NaN is the mark of a failed draw, and passes through.
+#: NaN is the value of a failed draw, and passes through.
 _LEVEL = dataclasses.replace(PROBABILITY, holds=lambda q: ~((q < 0) | (q > 1)))
 
 
@@ -123,7 +123,7 @@ class Family:
         return arrays.pop("x"), dtype, arrays
 
     def _narrowed(self, arrays: dict[str, Numbers], dtype: np.dtype) -> dict[str, Any]:
-        with lenient():
+        with standard_promotion():
             return {
                 name: _with_rest(x, dtype) if name == "p" else [as_float(name, x, dtype)]
                 for name, x in arrays.items()
@@ -157,12 +157,12 @@ def _with_rest(x: Numbers, dtype: np.dtype) -> list[Any]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-@lenient()
+@standard_promotion()
 def _evaluate(family: Family, work: Any, upper: bool, pair: list[Any], arrays: dict) -> Array:
     formulas, valid, safe = family._formulas, ~jnp.isnan(pair[0]), []
     for name, domain in family._domains.items():
         good = domain.holds(arrays[name][0])
-        value, valid = stand_in(good, arrays[name][0], domain.safe), valid & good
+        value, valid = with_placeholder(good, arrays[name][0], domain.placeholder), valid & good
         safe += [value, *(1 - value if rest is None else rest for rest in arrays[name][1:])]
     safe += [jnp.ones_like(pair[0])] * formulas.is_discrete
     if formulas.is_discrete and work is _quantile:
@@ -173,8 +173,8 @@ def _evaluate(family: Family, work: Any, upper: bool, pair: list[Any], arrays: d
         valid &= _LEVEL.holds(pair[0])
     x, rest = pair
     kernel = _Kernel(work, family, upper, rest is None)
-    result = evaluate(kernel, [x, 1 - x if rest is None else rest, *safe], temporaries=32)
-    return spoil(jnp.broadcast_to(valid, result.shape), result)
+    result = evaluate(kernel, [x, 1 - x if rest is None else rest, *safe], values_per_element=32)
+    return fail_unless(jnp.broadcast_to(valid, result.shape), result)
 
 
 @dataclasses.dataclass(frozen=True)

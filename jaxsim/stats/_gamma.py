@@ -5,17 +5,26 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from .._math.elementary import by_precision, expm1mx, reused, stirling_error
+from .._backend.workarounds import opaque
+from .._math.elementary import by_precision, expm1mx, stirling_error
 from .._math.special import log, log1p, log1pmx, log_rising
 from .._math.wide import Wide
 from .._types import Array
 from ._level import Level
-from ._tail import SERIES_REACH, SERIES_SHAPE, Tail, by_series, depth, mills_ratio, reach
+from ._tail import (
+    SERIES_REACH,
+    SERIES_SHAPE,
+    Tail,
+    by_series,
+    integration_depth,
+    mills_ratio,
+    reach,
+)
 
 
 def _log_density(a: Array, x: Array) -> Array:
     """log(x^a exp(-x) / Gamma(a)), in the saddle-point form at the shape a + 1 (Loader, 2000)."""
-    reciprocal = reused(1 / (a + 1))
+    reciprocal = opaque(1 / (a + 1))
     deviance = (a + 1) * log1pmx(((x - a) - 1) * reciprocal, x * reciprocal)
     factor = a / x * jnp.sqrt((a + 1) / (2 * math.pi))
     return deviance - stirling_error(reciprocal) + log(factor)
@@ -38,7 +47,9 @@ def gamma_tail(point: Wide, a: Array) -> Tail:
     sign = jnp.where(is_upper, 1, -1).astype(a.dtype)
     tilt = sign * (far - a)
     length = reach(tilt, far, jnp.where(is_upper, 0, 1).astype(a.dtype))
-    length = jnp.where(is_upper, jnp.minimum(length, log1p((depth(a) + a * length) / far)), length)
+    length = jnp.where(
+        is_upper, jnp.minimum(length, log1p((integration_depth(a) + a * length) / far)), length
+    )
     mills = mills_ratio(lambda s: tilt * s + far * expm1mx(sign * s), length)
     return Tail(
         is_upper & ~is_near,

@@ -9,7 +9,7 @@ from .._types import Array
 
 
 class Level(NamedTuple):
-    """By the smaller of its two tails, which is the one that has the digits."""
+    """A probability, stored as the smaller of its two tails, which a float holds to more digits."""
 
     is_upper: Array
     mass: Array

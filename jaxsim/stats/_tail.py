@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._math.elementary import by_precision, reused
+from .._backend.workarounds import opaque
+from .._math.elementary import by_precision
 from .._math.gradients import with_derivative_of
 from .._math.quadrature import integral
 from .._math.special import log, log1p
@@ -70,20 +71,20 @@ def by_series(a: Array, z: Wide, ratio: Callable[[int], Array], terms: int) -> t
     for k in range(terms, 0, -1):
         total = ratio(k) * (total + 1 / (a + k))
     twos, rest = z.log_of_power(a)
-    total = reused(a * total)
+    total = opaque(a * total)
     return twos, rest + log1p(total), 1 + total
 
 
-def depth(x: Array) -> float:
+def integration_depth(x: Array) -> float:
     """The integral ends where the density has fallen by this many powers of e."""
     return by_precision(x.dtype, 16.0, 34.0)
 
 
 def reach(tilt: Array, curvature: Array, bend: Numbers) -> Array:
     """Where tilt s + curvature s^2 / (2 + bend s), a lower bound on the fall, is `depth`."""
-    limit = depth(tilt)
+    limit = integration_depth(tilt)
     linear, square = tilt - limit * bend / 2, 2 * limit * (tilt * bend + curvature)
-    scale = reused(1 / jnp.maximum(abs(linear), 1))  # The square of a huge tilt would overflow.
+    scale = opaque(1 / jnp.maximum(abs(linear), 1))  # The square of a huge tilt would overflow.
     root = jnp.sqrt((linear * scale) ** 2 + square * scale * scale) / scale
     return 2 * limit / (linear + root)
 

@@ -9,18 +9,18 @@ from .._arguments.arrays import as_array, as_float, is_traced, shape_of
 from .._arguments.checks import checked
 from .._arguments.domains import FINITE, NONNEGATIVE, POSITIVE
 from .._arguments.dtypes import as_dtype, working_dtype
-from .._arguments.marks import spoil
+from .._arguments.failures import fail_unless
 from .._arguments.shapes import as_shape, as_size, widened
+from .._backend.modes import namespace, standard_promotion
 from .._bits import variate
 from .._bits.stream import Stream
-from .._engine.law import law
-from .._engine.paths import running_sum, step_numbers
+from .._engine.paths import step_numbers, sums_from_zero
+from .._engine.sampler import kernel_sampler
 from .._math.elementary import safe_sqrt
-from .._math.modes import lenient, namespace
 from .._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 
-@law("brownian", diffusivity=NONNEGATIVE, drift=FINITE.vector(), start=FINITE.vector())
+@kernel_sampler("brownian", diffusivity=NONNEGATIVE, drift=FINITE.vector(), start=FINITE.vector())
 def _brownian(
     stream: Stream,
     diffusivity: Array,
@@ -38,9 +38,9 @@ def _brownian(
         diffusivity = diffusivity[..., None]
     times, gaps = (x.reshape(-1, *[1] * len(coordinates.shape)) for x in (times, gaps))
     z = variate.normal(coordinates.sequence().at(step_numbers(len(gaps), gaps.ndim - 1)))
-    standard = running_sum(z * safe_sqrt(gaps))[1:]
+    standard = sums_from_zero(z * safe_sqrt(gaps))[1:]
     path = start + drift * times + safe_sqrt(2 * diffusivity) * standard
-    return spoil(NONNEGATIVE.holds(gaps).all(), path)
+    return fail_unless(NONNEGATIVE.holds(gaps).all(), path)
 
 
 def brownian(
@@ -75,7 +75,7 @@ def brownian(
     times = as_float("times", times) if is_traced(times) else np.asarray(times, float)
     gaps = namespace(times).diff(times, prepend=times.dtype.type(0))
     message = "times must be finite, non-negative and in order, got a step of {}. Sort them."
-    gaps = checked(gaps, NONNEGATIVE.holds, message, gaps)
+    gaps = checked(NONNEGATIVE.holds, message, gaps, result=gaps)
     event = () if dim is None else (as_size("dim", dim, 1),)
 
     def per_coordinate(name: str, value: Numbers) -> Numbers:
@@ -94,14 +94,14 @@ def brownian(
     shared = [as_float("times", x, working_dtype(dtype)) for x in (times, gaps)]
     return _brownian(
         key,
-        shape,
-        dtype,
-        out_sharding,
         diffusivity,
         drift,
         start,
+        shape=shape,
+        dtype=dtype,
+        out_sharding=out_sharding,
         shared=shared,
-        time=times.shape,
+        leading=times.shape,
         event=event,
         dim=dim and math.prod(event),
     )
@@ -124,7 +124,7 @@ def heat_kernel(
         for named in (("t", t), ("diffusivity", diffusivity))
     )
     start = FINITE.read("heat_kernel", "start", start, x.dtype)
-    with lenient():
+    with standard_promotion():
         spread = jnp.where(POSITIVE.holds(t) & POSITIVE.holds(k), 4 * k * t, np.nan)
         return jnp.exp(-((x - start) ** 2) / spread) / jnp.sqrt(math.pi * spread)
 

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arguments.failures import as_counts
 from .._arguments.keys import as_key
-from .._arguments.marks import as_counts
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, check_size
 from .._bits.stream import threefry_key
-from .._engine.composite import compiled, draw_from, draws_counts, summable
-from .._engine.paths import as_steps, running_sum
+from .._engine.paths import as_steps, sums_from_zero
+from .._engine.user_functions import compiled, draw_from, draws_counts, summable
 from .._types import Array, Sampler, Shape, ShapeLike, Sharding
 
 
@@ -20,7 +20,7 @@ def _walk(key: Array, increment: Sampler, *, points: int, shape: Shape) -> Array
         jnp.arange(points - 1, dtype=np.uint32)
     )
     counts = draws_counts(increment, key, shape)
-    path = running_sum(summable(terms, counts), counts)
+    path = sums_from_zero(summable(terms, counts), counts)
     path = as_counts(path) if counts else path
     return path.astype(terms.dtype) if jnp.issubdtype(terms.dtype, jnp.inexact) else path
 

@@ -13,13 +13,13 @@ from .._arguments.arrays import shape_of
 from .._arguments.domains import POPULATION, PROBABILITY
 from .._arguments.dtypes import as_dtype
 from .._arguments.shapes import as_size, widened
+from .._backend.workarounds import materialize
 from .._bits.stream import Stream
-from .._engine.count import Count
-from .._engine.fusion import unfused
+from .._engine.count import ExactCount
 from .._engine.job import Trait
-from .._engine.law import law
 from .._engine.loops import iterate
-from .._engine.paths import as_steps, running_sum, step_numbers
+from .._engine.paths import as_steps, step_numbers, sums_from_zero
+from .._engine.sampler import kernel_sampler
 from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding
 
 _WORD = 32
@@ -56,7 +56,7 @@ def _flips(stream: Stream, p: Array) -> Array:
     return iterate(compare, first, lambda s: s.undecided != 0, 32, start=1).below
 
 
-@law("simple", Trait.DISCRETE, p=PROBABILITY)
+@kernel_sampler("simple", traits=Trait.DISCRETE, p=PROBABILITY)
 def _simple(stream: Stream, p: Array, *, points: int, dim: int | None) -> Array:
     signs, axes = (part.sequence() for part in stream.split())
     words = _flips(signs.at(step_numbers(-(-points // _WORD), len(stream.shape))), p)
@@ -64,17 +64,17 @@ def _simple(stream: Stream, p: Array, *, points: int, dim: int | None) -> Array:
     if dim is None:
         # The position is a count of set bits: those of earlier words, and part of one.
         ones = lax.population_count(words)
-        words, before = unfused(lambda: (words, lax.cumsum(ones) - ones))
+        words, before = materialize(lambda: (words, lax.cumsum(ones) - ones))
         word, bit = t.ravel() // _WORD, t % _WORD
         ups = before[word] + lax.population_count(words[word] & ((1 << bit) - 1))
         return (2 * ups - t).astype(np.int32)
     t = t[:-1]
     sign = 2 * ((words[t.ravel() // _WORD] >> t % _WORD) & 1).astype(np.int32) - 1
     axis = integer_below(axes.at(t), jnp.asarray(dim, np.uint32))
-    moves = unfused(
+    moves = materialize(
         lambda: jnp.where(axis[..., None] == jnp.arange(dim, dtype=np.uint32), sign[..., None], 0)
     )
-    return running_sum(moves)
+    return sums_from_zero(moves)
 
 
 def simple(
@@ -103,21 +103,21 @@ def simple(
     shape, dtype = widened(shape, p=shape_of("p", p)), as_dtype(int, kinds="integer")
     return _simple(
         key,
-        shape,
-        dtype,
-        out_sharding,
         p,
-        time=(points,),
+        shape=shape,
+        dtype=dtype,
+        out_sharding=out_sharding,
+        leading=(points,),
         event=event,
         points=points,
         dim=dim and math.prod(event),
     )
 
 
-@law("endpoint", Trait.LOOPS | Trait.DISCRETE, steps=POPULATION, p=PROBABILITY)
+@kernel_sampler("endpoint", traits=Trait.LOOPS | Trait.DISCRETE, steps=POPULATION, p=PROBABILITY)
 def _endpoint(stream: Stream, steps: Array, p: Array) -> Array:
     integer = as_dtype(int, kinds="integer")
-    ups = draw_binomial(stream, Count.of(steps, stream.dtype), p, 1 - p).astype(integer)
+    ups = draw_binomial(stream, ExactCount.of(steps, stream.dtype), p, 1 - p).astype(integer)
     return ups - (steps.astype(integer) - ups)
 
 
@@ -141,4 +141,6 @@ def endpoint(
     -1000000000
     """
     shape = widened(shape, steps=shape_of("steps", steps), p=shape_of("p", p))
-    return _endpoint(key, shape, as_dtype(int, kinds="integer"), out_sharding, steps, p)
+    return _endpoint(
+        key, steps, p, shape=shape, dtype=as_dtype(int, kinds="integer"), out_sharding=out_sharding
+    )

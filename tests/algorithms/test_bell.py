@@ -8,6 +8,7 @@ from scipy import special, stats
 from jaxsim._algorithms.binomial import binomial_bell
 from jaxsim._algorithms.hypergeometric import hypergeometric_bell
 from jaxsim._algorithms.poisson import poisson_bell
+from tools import fit_bell
 
 #: Beyond the reach of a normal variate, on both sides.
 Z = np.linspace(-9.2, 9.2, 1841)[:, None]
@@ -90,3 +91,7 @@ def test_the_saddle_point_mass_is_the_mass(law, precision):
     k = np.arange(-2, 50.0)[:, None]
     actual = jax.jit(type(bell).mass)(bell, k - mean) / np.sqrt(2 * np.pi * bell.variance)
     np.testing.assert_allclose(actual, mass(k), rtol=1e-4 if precision == np.float32 else 1e-9)
+
+
+def test_the_constants_hold_against_scipy_s_masses():
+    assert not fit_bell.main(count=100)

@@ -10,8 +10,8 @@ from jaxsim import methods, random
 from jaxsim._algorithms import one_off
 from jaxsim._algorithms.masses import masses
 from jaxsim._algorithms.weights import to_words
+from jaxsim._backend.target import Target, targeting
 from jaxsim._bits.stream import new_stream
-from jaxsim._math.target import Target, targeting
 from tests.support import assert_same, slow_after, temporary_bytes
 
 

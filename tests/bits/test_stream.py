@@ -8,7 +8,7 @@ from jaxsim import random
 from jaxsim._bits import variate
 from jaxsim._bits.stream import Stream, new_stream
 from jaxsim._bits.threefry import threefry
-from jaxsim._engine.law import law
+from jaxsim._engine.sampler import kernel_sampler
 from tests.support import MANY, assert_law, assert_same
 
 
@@ -79,10 +79,10 @@ def test_padding_the_pairs_changes_no_value(key, shape):
     "first", [variate.uniform, Stream.split, Stream.sequence, Stream.keys, lambda s: s.expand(2)]
 )
 def test_a_stream_used_twice_fails_while_it_is_traced(key, first):
-    @law("careless")
+    @kernel_sampler("careless")
     def careless(stream):
         first(stream)
         return variate.normal(stream)
 
-    with pytest.raises(AssertionError, match="used before"):
-        jax.eval_shape(lambda key: careless(key, 3, np.float32, None), key)
+    with pytest.raises(RuntimeError, match="used before"):
+        jax.eval_shape(lambda key: careless(key, shape=3), key)

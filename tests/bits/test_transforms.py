@@ -13,7 +13,7 @@ def sweep():
     numbers = near + [2**64 - 1 - n for n in reversed(near)]
     words = (jnp.array([divmod(n, 2**32)[i] for n in numbers], np.uint32) for i in (0, 1))
     v = (np.array(near + near[::-1], float) + 0.5) / 2.0**64
-    return transforms.Bits(*words), np.arange(len(numbers)) >= len(near), v
+    return transforms.U64(*words), np.arange(len(numbers)) >= len(near), v
 
 
 def test_transforms_are_accurate_and_monotone_at_extreme_bits(precision):
@@ -46,4 +46,4 @@ def test_a_comparison_uses_all_64_bits(p):
         jnp.array([divmod(n, 2**32)[i] for n in (threshold - 1, threshold)], np.uint32)
         for i in (0, 1)
     )
-    assert transforms.below(transforms.Bits(*words), jnp.float32(p)).tolist() == [True, False]
+    assert transforms.below(transforms.U64(*words), jnp.float32(p)).tolist() == [True, False]

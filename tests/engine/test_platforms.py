@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxsim import markov, methods, random
-from jaxsim._engine import pairs
+from jaxsim._engine import plan
 from tests.catalogue import sweep
 from tests.golden import CASES, assert_golden
 from tests.support import as_accelerator, assert_same, slow_after
@@ -69,21 +69,35 @@ def other_lookups(key):
 def test_same_values_with_and_without_vector_lookups(key, draw, monkeypatch):
     results = []
     for fast in (True, False):
-        monkeypatch.setattr(pairs, "has_vector_lookups", lambda fast=fast: fast)
+        monkeypatch.setattr(plan, "has_vector_lookups", lambda fast=fast: fast)
         jax.clear_caches()
         results.append(draw(key))
     jax.clear_caches()
     assert_same(*results)
 
 
-STRAIGHT = ["gamma", "beta", "poisson", "binomial", "truncated_normal", "t", "f", "chisquare"]
-STRAIGHT += ["loggamma", "dirichlet", "multinomial", "negative_binomial", "hypergeometric", "ball"]
-STRAIGHT += ["noncentral_f", "generalized_normal", "vonmises", "vonmises_fisher", "wishart", "zipf"]
+BRANCH_FREE = ["gamma", "beta", "poisson", "binomial", "truncated_normal", "t", "f", "chisquare"]
+BRANCH_FREE += [
+    "loggamma",
+    "dirichlet",
+    "multinomial",
+    "negative_binomial",
+    "hypergeometric",
+    "ball",
+]
+BRANCH_FREE += [
+    "noncentral_f",
+    "generalized_normal",
+    "vonmises",
+    "vonmises_fisher",
+    "wishart",
+    "zipf",
+]
 
 
 @sweep(
-    lambda entry: entry.name.removeprefix("random.") in STRAIGHT,
-    quick=[f"random.{name}" for name in STRAIGHT[:5]],
+    lambda entry: entry.name.removeprefix("random.") in BRANCH_FREE,
+    quick=[f"random.{name}" for name in BRANCH_FREE[:5]],
 )
 def test_small_draws_for_cuda_have_no_loop_and_no_branch(entry, key):
     def text(count):
@@ -104,3 +118,17 @@ def test_small_draws_for_cuda_have_no_loop_and_no_branch(entry, key):
 def test_golden_values_on_an_accelerator(name):
     with as_accelerator():
         assert_golden(name)
+
+
+@pytest.mark.parametrize("name", ["gamma", "categorical", "dirichlet", "poisson", "permutation"])
+def test_no_trace_for_one_target_is_reused_for_another(key, name):
+    """A function that reads `target()` under a module-level jit would fail this."""
+
+    def text(platform):
+        traced = jax.jit(lambda x: getattr(random, name)(key, x)).trace(np.ones((64, 80), "f"))
+        return traced.lower(lowering_platforms=(platform,)).as_text()
+
+    jax.clear_caches()
+    fresh = text("cuda")
+    jax.clear_caches()
+    assert text("cpu") != fresh and text("cuda") == fresh

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxsim import random
+from jaxsim._backend.target import Target, targeting
 from jaxsim._engine import schedule
 from tests.support import assert_same, slow_after
 
@@ -19,7 +20,7 @@ SHAPES += [
 
 @pytest.mark.parametrize(("name", "shape", "own"), slow_after(2, SHAPES))
 @pytest.mark.parametrize("mapped", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_awkward_shapes(key, name, shape, own, mapped, monkeypatch):
+def test_flattened_shapes(key, name, shape, own, mapped, monkeypatch):
     parameter = np.random.default_rng(0).uniform(0.1, 0.9, own).astype("f")
 
     def draw():
@@ -30,15 +31,15 @@ def test_awkward_shapes(key, name, shape, own, mapped, monkeypatch):
         return jax.vmap(function)(jax.random.split(key, shape[0]), rows)
 
     tuned = draw()
-    monkeypatch.setattr(schedule, "_on_block", plainly(schedule._on_block))
+    monkeypatch.setattr(schedule, "_on_device", plainly(schedule._on_device))
     jax.clear_caches()
     assert_same(tuned, draw())
     jax.clear_caches()
 
 
-def plainly(on_block):
+def plainly(on_device):
     def run(*arguments):
-        with schedule.targeting(schedule.Target()):
-            return on_block(*arguments)
+        with targeting(Target()):
+            return on_device(*arguments)
 
     return run

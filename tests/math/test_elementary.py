@@ -12,7 +12,7 @@ def test_log1p_keeps_its_digits_at_negative_arguments(precision):
     x = x.astype(precision)
     expected = [float(mp.log1p(float(value))) for value in x]
     rtol = 4 * np.finfo(precision).eps
-    np.testing.assert_allclose(jax.jit(elementary.log1p)(x), expected, rtol=rtol)
+    np.testing.assert_allclose(jax.jit(elementary.accurate_log1p)(x), expected, rtol=rtol)
 
 
 @mp.workdps(60)
@@ -32,7 +32,7 @@ def test_elementary_functions_keep_their_digits(precision):
         return mp.loggamma(x) - (x - 0.5) * mp.log(x) + x - mp.log(2 * mp.pi) / 2
 
     check(
-        jax.jit(elementary.log1pmx)(t, 1 + t),
+        jax.jit(elementary.raw_log1pmx)(t, 1 + t),
         lambda t: mp.log1p(t) - t,
         t,
         rtol=8 * eps,

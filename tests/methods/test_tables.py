@@ -9,7 +9,7 @@ from scipy import stats
 from jaxsim import methods
 from jaxsim._algorithms.alias import pick
 from jaxsim._algorithms.search import binary_search
-from jaxsim._bits.transforms import Bits
+from jaxsim._bits.transforms import U64
 from tests.support import MANY, assert_law, assert_same, assert_share, slow_after
 
 BUILDERS = [
@@ -60,10 +60,10 @@ def test_extreme_bits_never_reach_a_zero_weight():
     weights = np.array([0, 0.1, 0, 0.7, 0.2, 0], "f")
     edges = np.concatenate([np.arange(8) << 29, ((np.arange(8) + 1) << 29) - 1]).astype(np.uint32)
     for low in (0, 2**32 - 1):
-        bits = Bits(jnp.asarray(edges), jnp.full(16, low, np.uint32))
+        bits = U64(jnp.asarray(edges), jnp.full(16, low, np.uint32))
         columns = methods.alias_table(weights)._columns
         assert weights[pick(columns, lambda bits=bits: bits, np.uint32(3))].all()
-        position = Bits(bits.high >> 1, bits.low)
+        position = U64(bits.high >> 1, bits.low)
         assert weights[binary_search(methods.search_table(weights)._ends, position)].all()
 
 

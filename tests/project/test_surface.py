@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 import jaxsim
-from tests.catalogue import ALL
+from tests.catalogue import SWEPT
 from tests.joint import JOINT
 
 NAMESPACES = [
@@ -77,7 +77,7 @@ def test_every_sampler_is_in_the_catalogue():
         for name, value in public_objects()
         if "out_sharding" in describe(name, value) and inspect.isfunction(value)
     }
-    assert samplers <= {name.split()[0] for name in [*ALL, *JOINT]}
+    assert samplers <= {name.split()[0] for name in [*SWEPT, *JOINT]}
 
 
 def test_importing_starts_nothing():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxsim import random
-from jaxsim._math.target import Target, targeting
+from jaxsim._backend.target import Target, targeting
 from jaxsim.random._selection._tokens import scaled_gaps
 from tests.support import assert_law, assert_same, temporary_bytes
 

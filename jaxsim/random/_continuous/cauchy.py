@@ -4,11 +4,11 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, DType, ShapeLike, Sharding
 
 
-@law("cauchy", Trait.PAIRED)
+@kernel_sampler("cauchy", traits=Trait.PAIRED)
 def _cauchy(stream: Stream) -> Array:
     return transforms.cauchy_quantile(*variate.tail(stream))
 
@@ -21,4 +21,4 @@ def cauchy(
     >>> random.cauchy(key, (3,)).shape
     (3,)
     """
-    return _cauchy(key, shape, as_dtype(dtype), out_sharding)
+    return _cauchy(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -2,17 +2,17 @@
 
 from ..._algorithms.chisquare import noncentral_half
 from ..._algorithms.gamma import draw_gamma_value
-from ..._arguments.domains import NONNEGATIVE, SHAPE, SHAPE_OR_ZERO
+from ..._arguments.domains import GAMMA_SHAPE, GAMMA_SHAPE_OR_ZERO, NONNEGATIVE
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_option
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
-from .._modes import JAX_METHODS
+from .._modes import JaxMethod
 
 
-@law("chisquare", Trait.LOOPS, df=SHAPE_OR_ZERO)
+@kernel_sampler("chisquare", traits=Trait.LOOPS, df=GAMMA_SHAPE_OR_ZERO)
 def _chisquare(stream: Stream, df: Array) -> Array:
     return 2 * draw_gamma_value(stream, df / 2)
 
@@ -23,7 +23,7 @@ def chisquare(
     shape: ShapeLike | None = None,
     dtype: DType = None,
     *,
-    method: str | None = "exact",
+    method: JaxMethod = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """The chi-square law: twice a gamma variate of shape df / 2.
@@ -35,11 +35,11 @@ def chisquare(
     >>> round(float(random.chisquare(key, 3, (100_000,)).mean()))
     3
     """
-    as_option("method", method, JAX_METHODS)
-    return _chisquare(key, shape, as_dtype(dtype), out_sharding, df)
+    as_option("method", method, JaxMethod)
+    return _chisquare(key, df, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)
 
 
-@law("noncentral_chisquare", Trait.LOOPS, df=SHAPE, nonc=NONNEGATIVE)
+@kernel_sampler("noncentral_chisquare", traits=Trait.LOOPS, df=GAMMA_SHAPE, nonc=NONNEGATIVE)
 def _noncentral_chisquare(stream: Stream, df: Array, nonc: Array) -> Array:
     return 2 * noncentral_half(stream, df, nonc).value
 
@@ -62,4 +62,6 @@ def noncentral_chisquare(
     >>> round(float(random.noncentral_chisquare(key, 3, 4, (100_000,)).mean()))
     7
     """
-    return _noncentral_chisquare(key, shape, as_dtype(dtype), out_sharding, df, nonc)
+    return _noncentral_chisquare(
+        key, df, nonc, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding
+    )

@@ -1,7 +1,7 @@
 """The Erlang law."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,13 @@ from ..._arguments.options import as_option
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
 from ..._engine.loops import MOST_STEPS, iterate
-from ..._math.elementary import frexp, log
+from ..._engine.sampler import kernel_sampler
+from ..._math.elementary import frexp, raw_log
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("erlang", Trait.LOOPS | Trait.DISCRETE, k=POSITIVE_WHOLE)
+@kernel_sampler("erlang", traits=Trait.LOOPS | Trait.DISCRETE, k=POSITIVE_WHOLE)
 def _erlang(stream: Stream, k: Array) -> Array:
     return draw_gamma_value(stream, k.astype(stream.dtype))
 
@@ -30,7 +30,9 @@ class _Product(NamedTuple):
     exponent: Array
 
 
-@law("erlang", Trait.LOOPS | Trait.DISCRETE, k=POSITIVE_WHOLE.up_to(MOST_STEPS, "product"))
+@kernel_sampler(
+    "erlang", traits=Trait.LOOPS | Trait.DISCRETE, k=POSITIVE_WHOLE.up_to(MOST_STEPS, "product")
+)
 def _erlang_by_product(stream: Stream, k: Array) -> Array:
     """-log of a product of k uniforms, whose binary exponent is kept apart from its digits."""
     factors = stream.sequence()
@@ -44,7 +46,7 @@ def _erlang_by_product(stream: Stream, k: Array) -> Array:
     _, digits, exponent = iterate(
         multiply, start, lambda s: s.factors_left > 0, MOST_STEPS, like=stream
     )
-    return -(log(digits) + exponent.astype(stream.dtype) * math.log(2))
+    return -(raw_log(digits) + exponent.astype(stream.dtype) * math.log(2))
 
 
 _ERLANG_METHODS = {None: _erlang, "product": _erlang_by_product}
@@ -56,7 +58,7 @@ def erlang(
     shape: ShapeLike | None = None,
     dtype: DType = None,
     *,
-    method: str | None = None,
+    method: Literal["product"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
     """The sum of k standard exponentials: the gamma law with a whole shape.
@@ -70,4 +72,4 @@ def erlang(
     3
     """
     sampler = _ERLANG_METHODS[as_option("method", method, _ERLANG_METHODS)]
-    return sampler(key, shape, as_dtype(dtype), out_sharding, k)
+    return sampler(key, k, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

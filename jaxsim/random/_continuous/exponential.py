@@ -1,6 +1,6 @@
 """The exponential law."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 
@@ -9,16 +9,16 @@ from ..._arguments.options import as_option
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
 from ..._engine.loops import iterate
 from ..._engine.retry import accept, retry
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, DType, Numbers, ShapeLike, Sharding
 
 #: A run of falling uniforms is longer than this with probability 1 / 32!, or 4e-36.
 _LONGEST_RUN = 32
 
 
-@law("exponential", Trait.PAIRED)
+@kernel_sampler("exponential", traits=Trait.PAIRED)
 def _inversion(stream: Stream) -> Array:
     return variate.exponential(stream)
 
@@ -48,9 +48,9 @@ def _von_neumann_trial(stream: Stream, failed_runs: Array) -> Array:
     return accept(run.even, first + failed_runs.astype(stream.dtype))
 
 
-@law("exponential", Trait.LOOPS)
+@kernel_sampler("exponential", traits=Trait.LOOPS)
 def _von_neumann(stream: Stream) -> Array:
-    return retry(_von_neumann_trial, stream, counted=True)
+    return retry(_von_neumann_trial, stream, pass_attempt=True)
 
 
 _METHODS = {None: _inversion, "inversion": _inversion, "von_neumann": _von_neumann}
@@ -61,7 +61,7 @@ def exponential(
     shape: ShapeLike = (),
     dtype: DType = None,
     *,
-    method: str | None = None,
+    method: Literal["inversion", "von_neumann"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
     """The law with density exp(-x) on x > 0, from 2^-65 out to 45. Divide by a rate to scale it.
@@ -74,5 +74,5 @@ def exponential(
     1.0
     """
     return _METHODS[as_option("method", method, _METHODS)](
-        key, shape, as_dtype(dtype), out_sharding
+        key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding
     )

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 
 from ..._algorithms.chisquare import noncentral_half, over_degrees
 from ..._algorithms.gamma import Gamma, draw_gamma
-from ..._arguments.domains import NONNEGATIVE, SHAPE
+from ..._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
 from ..._arguments.dtypes import as_dtype
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
@@ -18,7 +18,7 @@ def _ratio(above: Gamma, below: Gamma) -> Array:
     return above.base * root * (root / below.base)
 
 
-@law("f", Trait.LOOPS, dfnum=SHAPE, dfden=SHAPE)
+@kernel_sampler("f", traits=Trait.LOOPS, dfnum=GAMMA_SHAPE, dfden=GAMMA_SHAPE)
 def _f(stream: Stream, dfnum: Array, dfden: Array) -> Array:
     parts = zip(stream.split(), (dfnum, dfden), strict=True)
     return _ratio(*(over_degrees(draw_gamma(part, df / 2), df) for part, df in parts))
@@ -41,10 +41,12 @@ def f(
     >>> random.f(key, 3, 10, (4,)).shape
     (4,)
     """
-    return _f(key, shape, as_dtype(dtype), out_sharding, dfnum, dfden)
+    return _f(key, dfnum, dfden, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)
 
 
-@law("noncentral_f", Trait.LOOPS, dfnum=SHAPE, dfden=SHAPE, nonc=NONNEGATIVE)
+@kernel_sampler(
+    "noncentral_f", traits=Trait.LOOPS, dfnum=GAMMA_SHAPE, dfden=GAMMA_SHAPE, nonc=NONNEGATIVE
+)
 def _noncentral_f(stream: Stream, dfnum: Array, dfden: Array, nonc: Array) -> Array:
     above, below = stream.split()
     return _ratio(
@@ -72,4 +74,6 @@ def noncentral_f(
     >>> random.noncentral_f(key, 3, 10, 2.0, (4,)).shape
     (4,)
     """
-    return _noncentral_f(key, shape, as_dtype(dtype), out_sharding, dfnum, dfden, nonc)
+    return _noncentral_f(
+        key, dfnum, dfden, nonc, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding
+    )

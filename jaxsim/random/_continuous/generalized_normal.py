@@ -10,7 +10,7 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 EXPONENT = dataclasses.replace(
@@ -18,7 +18,7 @@ EXPONENT = dataclasses.replace(
 )
 
 
-@law("generalized_normal", Trait.LOOPS, p=EXPONENT)
+@kernel_sampler("generalized_normal", traits=Trait.LOOPS, p=EXPONENT)
 def _generalized_normal(stream: Stream, p: Array) -> Array:
     size, sign = stream.split()
     return variate.signed(sign, jnp.exp(draw_gamma(size, 1 / p).log / p))
@@ -40,4 +40,6 @@ def generalized_normal(
     >>> random.generalized_normal(key, 1.5, (3,)).shape
     (3,)
     """
-    return _generalized_normal(key, shape, as_dtype(dtype), out_sharding, p)
+    return _generalized_normal(
+        key, p, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding
+    )

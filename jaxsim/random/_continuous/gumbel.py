@@ -5,12 +5,12 @@ from ..._arguments.options import as_option
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, DType, ShapeLike, Sharding
-from .._modes import JAX_MODES
+from .._modes import JaxMode
 
 
-@law("gumbel", Trait.PAIRED)
+@kernel_sampler("gumbel", traits=Trait.PAIRED)
 def _gumbel(stream: Stream) -> Array:
     return variate.gumbel(stream)
 
@@ -19,7 +19,7 @@ def gumbel(
     key: Array,
     shape: ShapeLike = (),
     dtype: DType = None,
-    mode: str | None = None,
+    mode: JaxMode = None,
     *,
     out_sharding: Sharding = None,
 ) -> Array:
@@ -31,5 +31,5 @@ def gumbel(
     >>> round(float(random.gumbel(key, (100_000,)).mean()), 1)
     0.6
     """
-    as_option("mode", mode, JAX_MODES)
-    return _gumbel(key, shape, as_dtype(dtype), out_sharding)
+    as_option("mode", mode, JaxMode)
+    return _gumbel(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -4,20 +4,22 @@ import jax.numpy as jnp
 
 from ..._algorithms.one_off import draw_index
 from ..._algorithms.weights import has_mass
-from ..._arguments.arrays import as_array, as_float, without_dust
-from ..._arguments.domains import POSITIVE, SHARES, Relation
+from ..._arguments.arrays import as_array, as_float, clamp_rounding_negatives
+from ..._arguments.domains import POSITIVE, WEIGHT_VECTOR, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.labels import aligned, labels_of
 from ..._bits import variate
 from ..._bits.stream import Stream
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._math.gradients import no_gradient
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 _SOME_WEIGHT = Relation(("weights",), has_mass, "weights are all zero. Make one of them positive.")
 
 
-@law("hyperexponential", _SOME_WEIGHT, weights=SHARES, rates=POSITIVE.vector())
+@kernel_sampler(
+    "hyperexponential", relations=[_SOME_WEIGHT], weights=WEIGHT_VECTOR, rates=POSITIVE.vector()
+)
 def _hyperexponential(stream: Stream, weights: Array, rates: Array) -> Array:
     picking, waiting = stream.split()
     phase, _ = draw_index(picking, weights)
@@ -44,11 +46,13 @@ def hyperexponential(
     (5,)
     """
     rates = as_float("rates", aligned("rates", rates, labels_of(weights)))
-    weights = as_float("weights", without_dust(as_array("weights", weights)))
+    weights = as_float("weights", clamp_rounding_negatives(as_array("weights", weights)))
     if weights.shape[-1:] != rates.shape[-1:]:
         raise ValueError(
             f"hyperexponential: weights and rates must have the same last axis, got shapes "
             f"{weights.shape} and {rates.shape}. Pass one rate for each weight."
         )
     weights = no_gradient("The weights of a mixture", weights)
-    return _hyperexponential(key, shape, as_dtype(dtype), out_sharding, weights, rates)
+    return _hyperexponential(
+        key, weights, rates, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding
+    )

@@ -6,15 +6,15 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
-from ..._math.elementary import log
+from ..._engine.sampler import kernel_sampler
+from ..._math.elementary import raw_log
 from ..._types import Array, DType, ShapeLike, Sharding
 
 
-@law("laplace", Trait.PAIRED)
+@kernel_sampler("laplace", traits=Trait.PAIRED)
 def _laplace(stream: Stream) -> Array:
     upper, v = variate.tail(stream)
-    size = -log(2 * v)
+    size = -raw_log(2 * v)
     return jnp.where(upper, size, -size)
 
 
@@ -26,4 +26,4 @@ def laplace(
     >>> random.laplace(key, (3,)).shape
     (3,)
     """
-    return _laplace(key, shape, as_dtype(dtype), out_sharding)
+    return _laplace(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

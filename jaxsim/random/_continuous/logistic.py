@@ -6,16 +6,16 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
-from ..._math.elementary import log
+from ..._engine.sampler import kernel_sampler
+from ..._math.elementary import raw_log
 from ..._types import Array, DType, ShapeLike, Sharding
 
 
-@law("logistic", Trait.PAIRED)
+@kernel_sampler("logistic", traits=Trait.PAIRED)
 def _logistic(stream: Stream) -> Array:
     upper, v = variate.tail(stream)
     excess = (1 - 2 * v) / v
-    size = log(1 + excess, excess)
+    size = raw_log(1 + excess, excess)
     return jnp.where(upper, size, -size)
 
 
@@ -27,4 +27,4 @@ def logistic(
     >>> random.logistic(key, (3,)).shape
     (3,)
     """
-    return _logistic(key, shape, as_dtype(dtype), out_sharding)
+    return _logistic(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

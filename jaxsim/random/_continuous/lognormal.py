@@ -8,12 +8,12 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._math.gradients import implicit
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("lognormal", Trait.PAIRED, sigma=NONNEGATIVE)
+@kernel_sampler("lognormal", traits=Trait.PAIRED, sigma=NONNEGATIVE)
 def _lognormal(stream: Stream, sigma: Array) -> Array:
     z = variate.normal(stream)
     return implicit(lambda x, _, z: [x * z], jnp.exp(sigma * z), sigma, z)
@@ -35,4 +35,4 @@ def lognormal(
     >>> random.lognormal(key, 0.5, (3,)).shape
     (3,)
     """
-    return _lognormal(key, shape, as_dtype(dtype), out_sharding, sigma)
+    return _lognormal(key, sigma, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

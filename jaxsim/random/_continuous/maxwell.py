@@ -9,7 +9,7 @@ from ..._arguments.shapes import as_shape
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
@@ -19,7 +19,7 @@ def _speed(stream: Stream) -> Array:
     return jnp.sqrt(variate.normal(line) ** 2 + 2 * variate.exponential(plane))
 
 
-_maxwell = law("maxwell", Trait.PAIRED)(_speed)
+_maxwell = kernel_sampler("maxwell", traits=Trait.PAIRED)(_speed)
 
 
 def maxwell(
@@ -30,10 +30,10 @@ def maxwell(
     >>> round(float(random.maxwell(key, (100_000,)).mean()), 1)
     1.6
     """
-    return _maxwell(key, shape, as_dtype(dtype), out_sharding)
+    return _maxwell(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)
 
 
-@law("double_sided_maxwell", Trait.PAIRED, loc=FINITE, scale=NONNEGATIVE)
+@kernel_sampler("double_sided_maxwell", traits=Trait.PAIRED, loc=FINITE, scale=NONNEGATIVE)
 def _double_sided_maxwell(stream: Stream, loc: Array, scale: Array) -> Array:
     size, sign = stream.split()
     return loc + scale * variate.signed(sign, _speed(size))
@@ -61,4 +61,6 @@ def double_sided_maxwell(
     """
     own = as_shape(None, loc=shape_of("loc", loc), scale=shape_of("scale", scale))
     shape = (as_shape(shape) or own) + own
-    return _double_sided_maxwell(key, shape, as_dtype(dtype), out_sharding, loc, scale)
+    return _double_sided_maxwell(
+        key, loc, scale, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding
+    )

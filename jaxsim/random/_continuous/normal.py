@@ -1,6 +1,7 @@
 """The normal law and its absolute value, by four methods."""
 
 import math
+from typing import Literal, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +12,13 @@ from ..._arguments.options import as_option
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
 from ..._engine.retry import accept, retry
-from ..._math.elementary import log
-from ..._types import Array, DType, Numbers, ShapeLike, Sharding
+from ..._engine.sampler import KernelSampler, kernel_sampler
+from ..._math.elementary import raw_log
+from ..._types import Array, DType, ShapeLike, Sharding
+from .._modes import JaxMode
+
+NormalMethod: TypeAlias = Literal["box_muller", "inversion", "polar", "rejection"]
 
 
 def _by_inversion(stream: Stream) -> Array:
@@ -27,11 +31,11 @@ def _polar_trial(stream: Stream, side: Array) -> Array:
     x, y = jnp.where(right, 2 * x, -2 * x), jnp.where(up, 2 * y, -2 * y)
     s = x * x + y * y
     inside = (s < 1) & (s >= np.finfo(stream.dtype).tiny)
-    return accept(inside, jnp.where(side == 0, x, y) * lax.rsqrt(s) * jnp.sqrt(-2 * log(s)))
+    return accept(inside, jnp.where(side == 0, x, y) * lax.rsqrt(s) * jnp.sqrt(-2 * raw_log(s)))
 
 
 def _by_polar(stream: Stream) -> Array:
-    return retry(_polar_trial, *stream.paired(), accepts=0.75)
+    return retry(_polar_trial, *stream.paired(), min_acceptance=0.75)
 
 
 def _exponential_trial(stream: Stream) -> Array:
@@ -42,7 +46,7 @@ def _exponential_trial(stream: Stream) -> Array:
 
 def _by_rejection(stream: Stream) -> Array:
     size, sign = stream.split()
-    return variate.signed(sign, retry(_exponential_trial, size, accepts=0.75))
+    return variate.signed(sign, retry(_exponential_trial, size, min_acceptance=0.75))
 
 
 _ALGORITHMS = {
@@ -62,15 +66,14 @@ def draw_normal(stream: Stream, *, method: str | None = None, form: str = "real"
 
 
 _direct, _looping = (
-    law("normal", Trait.PAIRED)(draw_normal),
-    law("normal", Trait.LOOPS)(draw_normal),
+    kernel_sampler("normal", traits=Trait.PAIRED)(draw_normal),
+    kernel_sampler("normal", traits=Trait.LOOPS)(draw_normal),
 )
 
 
-def _sample(method: str | None, form: str, *arguments: Numbers) -> Array:
+def _sampler_for(method: NormalMethod | None) -> KernelSampler:
     as_option("method", method, _ALGORITHMS)
-    sampler = _looping if method in ("polar", "rejection") else _direct
-    return sampler(*arguments, method=method, form=form)
+    return _looping if method in ("polar", "rejection") else _direct
 
 
 def normal(
@@ -78,8 +81,8 @@ def normal(
     shape: ShapeLike = (),
     dtype: DType = None,
     *,
-    mode: str | None = None,
-    method: str | None = None,
+    mode: JaxMode = None,
+    method: NormalMethod | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
     """The standard normal law, out to 9 in size. A complex dtype gives E|Z|^2 = 1.
@@ -92,10 +95,11 @@ def normal(
     >>> round(float(random.normal(key, (100_000,)).std()), 1)
     1.0
     """
-    as_option("mode", mode, (None, "low", "high", "highest"))
+    as_option("mode", mode, JaxMode)
     dtype = as_dtype(dtype, float, "float or complex")
-    return _sample(
-        method, "complex" if dtype.kind == "c" else "real", key, shape, dtype, out_sharding
+    form = "complex" if dtype.kind == "c" else "real"
+    return _sampler_for(method)(
+        key, shape=shape, dtype=dtype, out_sharding=out_sharding, method=method, form=form
     )
 
 
@@ -104,7 +108,7 @@ def half_normal(
     shape: ShapeLike = (),
     dtype: DType = None,
     *,
-    method: str | None = None,
+    method: NormalMethod | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
     """The law of |Z| for a standard normal Z.
@@ -115,4 +119,11 @@ def half_normal(
     >>> round(float(random.half_normal(key, (100_000,), method="rejection").mean()), 1)
     0.8
     """
-    return _sample(method, "half", key, shape, as_dtype(dtype), out_sharding)
+    return _sampler_for(method)(
+        key,
+        shape=shape,
+        dtype=as_dtype(dtype),
+        out_sharding=out_sharding,
+        method=method,
+        form="half",
+    )

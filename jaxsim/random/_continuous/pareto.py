@@ -5,12 +5,12 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._math.gradients import scaled_exp
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("pareto", Trait.PAIRED, b=POSITIVE)
+@kernel_sampler("pareto", traits=Trait.PAIRED, b=POSITIVE)
 def _pareto(stream: Stream, b: Array) -> Array:
     return scaled_exp(variate.exponential(stream), b)
 
@@ -31,4 +31,4 @@ def pareto(
     >>> bool((random.pareto(key, 3.0, (100,)) >= 1).all())
     True
     """
-    return _pareto(key, shape, as_dtype(dtype), out_sharding, b)
+    return _pareto(key, b, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -5,12 +5,12 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._math.gradients import scaled_exp
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("power", Trait.PAIRED, a=POSITIVE)
+@kernel_sampler("power", traits=Trait.PAIRED, a=POSITIVE)
 def _power(stream: Stream, a: Array) -> Array:
     return scaled_exp(-variate.exponential(stream), a)
 
@@ -31,4 +31,4 @@ def power(
     >>> random.power(key, [0.5, 5.0]).shape
     (2,)
     """
-    return _power(key, shape, as_dtype(dtype), out_sharding, a)
+    return _power(key, a, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -7,11 +7,11 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("rayleigh", Trait.PAIRED, scale=NONNEGATIVE)
+@kernel_sampler("rayleigh", traits=Trait.PAIRED, scale=NONNEGATIVE)
 def _rayleigh(stream: Stream, scale: Array) -> Array:
     return scale * jnp.sqrt(2 * variate.exponential(stream))
 
@@ -32,4 +32,4 @@ def rayleigh(
     >>> random.rayleigh(key, [1.0, 2.0]).shape
     (2,)
     """
-    return _rayleigh(key, shape, as_dtype(dtype), out_sharding, scale)
+    return _rayleigh(key, scale, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -5,16 +5,16 @@ from jax import lax
 
 from ..._algorithms.chisquare import over_degrees
 from ..._algorithms.gamma import draw_gamma
-from ..._arguments.domains import SHAPE
+from ..._arguments.domains import GAMMA_SHAPE
 from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("t", Trait.LOOPS, df=SHAPE)
+@kernel_sampler("t", traits=Trait.LOOPS, df=GAMMA_SHAPE)
 def _t(stream: Stream, df: Array) -> Array:
     above, below = stream.split()
     base, exponent = over_degrees(draw_gamma(below, df / 2), df)
@@ -37,4 +37,4 @@ def t(
     >>> random.t(key, [1.0, 30.0], (4, 2)).shape
     (4, 2)
     """
-    return _t(key, shape, as_dtype(dtype), out_sharding, df)
+    return _t(key, df, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -7,7 +7,7 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._math.elementary import safe_sqrt
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
@@ -18,7 +18,14 @@ _PEAKED = Relation(
 )
 
 
-@law("triangular", _PEAKED, Trait.PAIRED, left=LOWER_END, mode=FINITE, right=FINITE)
+@kernel_sampler(
+    "triangular",
+    traits=Trait.PAIRED,
+    relations=[_PEAKED],
+    left=LOWER_END,
+    mode=FINITE,
+    right=FINITE,
+)
 def _triangular(stream: Stream, left: Array, mode: Array, right: Array) -> Array:
     upper, v = variate.tail(stream)
     u, rest = jnp.where(upper, 1 - v, v), jnp.where(upper, v, 1 - v)
@@ -51,4 +58,6 @@ def triangular(
     >>> random.triangular(key, 0, 1, 3, (4,)).shape
     (4,)
     """
-    return _triangular(key, shape, as_dtype(dtype), out_sharding, left, mode, right)
+    return _triangular(
+        key, left, mode, right, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding
+    )

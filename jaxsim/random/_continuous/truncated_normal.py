@@ -10,17 +10,19 @@ from jax import lax
 from ..._arguments.domains import NOT_NAN, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_option
+from ..._backend.target import target
+from ..._backend.workarounds import opaque
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
-from ..._engine.loops import anywhere, if_any
+from ..._engine.loops import any_in_batch, if_any
 from ..._engine.retry import accept, retry
-from ..._math.elementary import by_precision, clip_inside, log, normal_mills_ratio, reused
+from ..._engine.sampler import kernel_sampler
+from ..._math.elementary import by_precision, clip_inside, normal_mills_ratio, raw_log
 from ..._math.gradients import implicit
 from ..._math.quadrature import integral
-from ..._math.target import target
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
+from .._modes import LowOrHigh
 
 
 def _oriented(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -54,10 +56,10 @@ def _trial(stream: Stream, *bounds: Array) -> Array:
     reach = jnp.minimum(1 / (a / 2 + jnp.hypot(a / 2, 1)), width / 2)
     rate = jnp.maximum(a + reach, 1e-9 / jnp.maximum(width, 1e-25))
     upper, v = transforms.tail(first, stream.dtype)
-    mass = reused(-jnp.expm1(-rate * width))
+    mass = opaque(-jnp.expm1(-rate * width))
     spent = jnp.where(upper, 1 - v, v) * mass
     left = jnp.where(upper, v * mass + jnp.exp(-rate * width), 1 - spent)
-    y = reused(-log(left, -spent) / rate)
+    y = opaque(-raw_log(left, -spent) / rate)
     fits = transforms.exponential(second, stream.dtype) > (y - reach) ** 2 / 2
     return jnp.where(_is_central(a, b), 0, accept(fits, a + y))
 
@@ -85,7 +87,7 @@ def _mass(a: Array, b: Array, is_narrow: Array | None) -> Array:
     return jnp.where(is_narrow, narrow, wide)
 
 
-def _slopes(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
+def _derivatives(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
     x = x + lax.stop_gradient(jnp.clip(x, a, b) - x)
 
     def both(is_narrow: Array | None) -> tuple[Array, Array]:
@@ -99,7 +101,7 @@ def _slopes(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
     is_narrow = lax.stop_gradient((b - a) * (abs(jnp.clip(0, a, b)) + 1)) < 1
     if not target().cpu:
         return both(is_narrow)
-    return lax.cond(anywhere(is_narrow), lambda: both(is_narrow), lambda: both(None))
+    return lax.cond(any_in_batch(is_narrow), lambda: both(is_narrow), lambda: both(None))
 
 
 _ORDERED = Relation(
@@ -116,18 +118,20 @@ def _truncated_normal(
     if cases == "central":
         x = inverted()
     else:
-        rejected = functools.partial(retry, _trial, rejecting, *bounds, accepts=0.6)
+        rejected = functools.partial(retry, _trial, rejecting, *bounds, min_acceptance=0.6)
         x = rejected() if cases == "tail" else if_any(~central, rejected, None, stream)
         if cases == "any":
             x = if_any(central, inverted, x, stream, cheap=True)
-    x = implicit(_slopes, jnp.where(flip, -x, x), lower, upper)
+    x = implicit(_derivatives, jnp.where(flip, -x, x), lower, upper)
     return clip_inside(x, lower, upper, out, open_low=True)
 
 
-_LOWER = dataclasses.replace(NOT_NAN, safe=-1)
-_law = functools.partial(law, "truncated_normal", _ORDERED, lower=_LOWER, upper=NOT_NAN)
-_central = _law(Trait.SCALAR | Trait.PAIRED)(_truncated_normal)
-_general = _law(Trait.SCALAR | Trait.LOOPS)(_truncated_normal)
+_LOWER = dataclasses.replace(NOT_NAN, placeholder=-1)
+_sampler_for = functools.partial(
+    kernel_sampler, "truncated_normal", relations=[_ORDERED], lower=_LOWER, upper=NOT_NAN
+)
+_central = _sampler_for(traits=Trait.SCALAR | Trait.PAIRED)(_truncated_normal)
+_general = _sampler_for(traits=Trait.SCALAR | Trait.LOOPS)(_truncated_normal)
 
 
 def _cases(lower: ArrayLike, upper: ArrayLike) -> str:
@@ -145,7 +149,7 @@ def truncated_normal(
     shape: ShapeLike | None = None,
     dtype: DType = None,
     *,
-    mode: str = "low",
+    mode: LowOrHigh = "low",
     out_sharding: Sharding = None,
 ) -> Array:
     """The standard normal law given lower < x < upper, however narrow or far out that is.
@@ -157,7 +161,16 @@ def truncated_normal(
     >>> round(float(random.truncated_normal(key, 5.5, 1e6, (100_000,)).mean()), 2)
     5.67
     """
-    as_option("mode", mode, ("low", "high"))
+    as_option("mode", mode, LowOrHigh)
     dtype, cases = as_dtype(dtype), _cases(lower, upper)
     draw = _central if cases == "central" else _general
-    return draw(key, shape, dtype, out_sharding, lower, upper, out=dtype, cases=cases)
+    return draw(
+        key,
+        lower,
+        upper,
+        shape=shape,
+        dtype=dtype,
+        out_sharding=out_sharding,
+        out=dtype,
+        cases=cases,
+    )

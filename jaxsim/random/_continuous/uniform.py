@@ -10,7 +10,7 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import Law, law, unit_uniform
+from ..._engine.sampler import KernelSampler, kernel_sampler, unit_uniform
 from ..._math.elementary import clip_inside
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
@@ -28,13 +28,17 @@ def _uniform(stream: Stream, low: Array, high: Array, *, out: DType) -> Array:
 
 
 @functools.cache
-def _law(dtype: np.dtype) -> Law:
+def _sampler_for(dtype: np.dtype) -> KernelSampler:
     """Draws of few digits are computed in float32, but their bounds must suit their own type."""
     if dtype.itemsize >= 4:
-        return law("uniform", _ORDERED, Trait.PAIRED, minval=LOWER_END, maxval=FINITE)(_uniform)
+        return kernel_sampler(
+            "uniform", traits=Trait.PAIRED, relations=[_ORDERED], minval=LOWER_END, maxval=FINITE
+        )(_uniform)
     end = float(jnp.finfo(dtype).max) * (1 + float(jnp.finfo(dtype).eps))
-    bound = Domain(f"within the range of {dtype}", lambda x: abs(x / 2) <= end / 2, safe=0)
-    return law("uniform", _ORDERED, Trait.PAIRED, minval=bound, maxval=bound)(_uniform)
+    bound = Domain(f"within the range of {dtype}", lambda x: abs(x / 2) <= end / 2, placeholder=0)
+    return kernel_sampler(
+        "uniform", traits=Trait.PAIRED, relations=[_ORDERED], minval=bound, maxval=bound
+    )(_uniform)
 
 
 def uniform(
@@ -60,5 +64,9 @@ def uniform(
     dtype = as_dtype(dtype)
     plain = isinstance(minval, int | float) and isinstance(maxval, int | float)
     if plain and (minval, maxval) == (0, 1) and dtype.itemsize >= 4:
-        return unit_uniform(key, shape, dtype, out_sharding)  # The same values, with no scaling.
-    return _law(dtype)(key, shape, dtype, out_sharding, minval, maxval, out=dtype)
+        return unit_uniform(
+            key, shape=shape, dtype=dtype, out_sharding=out_sharding
+        )  # The same values, with no scaling.
+    return _sampler_for(dtype)(
+        key, minval, maxval, shape=shape, dtype=dtype, out_sharding=out_sharding, out=dtype
+    )

@@ -12,11 +12,11 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
 from ..._engine.retry import accept, retry
-from ..._math.elementary import log
+from ..._engine.sampler import kernel_sampler
+from ..._math.elementary import raw_log
 from ..._math.gradients import implicit
-from ..._math.quadrature import depth, integral
+from ..._math.quadrature import integral, negligible_decay
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
@@ -28,12 +28,12 @@ def _trial(stream: Stream, kappa: Array) -> Array:
         2 * jnp.sqrt(kappa / 2 + root / 2)
     )
     w = 1 / (1 + kappa / (0.5 + root)) + kappa * tangent * tangent * 2 / (1 + tangent * tangent)
-    return accept(log(transforms.uniform(second, stream.dtype) / w) <= 1 - w, tangent)
+    return accept(raw_log(transforms.uniform(second, stream.dtype) / w) <= 1 - w, tangent)
 
 
-def _slope(angle: Array, kappa: Array) -> tuple[Array]:
+def _derivative(angle: Array, kappa: Array) -> tuple[Array]:
     """With h = 1 - cos, integrate (h - E h) f / f(angle) on the side where it keeps its sign."""
-    size, limit = jnp.abs(angle), depth(angle.dtype)
+    size, limit = jnp.abs(angle), negligible_decay(angle.dtype)
 
     def h(t: Array) -> Array:
         return 2 * jnp.sin(t / 2) ** 2
@@ -55,9 +55,11 @@ def _slope(angle: Array, kappa: Array) -> tuple[Array]:
     return (-jnp.sign(angle) * integral(integrand, length),)
 
 
-@law("vonmises", Trait.LOOPS, mu=FINITE, kappa=NONNEGATIVE)
+@kernel_sampler("vonmises", traits=Trait.LOOPS, mu=FINITE, kappa=NONNEGATIVE)
 def _vonmises(stream: Stream, mu: Array, kappa: Array) -> Array:
-    angle = implicit(_slope, 2 * jnp.arctan(retry(_trial, stream, kappa, accepts=0.5)), kappa)
+    angle = implicit(
+        _derivative, 2 * jnp.arctan(retry(_trial, stream, kappa, min_acceptance=0.5)), kappa
+    )
     x = angle + jnp.where(jnp.abs(mu) <= math.pi, mu, jnp.arctan2(jnp.sin(mu), jnp.cos(mu)))
     return x - jnp.where(jnp.abs(x) > math.pi, 2 * math.pi * jnp.sign(x), 0)
 
@@ -82,4 +84,4 @@ def vonmises(
     >>> round(float(random.vonmises(key, 1.0, 100.0, (10_000,)).mean()), 1)
     1.0
     """
-    return _vonmises(key, shape, as_dtype(dtype), out_sharding, mu, kappa)
+    return _vonmises(key, mu, kappa, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

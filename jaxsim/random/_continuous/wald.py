@@ -4,29 +4,32 @@ import jax.numpy as jnp
 
 from ..._arguments.domains import POSITIVE
 from ..._arguments.dtypes import as_dtype
+from ..._backend.workarounds import opaque
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
-from ..._math.elementary import normal_mills_ratio, reused
+from ..._engine.sampler import kernel_sampler
+from ..._math.elementary import normal_mills_ratio
 from ..._math.gradients import implicit
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-def _slope(x: Array, mean: Array) -> tuple[Array]:
+def _derivative(x: Array, mean: Array) -> tuple[Array]:
     # The choice of root depends on the mean, so differentiating the root would be biased.
     root, ratio = jnp.sqrt(x), x / mean
     return (2 * ratio * (ratio * (normal_mills_ratio((ratio + 1) / root) / root)),)
 
 
-@law("wald", Trait.PAIRED, mean=POSITIVE)
+@kernel_sampler("wald", traits=Trait.PAIRED, mean=POSITIVE)
 def _wald(stream: Stream, mean: Array) -> Array:
     size, choice = stream.split()
     # The two roots are mean / r and mean r, with sqrt(r) written so that nothing cancels.
     half = jnp.abs(variate.normal(size)) * (jnp.sqrt(mean) / 2)
     root = half + jnp.hypot(half, 1)
     larger = variate.bernoulli(choice, 1 / (1 + root * root))
-    return implicit(_slope, jnp.where(larger, mean * root * root, reused(mean / root) / root), mean)
+    return implicit(
+        _derivative, jnp.where(larger, mean * root * root, opaque(mean / root) / root), mean
+    )
 
 
 def wald(
@@ -45,4 +48,4 @@ def wald(
     >>> round(float(random.wald(key, 0.5, (100_000,)).mean()), 1)
     0.5
     """
-    return _wald(key, shape, as_dtype(dtype), out_sharding, mean)
+    return _wald(key, mean, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

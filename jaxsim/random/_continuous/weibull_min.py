@@ -7,15 +7,15 @@ from ..._arguments.shapes import widened
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
-from ..._math.elementary import log
+from ..._engine.sampler import kernel_sampler
+from ..._math.elementary import raw_log
 from ..._math.gradients import scaled_exp
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("weibull_min", Trait.PAIRED, scale=NONNEGATIVE, concentration=POSITIVE)
+@kernel_sampler("weibull_min", traits=Trait.PAIRED, scale=NONNEGATIVE, concentration=POSITIVE)
 def _weibull_min(stream: Stream, scale: Array, concentration: Array) -> Array:
-    return scaled_exp(log(variate.exponential(stream)), concentration, scale)
+    return scaled_exp(raw_log(variate.exponential(stream)), concentration, scale)
 
 
 def weibull_min(
@@ -41,4 +41,6 @@ def weibull_min(
         scale=shape_of("scale", scale),
         concentration=shape_of("concentration", concentration),
     )
-    return _weibull_min(key, shape, as_dtype(dtype), out_sharding, scale, concentration)
+    return _weibull_min(
+        key, scale, concentration, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding
+    )

@@ -13,10 +13,10 @@ from ..._arguments.arrays import is_traced, on_host
 from ..._arguments.dtypes import working_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
-from ..._engine.count import Count
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
-from ..._engine.law import law
 from ..._engine.loops import MOST_STEPS, iterate
+from ..._engine.sampler import kernel_sampler
 from ..._math.exact import compensated_add
 from ..._types import Array, Numbers, ShapeLike, Sharding
 from ...methods import AliasTable, alias_table
@@ -96,11 +96,11 @@ def tabulate(mean: float, variance: float, ratio: Callable[[Any], Any]) -> tuple
     return jax.tree.map(on_host, alias_table(np.exp(logs - logs.max()))), first
 
 
-@law("table", Trait.PAIRED | Trait.LOOKUP | Trait.COUNTS)
-def _from_table(stream: Stream, table: AliasTable, first: Any, *, sign: int) -> Array | Count:
+@kernel_sampler("table", traits=Trait.PAIRED | Trait.LOOKUP | Trait.COUNTS)
+def _from_table(stream: Stream, table: AliasTable, first: Any, *, sign: int) -> Array | ExactCount:
     offset = sign * draw_column(stream, table._columns, table._count).astype(np.int32)
-    if isinstance(first, Count):
-        return Count(first.centre, first.offset + offset.astype(stream.dtype))
+    if isinstance(first, ExactCount):
+        return ExactCount(first.centre, first.offset + offset.astype(stream.dtype))
     return first + offset
 
 
@@ -116,5 +116,7 @@ def from_table(
     """first + sign * (an index drawn from the table)."""
     centre = working_dtype(dtype).type(first)
     fits = dtype.itemsize >= 4 and first < 1 << 30  # Then no count needs a check, or two floats.
-    start = np.int32(first) if fits else Count(centre, type(centre)(first - int(centre)))
-    return _from_table(key, shape, dtype, out_sharding, shared=[table, start], sign=sign)
+    start = np.int32(first) if fits else ExactCount(centre, type(centre)(first - int(centre)))
+    return _from_table(
+        key, shape=shape, dtype=dtype, out_sharding=out_sharding, shared=[table, start], sign=sign
+    )

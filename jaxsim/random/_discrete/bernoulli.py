@@ -5,37 +5,41 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arguments.domains import ANY, PROBABILITY, rare_complement
+from ..._arguments.complements import rare_complement
+from ..._arguments.domains import ANY, PROBABILITY
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_option
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
-from ..._bits.transforms import Bits
+from ..._bits.transforms import U64
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+from .._modes import LowOrHigh
 
-_numbers = law("bernoulli", Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, p=PROBABILITY)(
-    variate.bernoulli
-)
+_numbers = kernel_sampler(
+    "bernoulli", traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, p=PROBABILITY
+)(variate.bernoulli)
 
 
-@law(
+@kernel_sampler(
     "bernoulli",
-    Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS,
-    p=dataclasses.replace(PROBABILITY, guarded=False),
+    traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS,
+    p=dataclasses.replace(PROBABILITY, engine_checks=False),
 )
 def _bools(stream: Stream, p: Array) -> Array:
-    """A bool has no failure mark, so it is U < p whatever p is."""
+    """A bool has no failure value, so it is U < p whatever p is."""
     return variate.bernoulli(stream, jnp.where(p > 0, jnp.minimum(p, 1), 0))
 
 
-@law("bernoulli", Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, p=PROBABILITY, q=ANY)
+@kernel_sampler(
+    "bernoulli", traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, p=PROBABILITY, q=ANY
+)
 def _nearly_sure(stream: Stream, p: Array, q: Array) -> Array:
     """U < 1 - q just if 1 - U, which has the other value in every bit, is not below q."""
-    bits = variate.half(stream)
+    bits = variate.half_hash(stream)
     return jnp.where(
-        q > 0, ~transforms.below(Bits(~bits.high, ~bits.low), q), transforms.below(bits, p)
+        q > 0, ~transforms.below(U64(~bits.high, ~bits.low), q), transforms.below(bits, p)
     )
 
 
@@ -43,7 +47,7 @@ def bernoulli(
     key: Array,
     p: ArrayLike = 0.5,
     shape: ShapeLike | None = None,
-    mode: str = "low",
+    mode: LowOrHigh = "low",
     *,
     dtype: DType = None,
     out_sharding: Sharding = None,
@@ -58,8 +62,10 @@ def bernoulli(
     >>> random.bernoulli(key, [0.0, 1.0]).tolist()
     [False, True]
     """
-    as_option("mode", mode, ("low", "high"))
+    as_option("mode", mode, LowOrHigh)
     dtype = as_dtype(dtype, bool, "bool or integer or float")
-    if (q := rare_complement(p, dtype)) is not False:
-        return _nearly_sure(key, shape, dtype, out_sharding, p, q)
-    return (_bools if dtype == np.bool_ else _numbers)(key, shape, dtype, out_sharding, p)
+    if (q := rare_complement(p, dtype)) is not None:
+        return _nearly_sure(key, p, q, shape=shape, dtype=dtype, out_sharding=out_sharding)
+    return (_bools if dtype == np.bool_ else _numbers)(
+        key, p, shape=shape, dtype=dtype, out_sharding=out_sharding
+    )

@@ -2,30 +2,31 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms.binomial import draw_binomial, draw_rare
-from ..._arguments.domains import ANY, PROBABILITY, WHOLE, complement, rare_complement
+from ..._arguments.complements import complement, complement_arguments, rare_complement
+from ..._arguments.domains import ANY, PROBABILITY, WHOLE, Domain
 from ..._arguments.dtypes import as_dtype, working_dtype
 from ..._arguments.labels import co_aligned
 from ..._arguments.options import as_option
 from ..._bits import variate
 from ..._bits.stream import Stream
-from ..._engine.count import Count
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
-from ..._engine.law import law
 from ..._engine.loops import MOST_STEPS, iterate
+from ..._engine.sampler import KernelSampler, kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 from . import _classical as classical
 
 
-def _rare_by_inversion(stream: Stream, n: Count, p: Array) -> Count:
+def _rare_by_inversion(stream: Stream, n: ExactCount, p: Array) -> ExactCount:
     odds = p / (1 - p)
     count = classical.search_from_zero(stream, n.value * p, lambda k: (n.value - k + 1) / k * odds)
-    return Count(count, jnp.zeros_like(count))
+    return ExactCount(count, jnp.zeros_like(count))
 
 
 class _Tally(NamedTuple):
@@ -34,7 +35,9 @@ class _Tally(NamedTuple):
     memory: Sequence[Array]
 
 
-def _count_successes(stream: Stream, n: Count, trial: Callable[..., Any], *memory: Array) -> Count:
+def _count_successes(
+    stream: Stream, n: ExactCount, trial: Callable[..., Any], *memory: Array
+) -> ExactCount:
     """Add up n results of trial(stream, t, *memory) -> (success, *memory)."""
     trials = stream.sequence()
 
@@ -45,14 +48,14 @@ def _count_successes(stream: Stream, n: Count, trial: Callable[..., Any], *memor
     zero = jnp.zeros(stream.shape, stream.dtype)
     start = _Tally(zero + n.value, zero, [zero + x for x in memory])
     end = iterate(step, start, lambda tally: tally.trials_left > 0, MOST_STEPS, like=stream)
-    return Count(end.successes, zero)
+    return ExactCount(end.successes, zero)
 
 
-def _rare_by_indicators(stream: Stream, n: Count, p: Array) -> Count:
+def _rare_by_indicators(stream: Stream, n: ExactCount, p: Array) -> ExactCount:
     return _count_successes(stream, n, lambda stream, _: (variate.bernoulli(stream, p),))
 
 
-def _rare_by_single_uniform(stream: Stream, n: Count, p: Array) -> Count:
+def _rare_by_single_uniform(stream: Stream, n: ExactCount, p: Array) -> ExactCount:
     """Stretch what is left of one uniform back to (0, 1) after each trial.
 
     Stretching magnifies the uniform's last digit, and each step rounds. So a new one is drawn
@@ -70,16 +73,22 @@ def _rare_by_single_uniform(stream: Stream, n: Count, p: Array) -> Count:
     return _count_successes(stream, n, trial, p, p)
 
 
-def _law(rare: Callable[..., Count], trials: Any = WHOLE) -> Any:
-    @law("binomial", Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, n=trials, p=PROBABILITY, q=ANY)
-    def kernel(stream: Stream, n: Array, p: Array, q: Array) -> Count:
-        return draw_binomial(stream, Count.of(n, stream.dtype), p, complement(p, q), rare)
+def _sampler_for(rare: Callable[..., ExactCount], trials: Domain = WHOLE) -> KernelSampler:
+    @kernel_sampler(
+        "binomial",
+        traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+        n=trials,
+        p=PROBABILITY,
+        q=ANY,
+    )
+    def kernel(stream: Stream, n: Array, p: Array, q: Array) -> ExactCount:
+        return draw_binomial(stream, ExactCount.of(n, stream.dtype), p, complement(p, q), rare)
 
     return kernel
 
 
-_METHODS = {None: _law(draw_rare)} | {
-    name: _law(rare, WHOLE.up_to(MOST_STEPS, name))
+_METHODS = {None: _sampler_for(draw_rare)} | {
+    name: _sampler_for(rare, WHOLE.up_to(MOST_STEPS, name))
     for name, rare in [
         ("bernoulli", _rare_by_indicators),
         ("single_uniform", _rare_by_single_uniform),
@@ -100,7 +109,7 @@ def binomial(
     shape: ShapeLike | None = None,
     dtype: DType = None,
     *,
-    method: str | None = None,
+    method: Literal["table", "bernoulli", "single_uniform", "inversion"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
     """The number of successes in n independent trials of probability p.
@@ -122,7 +131,14 @@ def binomial(
     dtype = as_dtype(dtype, float, "float or integer")
     if method != "table":
         n, p = co_aligned("np", (n, p))
-        return _METHODS[method](key, shape, dtype, out_sharding, n, p, rare_complement(p, dtype))
+        return _METHODS[method](
+            key,
+            n,
+            *complement_arguments(p, dtype),
+            shape=shape,
+            dtype=dtype,
+            out_sharding=out_sharding,
+        )
     n = classical.concrete("n", WHOLE.read("binomial", "n", n, working_dtype(dtype)))
     q = rare_complement(p, dtype)
     p = classical.concrete("p", PROBABILITY.read("binomial", "p", p, working_dtype(dtype)))

@@ -6,11 +6,11 @@ from ..._algorithms.integers import draw_word
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_option
 from ..._bits.stream import Stream
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, DType, ShapeLike, Sharding
 
 
-@law("bits")
+@kernel_sampler("bits")
 def _bits(stream: Stream, *, word: DType, count: int) -> tuple[Array, ...]:
     return tuple(draw_word(part, word) for part in stream.split(count))
 
@@ -33,5 +33,7 @@ def bits(
     """
     dtype = as_dtype(dtype, np.uint64, "unsigned")
     count = as_option("num_streams", num_streams, (None, 1, 2, 4)) or 1
-    streams = _bits(key, shape, dtype, out_sharding, word=dtype, count=count)
+    streams = _bits(
+        key, shape=shape, dtype=dtype, out_sharding=out_sharding, word=dtype, count=count
+    )
     return streams if num_streams else streams[0]

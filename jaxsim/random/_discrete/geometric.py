@@ -3,17 +3,17 @@
 from ..._algorithms.geometric import first_success
 from ..._arguments.domains import POSITIVE_PROBABILITY
 from ..._arguments.dtypes import as_dtype
+from ..._backend.workarounds import accurate_log1p
 from ..._bits.stream import Stream
-from ..._engine.count import Count
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
-from ..._engine.law import law
-from ..._math.elementary import log1p
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("geometric", Trait.DISCRETE | Trait.COUNTS, p=POSITIVE_PROBABILITY)
-def _geometric(stream: Stream, p: Array) -> Count:
-    return first_success(stream, -log1p(-p))
+@kernel_sampler("geometric", traits=Trait.DISCRETE | Trait.COUNTS, p=POSITIVE_PROBABILITY)
+def _geometric(stream: Stream, p: Array) -> ExactCount:
+    return first_success(stream, -accurate_log1p(-p))
 
 
 def geometric(
@@ -32,4 +32,10 @@ def geometric(
     >>> random.geometric(key, 1.0, (3,)).tolist()
     [1, 1, 1]
     """
-    return _geometric(key, shape, as_dtype(dtype, int, "integer or float"), out_sharding, p)
+    return _geometric(
+        key,
+        p,
+        shape=shape,
+        dtype=as_dtype(dtype, int, "integer or float"),
+        out_sharding=out_sharding,
+    )

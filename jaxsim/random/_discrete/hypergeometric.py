@@ -4,9 +4,9 @@ from ..._algorithms.hypergeometric import as_unsigned, draw_hypergeometric
 from ..._arguments.domains import POPULATION, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._bits.stream import Stream
-from ..._engine.count import Count
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 _ENOUGH = Relation(
@@ -16,16 +16,16 @@ _ENOUGH = Relation(
 )
 
 
-@law(
+@kernel_sampler(
     "hypergeometric",
-    _ENOUGH,
-    Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    relations=[_ENOUGH],
     ngood=POPULATION,
     nbad=POPULATION,
     nsample=POPULATION,
 )
-def _hypergeometric(stream: Stream, *sizes: Array) -> Count:
-    return Count.of(draw_hypergeometric(stream, *map(as_unsigned, sizes)), stream.dtype)
+def _hypergeometric(stream: Stream, *sizes: Array) -> ExactCount:
+    return ExactCount.of(draw_hypergeometric(stream, *map(as_unsigned, sizes)), stream.dtype)
 
 
 def hypergeometric(
@@ -48,4 +48,6 @@ def hypergeometric(
     7
     """
     dtype = as_dtype(dtype, int, "integer or float")
-    return _hypergeometric(key, shape, dtype, out_sharding, ngood, nbad, nsample)
+    return _hypergeometric(
+        key, ngood, nbad, nsample, shape=shape, dtype=dtype, out_sharding=out_sharding
+    )

@@ -1,24 +1,25 @@
 """The negative binomial law."""
 
 from ..._algorithms.poisson import draw_mixed_poisson
-from ..._arguments.domains import ANY, POSITIVE_PROBABILITY, SHAPE, complement, rare_complement
+from ..._arguments.complements import complement, complement_arguments
+from ..._arguments.domains import ANY, GAMMA_SHAPE, POSITIVE_PROBABILITY
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.labels import co_aligned
 from ..._bits.stream import Stream
-from ..._engine.count import Count
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law(
+@kernel_sampler(
     "negative_binomial",
-    Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
-    n=SHAPE,
+    traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    n=GAMMA_SHAPE,
     p=POSITIVE_PROBABILITY,
     q=ANY,
 )
-def _negative_binomial(stream: Stream, n: Array, p: Array, q: Array) -> Count:
+def _negative_binomial(stream: Stream, n: Array, p: Array, q: Array) -> ExactCount:
     return draw_mixed_poisson(stream, n, complement(p, q) / p)
 
 
@@ -42,4 +43,6 @@ def negative_binomial(
     """
     dtype = as_dtype(dtype, int, "integer or float")
     n, p = co_aligned("np", (n, p))
-    return _negative_binomial(key, shape, dtype, out_sharding, n, p, rare_complement(p, dtype))
+    return _negative_binomial(
+        key, n, *complement_arguments(p, dtype), shape=shape, dtype=dtype, out_sharding=out_sharding
+    )

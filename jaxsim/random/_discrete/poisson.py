@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,24 +11,25 @@ import numpy as np
 from ..._algorithms.bell import ROOT_TWO_PI
 from ..._algorithms.poisson import draw_poisson, poisson_bell
 from ..._arguments.arrays import as_array, is_traced, on_host
-from ..._arguments.domains import NONNEGATIVE
+from ..._arguments.domains import NONNEGATIVE, Domain
 from ..._arguments.dtypes import as_dtype, working_dtype
 from ..._arguments.options import as_option
 from ..._bits import variate
 from ..._bits.stream import Stream
-from ..._engine.count import Count
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
-from ..._engine.law import law
 from ..._engine.loops import MOST_STEPS, iterate
 from ..._engine.retry import accept, retry
+from ..._engine.sampler import KernelSampler, kernel_sampler
 from ..._math.exact import compensated_add
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
+from .._modes import JaxMethod
 from . import _classical as classical
 
 
-def _by_inversion(stream: Stream, lam: Array) -> Count:
+def _by_inversion(stream: Stream, lam: Array) -> ExactCount:
     count = classical.search_from_zero(stream, lam, lambda k: lam / k)
-    return Count(count, jnp.zeros_like(count))
+    return ExactCount(count, jnp.zeros_like(count))
 
 
 class _Search(NamedTuple):
@@ -61,8 +63,8 @@ def _outward_trial(stream: Stream, lam: Array) -> Array:
     return accept(end.left <= 0, end.offset)  # Rounding can leave the sum short of U: draw again.
 
 
-def _by_mode_search(stream: Stream, lam: Array) -> Count:
-    return Count(jnp.floor(lam), retry(_outward_trial, stream, lam))
+def _by_mode_search(stream: Stream, lam: Array) -> ExactCount:
+    return ExactCount(jnp.floor(lam), retry(_outward_trial, stream, lam))
 
 
 class _Clock(NamedTuple):
@@ -71,7 +73,7 @@ class _Clock(NamedTuple):
     arrivals: Array
 
 
-def _by_arrivals(stream: Stream, lam: Array) -> Count:
+def _by_arrivals(stream: Stream, lam: Array) -> ExactCount:
     """The largest n whose n exponential gaps, of rate lam, sum to at most 1."""
     gaps = stream.sequence()
 
@@ -82,15 +84,17 @@ def _by_arrivals(stream: Stream, lam: Array) -> Count:
     zero = jnp.zeros(stream.shape, stream.dtype)
     start = _Clock(zero, zero, zero - 1)
     end = iterate(arrive, start, lambda s: s.time - lam <= -s.error, MOST_STEPS, like=stream)
-    return Count(end.arrivals, zero)
+    return ExactCount(end.arrivals, zero)
 
 
-def _law(kernel: Any, domain: Any = NONNEGATIVE) -> Any:
-    return law("poisson", Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, lam=domain)(kernel)
+def _sampler_for(kernel: Callable[..., ExactCount], domain: Domain = NONNEGATIVE) -> KernelSampler:
+    return kernel_sampler(
+        "poisson", traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, lam=domain
+    )(kernel)
 
 
-_METHODS = dict.fromkeys((None, "exact", "approximate"), _law(draw_poisson)) | {
-    name: _law(kernel, NONNEGATIVE.up_to(classical.MOST_SEARCHED, name))
+_METHODS = dict.fromkeys((None, "exact", "approximate"), _sampler_for(draw_poisson)) | {
+    name: _sampler_for(kernel, NONNEGATIVE.up_to(classical.MOST_SEARCHED, name))
     for name, kernel in [
         ("inversion", _by_inversion),
         ("mode_search", _by_mode_search),
@@ -120,7 +124,7 @@ def poisson(
     shape: ShapeLike | None = None,
     dtype: DType = None,
     *,
-    method: str | None = "exact",
+    method: Literal["table", "inversion", "mode_search", "arrivals", JaxMethod] = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
     """Counts with P(k) = exp(-lam) lam^k / k!. A count too large for `dtype` is -1.
@@ -141,6 +145,6 @@ def poisson(
     if jnp.issubdtype(dtype, jnp.integer):
         _refuse_hopeless(as_array("lam", lam), dtype)
     if method != "table":
-        return _METHODS[method](key, shape, dtype, out_sharding, lam)
+        return _METHODS[method](key, lam, shape=shape, dtype=dtype, out_sharding=out_sharding)
     lam = classical.concrete("lam", NONNEGATIVE.read("poisson", "lam", lam, working_dtype(dtype)))
     return classical.from_table(key, shape, dtype, out_sharding, *_table(lam, as_dtype(None)))

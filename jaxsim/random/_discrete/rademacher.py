@@ -7,11 +7,11 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, DType, ShapeLike, Sharding
 
 
-@law("rademacher", Trait.PAIRED)
+@kernel_sampler("rademacher", traits=Trait.PAIRED)
 def _rademacher(stream: Stream) -> Array:
     return variate.signed(stream, jnp.ones((), np.int32))
 
@@ -24,4 +24,9 @@ def rademacher(
     >>> abs(random.rademacher(key, (3,))).tolist()
     [1, 1, 1]
     """
-    return _rademacher(key, shape, as_dtype(dtype, int, "signed or float or complex"), out_sharding)
+    return _rademacher(
+        key,
+        shape=shape,
+        dtype=as_dtype(dtype, int, "signed or float or complex"),
+        out_sharding=out_sharding,
+    )

@@ -11,20 +11,22 @@ from ..._arguments.arrays import as_array, as_float, is_traced, on_host
 from ..._arguments.checks import require
 from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype, is_kind
+from ..._arguments.failures import as_counts, fail_unless
 from ..._arguments.labels import co_aligned
-from ..._arguments.marks import as_counts, spoil
 from ..._arguments.shapes import as_shape
+from ..._backend.modes import namespace, standard_promotion
 from ..._bits.stream import Stream
-from ..._engine.law import law
-from ..._math.modes import lenient, namespace
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 
-@law("randint", minval=ANY, maxval=ANY, valid=ANY)
+@kernel_sampler("randint", minval=ANY, maxval=ANY, valid=ANY)
 def _randint(stream: Stream, first: Array, last: Array, valid: Array, *, out: DType) -> Array:
     word = np.dtype(f"u{max(np.dtype(out).itemsize, 4)}")
     first = first.astype(word)
-    return spoil(valid, (first + integer_below(stream, last.astype(word) - first + 1)).astype(out))
+    return fail_unless(
+        valid, (first + integer_below(stream, last.astype(word) - first + 1)).astype(out)
+    )
 
 
 def _bound(name: str, value: ArrayLike, dtype: np.dtype) -> tuple[Numbers, Numbers, Numbers]:
@@ -57,7 +59,7 @@ def _bound(name: str, value: ArrayLike, dtype: np.dtype) -> tuple[Numbers, Numbe
     return namespace(array).where(inside(array), array, 0).astype(dtype), is_past(array), fits
 
 
-@lenient()
+@standard_promotion()
 def _range(minval: ArrayLike, maxval: ArrayLike, dtype: np.dtype) -> tuple[Numbers, ...]:
     """The first and the last value to draw, and where they are valid."""
     first, _, first_fits = _bound("minval", minval, dtype)
@@ -101,6 +103,6 @@ def randint(
     dtype = as_dtype(dtype, int, "integer")
     read: Any = _range_of_numbers if type(minval) is type(maxval) is int else _range
     first, *rest = read(*co_aligned(("minval", "maxval"), (minval, maxval)), dtype)
-    x = _randint(key, shape, dtype, out_sharding, first, *rest, out=dtype)
+    x = _randint(key, first, *rest, shape=shape, dtype=dtype, out_sharding=out_sharding, out=dtype)
     may_be_marked = is_traced(rest[-1]) and dtype.kind == "i" and not is_traced(first)
     return as_counts(x) if may_be_marked and (first >= 0).all() else x

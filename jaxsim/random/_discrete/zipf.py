@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms.geometric import fine_floor
-from ..._arguments.domains import SHAPE
+from ..._arguments.domains import GAMMA_SHAPE
 from ..._arguments.dtypes import as_dtype
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
-from ..._engine.count import Count
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
-from ..._engine.law import law
 from ..._engine.retry import accept, retry
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 
@@ -30,14 +30,14 @@ def _zipf_trial(stream: Stream, a: Array) -> Array:
 
 
 _ABOVE_ONE = dataclasses.replace(
-    SHAPE, text="above 1 and finite", holds=lambda a: (a > 1) & (a < np.inf)
+    GAMMA_SHAPE, text="above 1 and finite", holds=lambda a: (a > 1) & (a < np.inf)
 )
 
 
-@law("zipf", Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, a=_ABOVE_ONE)
-def _zipf(stream: Stream, a: Array) -> Count:
+@kernel_sampler("zipf", traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, a=_ABOVE_ONE)
+def _zipf(stream: Stream, a: Array) -> ExactCount:
     coarse, fine = stream.split()
-    x = retry(_zipf_trial, coarse, a, accepts=0.5)
+    x = retry(_zipf_trial, coarse, a, min_acceptance=0.5)
     # Blocks are sized by the octave of x, so that every x in a block chooses the same size.
     return fine_floor(fine, x, jnp.minimum(a / x, 1), x)
 
@@ -58,4 +58,10 @@ def zipf(
     >>> bool((random.zipf(key, 3.0, (100,)) >= 1).all())
     True
     """
-    return _zipf(key, shape, as_dtype(dtype, int, "integer or float"), out_sharding, a)
+    return _zipf(
+        key,
+        a,
+        shape=shape,
+        dtype=as_dtype(dtype, int, "integer or float"),
+        out_sharding=out_sharding,
+    )

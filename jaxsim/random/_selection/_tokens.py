@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 
 from ..._arguments.domains import NONNEGATIVE, POSITIVE_WHOLE, PROBABILITY, Domain
-from ..._engine.fusion import along_rows, reduced
-from ..._math.modes import varying_like
+from ..._backend.modes import varying_like
+from ..._math.ordinals import from_ordinal
+from ..._math.rows import row_sum, signed_row_max
 from ..._types import Array
 
 CUTS: dict[str, Domain] = {
@@ -24,24 +25,18 @@ CUTS: dict[str, Domain] = {
 }
 
 
-def _from_rank(rank: Array, dtype: np.dtype) -> Array:
-    """The float with this unsigned place among all floats. Those beyond the infinities are NaN."""
-    top = rank.dtype.type(1 << 8 * dtype.itemsize - 1)
-    return lax.bitcast_convert_type(jnp.where(rank >= top, rank ^ top, ~rank), dtype)
-
-
 def _highest_cut(logits: Array, suffices: Callable[[Array], Array]) -> Array:
     """The highest value for which suffices(logits >= value), as a column; NaN if all do."""
     word = np.dtype(f"u{logits.dtype.itemsize}")
 
-    def settle(rank: Array, bit: Array) -> tuple[Array, None]:
-        cut = _from_rank(rank | bit, logits.dtype)
+    def settle(ordinal: Array, bit: Array) -> tuple[Array, None]:
+        cut = from_ordinal(ordinal | bit, logits.dtype)
         is_low = jnp.isnan(cut) & jnp.signbit(cut)
-        return jnp.where(is_low | suffices(logits >= cut), rank | bit, rank), None
+        return jnp.where(is_low | suffices(logits >= cut), ordinal | bit, ordinal), None
 
     bits = word.type(1) << np.arange(8 * word.itemsize, dtype=word)[::-1]
     start = varying_like(jnp.zeros((*logits.shape[:-1], 1), word), suffices(logits >= 0))
-    return _from_rank(lax.scan(settle, start, bits)[0], logits.dtype)
+    return from_ordinal(lax.scan(settle, start, bits)[0], logits.dtype)
 
 
 def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
@@ -56,10 +51,10 @@ def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
         digits = raw << (63 - info.nmant) | np.uint64(1 << 63)
         masses = digits >> (room + info.maxexp - 1 - (raw >> info.nmant))
         # Measured from the rest, a p of 1 leaves out nothing.
-        allowed = ((1 - p) * along_rows(masses).astype(p.dtype)).astype(np.uint64)
+        allowed = ((1 - p) * row_sum(masses).astype(p.dtype)).astype(np.uint64)
 
         def suffices(kept: Array) -> Array:
-            return along_rows(jnp.where(kept, np.uint64(0), masses)) <= allowed
+            return row_sum(jnp.where(kept, np.uint64(0), masses)) <= allowed
 
         return _highest_cut(logits, suffices)
 
@@ -67,7 +62,7 @@ def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
 def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
     """(logits - their largest) / temperature in `dtype`, and -inf for the tokens that are cut."""
     cuts = {name: x[..., None] for name, x in cuts.items()}
-    top = reduced(logits, jnp.maximum)
+    top = signed_row_max(logits)
     gaps = logits.astype(dtype) - top.astype(dtype)
     if not cuts:
         return gaps
@@ -92,7 +87,7 @@ def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
     if "top_k" in cuts:
         k = jnp.minimum(cuts["top_k"], logits.shape[-1]).astype(np.int32)
         gaps = from_cut(
-            gaps, _highest_cut(logits, lambda kept: along_rows(kept.astype(np.int32)) >= k)
+            gaps, _highest_cut(logits, lambda kept: row_sum(kept.astype(np.int32)) >= k)
         )
     if "top_p" in cuts:
         cut = _nucleus(logits, jnp.exp(gaps), cuts["top_p"])

@@ -8,29 +8,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._algorithms.one_off import marked_index
+from ..._algorithms.one_off import index_or_failure
 from ..._algorithms.weights import MOST_WEIGHTS
 from ..._arguments.arrays import as_array, shape_of
 from ..._arguments.checks import checked
-from ..._arguments.domains import Domain, Relation
+from ..._arguments.domains import Conversion, Domain, Relation
 from ..._arguments.dtypes import as_dtype
-from ..._arguments.marks import spoil
+from ..._arguments.failures import fail_unless
 from ..._arguments.options import as_option
 from ..._arguments.shapes import as_axis, as_shape
+from ..._backend.modes import namespace, size_bound, varying_like
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import Law, law
-from ..._engine.loops import anywhere, select
+from ..._engine.loops import any_in_batch, select
 from ..._engine.pairs import in_pairs
+from ..._engine.sampler import KernelSampler, kernel_sampler
 from ..._math.exact import two_sum
-from ..._math.modes import most, namespace, varying_like
 from ..._types import Array, ArrayLike, DType, Numbers, Shape, ShapeLike, Sharding
-from .._modes import JAX_MODES
+from .._modes import JaxMode
 from ._tokens import CUTS, scaled_gaps
 
 #: A bad row shows in the sums that the kernels take anyway, so it needs no pass of its own.
-_LOGITS = Domain("finite or -inf", lambda x: x < np.inf, rank=1, kind="narrow", guarded=False)
+_LOGITS = Domain(
+    "finite or -inf",
+    lambda x: x < np.inf,
+    rank=1,
+    conversion=Conversion.NARROW_FLOAT,
+    engine_checks=False,
+)
 _WIDEST_GAP = 128
 #: Further than this below the top, a float32 score has under 13 bits of its noise left.
 _COARSE = 1024
@@ -44,7 +50,7 @@ _POSSIBLE = Relation(
 
 
 def _with_replacement(stream: Stream, gaps: Array) -> Array:
-    return marked_index(stream, jnp.exp(gaps))
+    return index_or_failure(stream, jnp.exp(gaps))
 
 
 def _without_replacement(stream: Stream, gaps: Array, logits: Array, draws: Shape) -> Array:
@@ -59,18 +65,18 @@ def _without_replacement(stream: Stream, gaps: Array, logits: Array, draws: Shap
         total, lost = two_sum(jnp.broadcast_to(logits, outcomes.shape), noise())
         places = lax.broadcasted_iota(np.int32, outcomes.shape, len(stream.shape))
         total, _, order = lax.sort(varying_like((-total, -lost, places)), num_keys=2)
-        order = spoil((total[..., :count] < np.inf).all(axis=-1), order[..., :count])
+        order = fail_unless((total[..., :count] < np.inf).all(axis=-1), order[..., :count])
         return select(is_coarse, order, index)
 
     scores, index = lax.top_k(gaps + noise(), count)
     is_coarse = (scores < -_COARSE).any(axis=-1)
-    index = lax.cond(anywhere(is_coarse), exactly, lambda: index)
-    index = spoil(jnp.broadcast_to(~jnp.isnan(gaps.sum(axis=-1)), stream.shape), index)
+    index = lax.cond(any_in_batch(is_coarse), exactly, lambda: index)
+    index = fail_unless(jnp.broadcast_to(~jnp.isnan(gaps.sum(axis=-1)), stream.shape), index)
     return jnp.moveaxis(index, -1, 0).reshape(draws + stream.shape)
 
 
 @functools.cache
-def _law(replace: bool, *names: str) -> Law:
+def _sampler_for(replace: bool, *names: str) -> KernelSampler:
     """The law with the cuts of these names."""
 
     def kernel(stream: Stream, logits: Array, *cuts: Array, draws: Shape = ()) -> Array:
@@ -84,7 +90,9 @@ def _law(replace: bool, *names: str) -> Law:
     traits = Trait.DISCRETE | Trait.COUNTS | (Trait.SCALAR if replace else Trait.NONE)
     traits |= Trait.LOOPS if names or not replace else Trait.NONE
     domains = {name: CUTS[name] for name in names}
-    return law("categorical", _POSSIBLE, traits, logits=_LOGITS, **domains)(kernel)
+    return kernel_sampler(
+        "categorical", traits=traits, relations=[_POSSIBLE], logits=_LOGITS, **domains
+    )(kernel)
 
 
 def distinct_indices(
@@ -100,11 +108,17 @@ def distinct_indices(
     if count > logits.shape[-1]:
         raise ValueError(message)
     logits = checked(
-        logits, lambda logits: (logits != -np.inf).sum(axis=-1) >= count, message, logits
+        lambda logits: (logits != -np.inf).sum(axis=-1) >= count, message, logits, result=logits
     )
     parameters = logits, *cuts.values()
-    return _law(False, *cuts)(
-        key, shape[split:], dtype, sharding, *parameters, time=draws, draws=draws
+    return _sampler_for(False, *cuts)(
+        key,
+        *parameters,
+        shape=shape[split:],
+        dtype=dtype,
+        out_sharding=sharding,
+        leading=draws,
+        draws=draws,
     )
 
 
@@ -143,7 +157,7 @@ def categorical(
     axis: int = -1,
     shape: ShapeLike | None = None,
     replace: bool = True,
-    mode: str | None = None,
+    mode: JaxMode = None,
     *,
     temperature: ArrayLike = 1.0,
     top_k: ArrayLike | None = None,
@@ -175,7 +189,7 @@ def categorical(
     >>> sorted(set(random.categorical(key, [0.0, 2.0, 1.0], shape=(99,), top_k=2).tolist()))
     [1, 2]
     """
-    as_option("mode", mode, JAX_MODES)
+    as_option("mode", mode, JaxMode)
     logits = as_array("logits", logits)
     if logits.ndim and as_axis(axis, logits.ndim) != logits.ndim - 1:
         logits = namespace(logits).moveaxis(logits, as_axis(axis, logits.ndim), -1)
@@ -184,12 +198,14 @@ def categorical(
     cuts = {name: x for name, x in given if x is not None}
     logits = _with_their_digits(logits, _WIDEST_GAP if is_plain else np.inf)
     dtype = as_dtype(dtype, int if replace else np.int32, "integer")
-    if logits.ndim and most(logits.shape[-1]) - 1 > min(jnp.iinfo(dtype).max, MOST_WEIGHTS):
+    if logits.ndim and size_bound(logits.shape[-1]) - 1 > min(jnp.iinfo(dtype).max, MOST_WEIGHTS):
         raise ValueError(
             f"categorical: {logits.shape[-1]} logits are more than 2^30, or than {dtype} can "
             "index. Pass a wider dtype, or fewer logits."
         )
     if replace:
-        return _law(True, *cuts)(key, shape, dtype, out_sharding, logits, *cuts.values())
+        return _sampler_for(True, *cuts)(
+            key, logits, *cuts.values(), shape=shape, dtype=dtype, out_sharding=out_sharding
+        )
     logits = _LOGITS.read("categorical", "logits", logits, as_dtype(None))
     return distinct_indices(key, logits, _rows(shape, logits, cuts), dtype, out_sharding, **cuts)

@@ -2,42 +2,47 @@
 
 import dataclasses
 import math
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._algorithms.one_off import marked_index
+from ..._algorithms.one_off import index_or_failure
 from ..._algorithms.shuffle import shuffled_start
 from ..._algorithms.subset import sparse_subset
 from ..._algorithms.weights import noting_counts, read_weights
 from ..._arguments.arrays import as_array, as_items, is_traced, on_host, shape_of
 from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype
+from ..._arguments.failures import fail_unless
 from ..._arguments.labels import aligned, labels_of
-from ..._arguments.marks import spoil
 from ..._arguments.options import as_option
 from ..._arguments.shapes import as_axis, as_length, as_shape
 from ..._arguments.shardings import as_sharding
+from ..._backend.modes import is_symbolic, namespace, size_bound
 from ..._bits.stream import Stream
 from ..._engine import devices
 from ..._engine.job import Trait
-from ..._engine.law import law
-from ..._math.modes import is_symbolic, most, namespace
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, Numbers, Shape, ShapeLike, Sharding
 from ...methods import guide_table
 from .._discrete.randint import randint
-from .._modes import JAX_MODES
+from .._modes import JaxMode
 from .categorical import distinct_indices
 
 #: A guide table pays for itself from this many draws for each item.
 _GUIDE_FROM = 64
 
 
-@law("choice", Trait.SCALAR | Trait.DISCRETE | Trait.COUNTS, p=dataclasses.replace(ANY, rank=1))
+@kernel_sampler(
+    "choice",
+    traits=Trait.SCALAR | Trait.DISCRETE | Trait.COUNTS,
+    p=dataclasses.replace(ANY, rank=1),
+)
 def _one_off(stream: Stream, p: Array) -> Array:
-    return marked_index(stream, jnp.where(p < 0, np.nan, p))
+    return index_or_failure(stream, jnp.where(p < 0, np.nan, p))
 
 
 def choice(
@@ -47,9 +52,9 @@ def choice(
     replace: bool = True,
     p: ArrayLike | None = None,
     axis: int = 0,
-    mode: str | None = None,
+    mode: JaxMode = None,
     *,
-    method: str | None = None,
+    method: Literal["sparse"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
     """Items of `a` along an axis, or of arange(a) for an integer.
@@ -70,7 +75,7 @@ def choice(
     >>> len(set(random.choice(key, 2 * 10**9, (512,), replace=False, method="sparse").tolist()))
     512
     """
-    as_option("mode", mode, JAX_MODES)
+    as_option("mode", mode, JaxMode)
     if as_option("method", method, (None, "sparse")) and (replace or p is not None):
         raise ValueError(
             'choice: method="sparse" draws distinct items of equal weight. Pass replace=False and '
@@ -95,7 +100,7 @@ def choice(
 @jax.disable_jit(False)
 @jax.jit(static_argnums=2)
 def _gather(items: Array, index: Array, axis: int) -> Array:
-    chosen = spoil(
+    chosen = fail_unless(
         index >= 0, devices.take(jnp.moveaxis(devices.replicated(items), axis, 0), index, "clip")
     )
     return jnp.moveaxis(chosen, range(index.ndim), range(axis, axis + index.ndim))
@@ -107,7 +112,7 @@ def _choose(
     shape: Shape,
     replace: bool,
     p: Numbers,
-    method: str | None,
+    method: Literal["sparse"] | None,
     sharding: Sharding,
 ) -> Array:
     draws, dtype = math.prod(shape), as_dtype(int, kinds="integer")
@@ -130,10 +135,10 @@ def _choose(
         )
     given = as_array("p", p)
     p = read_weights("p", lax.stop_gradient(given) if is_traced(given) else given)
-    if replace and _GUIDE_FROM * max(count, 256) <= most(draws):
+    if replace and _GUIDE_FROM * max(count, 256) <= size_bound(draws):
         return guide_table(p).sample(key, shape, out_sharding=sharding)
     if replace:  # Any search finds the same index.
-        return _one_off(key, shape, dtype, sharding, p)
+        return _one_off(key, p, shape=shape, dtype=dtype, out_sharding=sharding)
     with np.errstate(divide="ignore", invalid="ignore"):
         logits = namespace(p).log(p)
         if not is_traced(p):  # A weight too small for a float32 still comes next.

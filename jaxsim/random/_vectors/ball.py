@@ -9,19 +9,19 @@ from ..._arguments.shapes import as_size
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import law
-from ..._math.elementary import log
+from ..._engine.sampler import kernel_sampler
+from ..._math.elementary import raw_log
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 from .._continuous.generalized_normal import EXPONENT
 
 
-@law("ball", Trait.LOOPS, p=EXPONENT)
+@kernel_sampler("ball", traits=Trait.LOOPS, p=EXPONENT)
 def _ball(stream: Stream, p: Array, *, d: int) -> Array:
     """Barthe, Guédon, Mendelson and Naor (2005), in logarithms."""
     size, sign, slack = stream.split(3)
     p = p[..., None] if p.ndim else p
     powers = draw_gamma(size.expand(d), 1 / p).log
-    total = jnp.logaddexp(logsumexp(powers, axis=-1), log(variate.exponential(slack)))
+    total = jnp.logaddexp(logsumexp(powers, axis=-1), raw_log(variate.exponential(slack)))
     return variate.signed(sign.expand(d), jnp.exp((powers - total[..., None]) / p))
 
 
@@ -44,4 +44,6 @@ def ball(
     True
     """
     d = as_size("d", d)
-    return _ball(key, shape, as_dtype(dtype), out_sharding, p, event=(d,), d=d)
+    return _ball(
+        key, p, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding, event=(d,), d=d
+    )

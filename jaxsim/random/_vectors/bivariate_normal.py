@@ -8,14 +8,16 @@ from ..._arguments.domains import FINITE
 from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._math.elementary import safe_sqrt
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
-_CORRELATION = dataclasses.replace(FINITE, text="in [-1, 1]", holds=lambda x: abs(x) <= 1, safe=0)
+_CORRELATION = dataclasses.replace(
+    FINITE, text="in [-1, 1]", holds=lambda x: abs(x) <= 1, placeholder=0
+)
 
 
-@law("bivariate_normal", rho=_CORRELATION)
+@kernel_sampler("bivariate_normal", rho=_CORRELATION)
 def _bivariate_normal(stream: Stream, rho: Array) -> Array:
     first, second = (variate.normal(part) for part in stream.split())
     mixed = rho * first + safe_sqrt((1 - rho) * (1 + rho)) * second
@@ -38,4 +40,6 @@ def bivariate_normal(
     >>> random.bivariate_normal(key, 0.9, (5,)).shape
     (5, 2)
     """
-    return _bivariate_normal(key, shape, as_dtype(dtype), out_sharding, rho, event=(2,))
+    return _bivariate_normal(
+        key, rho, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding, event=(2,)
+    )

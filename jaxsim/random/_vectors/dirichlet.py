@@ -8,14 +8,16 @@ from jax import lax
 
 from ..._algorithms.gamma import Gamma, draw_gamma
 from ..._arguments.checks import checked
-from ..._arguments.domains import SHAPE, SHAPE_OR_ZERO
+from ..._arguments.domains import GAMMA_SHAPE, GAMMA_SHAPE_OR_ZERO
 from ..._arguments.dtypes import as_dtype, working_dtype
 from ..._arguments.shapes import as_shape
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
-_parts = law("dirichlet", Trait.LOOPS | Trait.COMPONENTS, alpha=SHAPE_OR_ZERO)(draw_gamma)
+_parts = kernel_sampler(
+    "dirichlet", traits=Trait.LOOPS | Trait.COMPONENTS, alpha=GAMMA_SHAPE_OR_ZERO
+)(draw_gamma)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -42,8 +44,12 @@ def dirichlet(
     (5, 3)
     """
     dtype = as_dtype(dtype)
-    alpha = SHAPE_OR_ZERO.vector().read("dirichlet", "alpha", alpha, working_dtype(dtype))
-    message = f"dirichlet: some alpha must be {SHAPE.text}. Raise one of them."
-    alpha = checked(alpha, lambda alpha: SHAPE.holds(alpha).any(axis=-1), message, alpha)
+    alpha = GAMMA_SHAPE_OR_ZERO.vector().read("dirichlet", "alpha", alpha, working_dtype(dtype))
+    message = f"dirichlet: some alpha must be {GAMMA_SHAPE.text}. Raise one of them."
+    alpha = checked(
+        lambda alpha: GAMMA_SHAPE.holds(alpha).any(axis=-1), message, alpha, result=alpha
+    )
     shape = as_shape(shape, alpha=alpha.shape[:-1]) + alpha.shape[-1:]
-    return _normalised(_parts(key, shape, dtype, out_sharding, alpha, cast=False), dtype)
+    return _normalised(
+        _parts(key, alpha, shape=shape, dtype=dtype, out_sharding=out_sharding, cast=False), dtype
+    )

@@ -10,16 +10,16 @@ from jax import lax
 from ..._algorithms.binomial import draw_binomial
 from ..._algorithms.weights import has_mass
 from ..._arguments.arrays import as_array
-from ..._arguments.domains import SHARES, WHOLE, Relation
+from ..._arguments.domains import WEIGHT_VECTOR, WHOLE, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.shapes import as_lengths, as_size
+from ..._backend.modes import size_bound, varying_like
+from ..._backend.target import target
 from ..._bits.stream import Stream
-from ..._engine.count import Count
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
-from ..._engine.law import law
+from ..._engine.sampler import kernel_sampler
 from ..._math.exact import later_sums
-from ..._math.modes import most, varying_like
-from ..._math.target import target
 from ..._types import Array, ArrayLike, DType, PyTree, ShapeLike, Sharding
 
 #: Each category that is unrolled adds a whole sampler to what must be compiled.
@@ -37,7 +37,7 @@ def by_category(
     def step(left: PyTree, category: tuple[Array, ...]) -> tuple[PyTree, Array]:
         return draw(categories.at(category[0]), left, *category[1:])
 
-    if target().straight and most(len(sizes)) <= _MOST_UNROLLED:
+    if target().branch_free and size_bound(len(sizes)) <= _MOST_UNROLLED:
         kw["unroll"] = True
     inputs = (lax.iota(np.uint32, len(sizes)), sizes, later)
     return jnp.moveaxis(lax.scan(step, varying_like(left, stream), inputs, **kw)[1], 0, -1)
@@ -46,14 +46,22 @@ def by_category(
 _SOME_MASS = Relation(("p",), has_mass, "p is all zero. Make at least one entry positive.")
 
 
-@law("multinomial", _SOME_MASS, Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, n=WHOLE, p=SHARES)
+@kernel_sampler(
+    "multinomial",
+    traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    relations=[_SOME_MASS],
+    n=WHOLE,
+    p=WEIGHT_VECTOR,
+)
 def _multinomial(stream: Stream, n: Array, p: Array, *, out: np.dtype, unroll: int) -> Array:
-    def draw(stream: Stream, left: Count, own: Array, later: Array) -> tuple[Count, Array]:
+    def draw(
+        stream: Stream, left: ExactCount, own: Array, later: Array
+    ) -> tuple[ExactCount, Array]:
         total = jnp.where(own + later > 0, own + later, 1)
         count = draw_binomial(stream, left, own / total, later / total)
         return left.minus(count), count.astype(out)
 
-    left = Count.of(jnp.broadcast_to(n, stream.shape), stream.dtype)
+    left = ExactCount.of(jnp.broadcast_to(n, stream.shape), stream.dtype)
     huge = p.max(axis=-1, keepdims=True) >= 2.0**64
     return by_category(stream, draw, left, p * jnp.where(huge, 2.0**-64, 1), unroll=unroll)
 
@@ -89,5 +97,13 @@ def multinomial(
         is_ours = all(n in (1, m) for n, m in zip(p.shape[-2::-1], p.shape[::-1], strict=False))
         shape = shape if is_ours else as_lengths(shape)[:-1]
     return _multinomial(
-        key, shape, dtype, out_sharding, n, p, event=event, out=dtype, unroll=unroll
+        key,
+        n,
+        p,
+        shape=shape,
+        dtype=dtype,
+        out_sharding=out_sharding,
+        event=event,
+        out=dtype,
+        unroll=unroll,
     )

@@ -9,11 +9,11 @@ from ..._algorithms.hypergeometric import as_unsigned, draw_hypergeometric
 from ..._arguments.arrays import shape_of
 from ..._arguments.domains import POPULATION, Relation
 from ..._arguments.dtypes import as_dtype
+from ..._backend.modes import namespace
 from ..._bits.stream import Stream
-from ..._engine.count import Count
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
-from ..._engine.law import law
-from ..._math.modes import namespace
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 from .multinomial import by_category
 
@@ -32,19 +32,19 @@ _ENOUGH = Relation(
 )
 
 
-@law(
+@kernel_sampler(
     "multivariate_hypergeometric",
-    _ENOUGH,
-    Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    relations=[_ENOUGH],
     colors=POPULATION.vector(),
-    nsample=dataclasses.replace(POPULATION, safe=0),
+    nsample=dataclasses.replace(POPULATION, placeholder=0),
 )
 def _multivariate_hypergeometric(
     stream: Stream, colors: Array, nsample: Array, *, out: np.dtype
 ) -> Array:
     def draw(stream: Stream, left: Array, own: Array, later: Array) -> tuple[Array, Array]:
         count = draw_hypergeometric(stream, own, later, left)
-        return left - count, Count.of(count, stream.dtype).astype(out)
+        return left - count, ExactCount.of(count, stream.dtype).astype(out)
 
     return by_category(
         stream, draw, jnp.broadcast_to(as_unsigned(nsample), stream.shape), as_unsigned(colors)
@@ -73,5 +73,12 @@ def multivariate_hypergeometric(
     dtype = as_dtype(dtype, int, "integer or float")
     event = shape_of("colors", colors)[-1:]
     return _multivariate_hypergeometric(
-        key, shape, dtype, out_sharding, colors, nsample, event=event, out=dtype
+        key,
+        colors,
+        nsample,
+        shape=shape,
+        dtype=dtype,
+        out_sharding=out_sharding,
+        event=event,
+        out=dtype,
     )

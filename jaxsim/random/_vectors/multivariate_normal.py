@@ -6,30 +6,30 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..._algorithms.covariance import square_root
+from ..._algorithms.covariance import Factorization, square_root
 from ..._arguments.arrays import as_array
 from ..._arguments.domains import ANY, FINITE
 from ..._arguments.dtypes import as_dtype, is_kind
 from ..._arguments.labels import aligned, labels_of, squared_up
 from ..._arguments.options import as_option
 from ..._arguments.shapes import as_shape
+from ..._backend.modes import size_bound
 from ..._bits import variate
 from ..._bits.stream import Stream
-from ..._engine.law import law
 from ..._engine.pairs import in_pairs
-from ..._math.modes import most
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@law("multivariate_normal", mean=FINITE.vector(), cov=dataclasses.replace(ANY, rank=2))
+@kernel_sampler("multivariate_normal", mean=FINITE.vector(), cov=dataclasses.replace(ANY, rank=2))
 def _multivariate_normal(stream: Stream, mean: Array, factor: Array) -> Array:
     z = in_pairs(stream.expand(mean.shape[-1]), variate.normal)
-    if most(z.shape[-1]) <= 4:  # XLA's gradient of so thin a product is slow.
+    if size_bound(z.shape[-1]) <= 4:  # XLA's gradient of so thin a product is slow.
         return mean + sum(factor[..., j] * z[..., j, None] for j in range(z.shape[-1]))
     return mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
 
 
-@law("multivariate_normal")
+@kernel_sampler("multivariate_normal")
 def _no_components(stream: Stream) -> Array:
     return variate.normal(stream.expand(0))
 
@@ -40,7 +40,7 @@ def multivariate_normal(
     cov: ArrayLike,
     shape: ShapeLike | None = None,
     dtype: DType = None,
-    method: str = "cholesky",
+    method: Factorization = "cholesky",
     *,
     out_sharding: Sharding = None,
 ) -> Array:
@@ -57,7 +57,7 @@ def multivariate_normal(
     >>> random.multivariate_normal(key, [0, 5], [[2, 1], [1, 2]], (3,)).shape
     (3, 2)
     """
-    as_option("method", method, ("cholesky", "eigh", "svd"))
+    as_option("method", method, Factorization)
     types: list[Any] = [getattr(x, "dtype", None) for x in (mean, cov)]
     given = [kind for kind in types if isinstance(kind, np.dtype) and is_kind(kind, "float")]
     dtype = as_dtype(dtype, max(given, key=lambda kind: kind.itemsize, default=float))
@@ -71,6 +71,8 @@ def multivariate_normal(
         )
     if event == (0,):
         shape = as_shape(shape, mean=centre.shape[:-1], cov=spread.shape[:-2])
-        return _no_components(key, shape, dtype, out_sharding, event=event)
+        return _no_components(key, shape=shape, dtype=dtype, out_sharding=out_sharding, event=event)
     factor = square_root("multivariate_normal", "cov", spread, dtype, method)
-    return _multivariate_normal(key, shape, dtype, out_sharding, centre, factor, event=event)
+    return _multivariate_normal(
+        key, centre, factor, shape=shape, dtype=dtype, out_sharding=out_sharding, event=event
+    )

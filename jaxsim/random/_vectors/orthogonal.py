@@ -9,8 +9,8 @@ from jax import lax
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.shapes import as_size
 from ..._bits.stream import Stream
-from ..._engine.law import law
 from ..._engine.pairs import in_pairs
+from ..._engine.sampler import kernel_sampler
 from ..._types import Array, DType, Numbers, ShapeLike, Sharding
 from .._continuous.normal import draw_normal
 
@@ -54,7 +54,7 @@ def _by_lapack(x: Array) -> Array:
     return -phase * lax.linalg.householder_product((u / (phase * size)).mT, taus).mT
 
 
-@law("orthogonal")
+@kernel_sampler("orthogonal")
 def _orthogonal(stream: Stream, *, n: int, m: int, form: str) -> Array:
     entries = stream.expand(min(n, m)).expand(max(n, m))
     x = in_pairs(entries, functools.partial(draw_normal, form=form))
@@ -85,4 +85,6 @@ def orthogonal(
     m = n if m is None else as_size("m", m)
     dtype = as_dtype(dtype, float, "float or complex")
     form = "complex" if dtype.kind == "c" else "real"
-    return _orthogonal(key, shape, dtype, out_sharding, event=(n, m), n=n, m=m, form=form)
+    return _orthogonal(
+        key, shape=shape, dtype=dtype, out_sharding=out_sharding, event=(n, m), n=n, m=m, form=form
+    )

@@ -10,16 +10,17 @@ from jax import lax
 from ..._arguments.arrays import shape_of
 from ..._arguments.domains import FINITE, NONNEGATIVE, Relation
 from ..._arguments.dtypes import as_dtype
+from ..._backend.workarounds import opaque
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
-from ..._engine.fusion import reduced
 from ..._engine.job import Trait
-from ..._engine.law import law
 from ..._engine.pairs import in_pairs
 from ..._engine.retry import accept, retry
-from ..._math.elementary import by_precision, log, log1pmx, reused
+from ..._engine.sampler import kernel_sampler
+from ..._math.elementary import by_precision, raw_log, raw_log1pmx
 from ..._math.gradients import implicit
 from ..._math.quadrature import integral
+from ..._math.rows import signed_row_sum
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
@@ -34,19 +35,19 @@ def _trial(dim: int, stream: Stream, b: Array) -> Array:
     cos, sin = (transforms.circular(turn, quarters, dtype) for quarters in (0, 1))
     inner = -jnp.expm1(-2 * transforms.exponential(radius, dtype) / (dim - 2)) if dim > 2 else 1
     outer = jnp.exp(-2 * transforms.exponential(radius, dtype) / (dim - 2)) if dim > 2 else 0
-    c = reused(jnp.sqrt(inner) * cos)
+    c = opaque(jnp.sqrt(inner) * cos)
     large = 1 + abs(c)
-    small = reused(jnp.maximum((outer + inner * sin * sin) / large, np.finfo(dtype).eps ** 4))
+    small = opaque(jnp.maximum((outer + inner * sin * sin) / large, np.finfo(dtype).eps ** 4))
     plus, minus = jnp.where(c > 0, large, small), jnp.where(c > 0, small, large)
-    reciprocal = reused(1 / (minus + b * plus))
-    fits = log(variate.uniform(level)) < (dim - 1) * log1pmx(
+    reciprocal = opaque(1 / (minus + b * plus))
+    fits = raw_log(variate.uniform(level)) < (dim - 1) * raw_log1pmx(
         (1 - b) * c * reciprocal, (1 + b) * reciprocal
     )
     return accept(fits, b * plus / minus)
 
 
-def _slope(dim: int, tangent: Array, kappa: Array) -> tuple[Array]:
-    """That of tan(angle / 2), by quadrature.
+def _derivative(dim: int, tangent: Array, kappa: Array) -> tuple[Array]:
+    """Return d tan(angle / 2) / d kappa, by quadrature.
 
     The angle's density is sin^(dim - 2) exp(kappa cos), so its score is cos less its mean.
     """
@@ -91,20 +92,26 @@ _HAS_DIRECTION = Relation(
 )
 
 
-@law("vonmises_fisher", _HAS_DIRECTION, Trait.LOOPS, mu=FINITE.vector(), kappa=NONNEGATIVE)
+@kernel_sampler(
+    "vonmises_fisher",
+    traits=Trait.LOOPS,
+    relations=[_HAS_DIRECTION],
+    mu=FINITE.vector(),
+    kappa=NONNEGATIVE,
+)
 def _vonmises_fisher(stream: Stream, mu: Array, kappa: Array) -> Array:
     (tilting, turning), dim, mu = stream.split(), mu.shape[-1], _unit(mu)
     half = (dim - 1) / 4
     b = half / (kappa / 2 + jnp.hypot(kappa / 2, half))
-    root = jnp.sqrt(retry(functools.partial(_trial, dim), tilting, b, accepts=0.6))
-    tangent = implicit(functools.partial(_slope, dim), root, kappa)[..., None]
+    root = jnp.sqrt(retry(functools.partial(_trial, dim), tilting, b, min_acceptance=0.6))
+    tangent = implicit(functools.partial(_derivative, dim), root, kappa)[..., None]
 
     # Turn at a right angle to the first axis, and reflect that axis onto the line of mu.
     is_first = np.arange(dim) == 0
     z = jnp.where(is_first, 0, in_pairs(turning.expand(dim), variate.normal))
-    z *= lax.rsqrt(reduced(z * z, jnp.add))
+    z *= lax.rsqrt(signed_row_sum(z * z))
     mirror = mu + is_first * jnp.where(mu[..., :1] < 0, -1, 1)
-    z -= mirror * (reduced(mu * z, jnp.add) / abs(mirror[..., :1]))
+    z -= mirror * (signed_row_sum(mu * z) / abs(mirror[..., :1]))
     return ((1 - tangent**2) * mu + 2 * tangent * z) * (1 / (1 + tangent**2))
 
 
@@ -136,4 +143,6 @@ def vonmises_fisher(
             f"vonmises_fisher: mu must have at least 2 entries along its last axis, got shape "
             f"{shape_of('mu', mu)}. Pass a vector; for an angle, use vonmises."
         )
-    return _vonmises_fisher(key, shape, as_dtype(dtype), out_sharding, mu, kappa, event=event)
+    return _vonmises_fisher(
+        key, mu, kappa, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding, event=event
+    )

@@ -11,7 +11,7 @@ from ..._arguments.dtypes import as_dtype
 from ..._arguments.labels import squared_up
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.law import Law, law
+from ..._engine.sampler import KernelSampler, kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
@@ -22,11 +22,13 @@ def _wishart(stream: Stream, df: Array, root: Array) -> Array:
 
 
 @functools.cache
-def _law(dim: int) -> Law:
+def _sampler_for(dim: int) -> KernelSampler:
     df = Domain(
         f"finite and above {dim - 1}", lambda x: (x > dim - 1) & (x < float("inf")), dim + 1
     )
-    return law("wishart", Trait.LOOPS, df=df, scale=dataclasses.replace(ANY, rank=2))(_wishart)
+    return kernel_sampler(
+        "wishart", traits=Trait.LOOPS, df=df, scale=dataclasses.replace(ANY, rank=2)
+    )(_wishart)
 
 
 def wishart(
@@ -58,4 +60,6 @@ def wishart(
             f"wishart: scale must be a square matrix, got shape {scale.shape}. Pass one."
         )
     root = square_root("wishart", "scale", scale, dtype, "cholesky")
-    return _law(event[0])(key, shape, dtype, out_sharding, df, root, event=event)
+    return _sampler_for(event[0])(
+        key, df, root, shape=shape, dtype=dtype, out_sharding=out_sharding, event=event
+    )

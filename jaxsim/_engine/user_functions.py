@@ -1,4 +1,13 @@
-"""Calling the user's functions: compiled once, mapped over elements, and partitioned."""
+"""Calling the user's functions: compiled once, mapped over elements, and partitioned.
+
+There are two ways to run a user's function, and what the function takes decides which.
+
+- If it takes one element and our loop must call it, as a proposal or a chain's step does, call it
+  from a kernel with `Trait.CLOSURE`. The engine then gives each element its own key.
+- If it takes whole arrays, as a sampler or a quantile function does, call it under `compiled`. Its
+  parameters are hidden in its closure, so the engine could not cut them into chunks or shards.
+  `compiled` also serves our own functions of whole arrays that call other samplers.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -9,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
 
-from .._arguments.marks import gives_counts, is_unmarked, spoil
+from .._arguments.failures import fail_unless, gives_counts, has_succeeded
 from .._arguments.shardings import as_sharding
-from .._math.modes import lenient
-from .._math.target import ANYWHERE, targeting
+from .._backend.modes import standard_promotion
+from .._backend.target import UNKNOWN_TARGET, targeting
 from .._types import Array, Elementwise, PyTree, Sampler, Shape, Sharding
 from .devices import automatically
 
@@ -24,16 +33,16 @@ def compiled(
     *args: PyTree,
     **static: Any,
 ) -> Any:
-    """function(*args, **static) under jit, for a result whose shape starts with `leading`.
+    """Run function(*args, **static) under jit, and let the compiler partition it.
 
-    For functions that call a sampler, or a function of whole arrays, that the user gave.
+    The shape of the result starts with `leading`, against which `out_sharding` is checked.
     """
     return _call(function, as_sharding(out_sharding, leading), tuple(static.items()), args)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _call(function: Any, sharding: NamedSharding | None, static: Any, args: Sequence[Any]) -> Any:
-    with lenient(), targeting(ANYWHERE):
+    with standard_promotion(), targeting(UNKNOWN_TARGET):
         return automatically(functools.partial(function, **dict(static)), sharding)(*args)
 
 
@@ -98,14 +107,14 @@ def _is_time_first(sampler: Sampler, key: Array, shape: Shape) -> bool:
 
 
 def draws_counts(sampler: Sampler, key: Array, shape: Shape) -> bool:
-    """Whether an integer -1 from this sampler is a failure mark."""
+    """Whether an integer -1 from this sampler is a failure value."""
     return all(gives_counts(lambda: sampler(key, shape=shape)))
 
 
 def summable(x: Array, counts: bool) -> Array:
-    """x, widened so that sums of it neither stall nor wrap at once, with its marks."""
+    """x, widened so that sums of it neither stall nor wrap at once, with its failures."""
     if x.dtype.itemsize >= 4:
         return x
     if jnp.issubdtype(x.dtype, jnp.inexact):
         return x.astype(np.float32)
-    return spoil(is_unmarked(x, counts), x.astype(jax.dtypes.canonicalize_dtype(int)))
+    return fail_unless(has_succeeded(x, counts), x.astype(jax.dtypes.canonicalize_dtype(int)))

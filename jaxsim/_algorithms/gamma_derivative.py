@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._math.elementary import by_precision, expm1mx, log1p, stirling_error
-from .._math.quadrature import depth, integral
-from .._math.target import target
+from .._backend.target import target
+from .._backend.workarounds import accurate_log1p
+from .._math.elementary import by_precision, expm1mx, stirling_error
+from .._math.quadrature import integral, negligible_decay
 from .._types import Array
 
 _SERIES_BELOW = 1.5
@@ -34,7 +35,7 @@ def _quadrature(a: Array, x: Array, gap: Array) -> Array:
 
     The integral runs away from the score's zero, so that nothing cancels, at any shape.
     """
-    sign, limit = jnp.where(gap >= 0, 1, -1).astype(x.dtype), depth(x.dtype)
+    sign, limit = jnp.where(gap >= 0, 1, -1).astype(x.dtype), negligible_decay(x.dtype)
     tilt = sign * (x - a)
 
     def fall(s: Array) -> Array:
@@ -48,7 +49,7 @@ def _quadrature(a: Array, x: Array, gap: Array) -> Array:
     return integral(lambda s: (jnp.abs(gap) + s) * jnp.exp(-fall(s)), length)
 
 
-def log_slope(exponent: Array, a: Array, base: Array) -> tuple[Array]:
+def log_derivative(exponent: Array, a: Array, base: Array) -> tuple[Array]:
     """d log X / da for X = base exp(exponent)."""
     x = base * jnp.exp(exponent)
     small = x < _SERIES_BELOW
@@ -58,6 +59,6 @@ def log_slope(exponent: Array, a: Array, base: Array) -> tuple[Array]:
 
     large = jnp.maximum(a, 1)
     x = jnp.where(small, large + 1, x)
-    near_mean = log1p((x - large) / large) - _digamma_less_log(large)
+    near_mean = accurate_log1p((x - large) / large) - _digamma_less_log(large)
     quadrature = _quadrature(a, x, jnp.where(a >= 1, near_mean, jnp.log(x) - next_digamma + 1 / a))
     return (jnp.where(exponent > -np.inf, jnp.where(small, series, quadrature), 0),)

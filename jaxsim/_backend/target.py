@@ -1,7 +1,8 @@
 """What is known about where the code being traced will run. It never changes a value.
 
-The engine sets it while it lowers a law. So a function that reads it must not be cached by a
-`jax.jit` that outlives that lowering.
+The engine sets the target while it lowers a draw. The target is not part of JAX's cache key, so a
+function that reads it must not sit under a `jax.jit` that outlives that lowering.
+`tests/engine/test_platforms.py` checks this.
 """
 
 import contextlib
@@ -11,23 +12,26 @@ from typing import NamedTuple
 
 
 class Target(NamedTuple):
+    """The platform and the placement that a plan may rely on."""
+
     #: Both are false if the platform is not known.
     cpu: bool = False
     accelerator: bool = False
     #: Whether the elements are sure to lie on one device, and so may be regrouped.
     local: bool = False
-    #: Whether to spend work to avoid loops and branches, each of which makes an accelerator wait
-    #: for its host. That pays in a small draw.
-    straight: bool = False
+    #: Whether to do extra work to avoid loops and branches, each of which makes an accelerator
+    #: wait for its host. That pays in a small draw.
+    branch_free: bool = False
 
 
-ANYWHERE = Target()
-_current = contextvars.ContextVar("target", default=ANYWHERE)
+UNKNOWN_TARGET = Target()
+_current = contextvars.ContextVar("target", default=UNKNOWN_TARGET)
 target = _current.get
 
 
 @contextlib.contextmanager
 def targeting(new: Target) -> Iterator[None]:
+    """Make `target()` return `new` inside the block."""
     token = _current.set(new)
     try:
         yield

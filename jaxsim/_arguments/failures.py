@@ -1,6 +1,6 @@
-"""The mark of a failed draw: NaN, or -1 (all ones if unsigned). A bool has only False.
+"""The value of a failed draw: NaN in a float, and -1 in an integer (all ones if unsigned).
 
-A PRNG key has no mark at all.
+A failed bool is False, and a PRNG key cannot show a failure.
 """
 
 import functools
@@ -13,12 +13,15 @@ import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
-from .._math.modes import lenient
+from .._backend.modes import standard_promotion
 from .._types import Array, Numbers, PyTree
 
 
-def spoil(valid: Numbers, x: Array) -> Array:
-    """x, and its derivative, marked where it is not valid. `valid` matches its leading axes."""
+def fail_unless(valid: Numbers, x: Array) -> Array:
+    """Return x where it is valid, and the failure value elsewhere; likewise for its derivative.
+
+    `valid` matches the leading axes of x.
+    """
     # Arithmetic, because selecting on a scalar can stop LLVM from vectorising the loop.
     valid = jnp.asarray(valid)
     valid = lax.expand_dims(valid, range(valid.ndim, x.ndim)) if valid.ndim else valid
@@ -35,18 +38,21 @@ def spoil(valid: Numbers, x: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def stand_in(good: Array, x: Array, safe: float) -> Array:
-    """x, with `safe` where it is not good. The derivative passes, so a mark gets back to x."""
-    return jnp.where(good, x, np.array(safe, x.dtype))
+def with_placeholder(good: Array, x: Array, placeholder: float) -> Array:
+    """Return x, with the placeholder where it is not good.
+
+    The derivative passes through everywhere, so that the NaN of a failed draw gets back to x.
+    """
+    return jnp.where(good, x, np.array(placeholder, x.dtype))
 
 
-@stand_in.defjvp
-def _pass_derivative(safe: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x, step = stand_in(*primals, safe), tangents[1]
-    if step.dtype == jax.dtypes.float0:
-        return x, np.zeros(x.shape, step.dtype)  # type: ignore[return-value]
-    with lenient():
-        return x, step + jnp.zeros_like(x)
+@with_placeholder.defjvp
+def _pass_derivative(placeholder: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, tangent = with_placeholder(*primals, placeholder), tangents[1]
+    if tangent.dtype == jax.dtypes.float0:
+        return x, np.zeros(x.shape, tangent.dtype)  # type: ignore[return-value]
+    with standard_promotion():
+        return x, tangent + jnp.zeros_like(x)
 
 
 _COUNTS = "jaxsim counts"
@@ -60,7 +66,7 @@ _HANDING_ON = frozenset(
 
 
 def as_counts(x: Array) -> Array:
-    """Note in the trace that these integers are never negative, so that -1 is a mark in them."""
+    """Note in the trace that these integers are never negative, so that -1 is a failure in them."""
     is_needed = isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.integer)
     return checkpoint_name(x, _COUNTS) if is_needed else x
 
@@ -85,19 +91,19 @@ def gives_counts(function: Callable[[], PyTree]) -> list[bool]:
     return [_is_noted(jaxpr, variable) for variable in jaxpr.outvars]
 
 
-def is_unmarked(x: Array, counts: bool) -> Array:
+def has_succeeded(x: Array, counts: bool) -> Array:
     """Where x is not a failure. In integers that may be negative, -1 is a value like any other."""
     if jnp.issubdtype(x.dtype, jnp.inexact):
         return ~jnp.isnan(x)
     return ~x != 0 if counts else jnp.ones_like(x, bool)
 
 
-def cast_or_mark(x: Array, dtype: np.dtype) -> Array:
-    """x in `dtype`, marked where it is NaN or an integer `dtype` cannot hold it."""
+def cast_or_fail(x: Array, dtype: np.dtype) -> Array:
+    """Convert x to `dtype`, failing where it is NaN or an integer `dtype` cannot hold it."""
     if not jnp.issubdtype(dtype, jnp.integer) or x.dtype == np.bool_:
         return x.astype(dtype)
     if jnp.issubdtype(x.dtype, jnp.integer):
         new = x.astype(dtype)
-        return spoil((new.astype(x.dtype) == x) & ((new < 0) == (x < 0)), new)
+        return fail_unless((new.astype(x.dtype) == x) & ((new < 0) == (x < 0)), new)
     fits = (x >= float(jnp.iinfo(dtype).min)) & (x < float(jnp.iinfo(dtype).max + 1))
-    return spoil(fits, jnp.where(fits, x, 0).astype(dtype))
+    return fail_unless(fits, jnp.where(fits, x, 0).astype(dtype))

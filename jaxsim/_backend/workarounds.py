@@ -1,0 +1,154 @@
+"""Every workaround for XLA's optimiser, and for a fault in one of JAX's functions.
+
+Each says on which versions of JAX it was seen. `python tools/check_workarounds.py` reproduces
+each cause without its workaround, and reports whether it is still there. A workaround can go once
+that says "gone" on the oldest supported JAX.
+
+A *fusion* is a group of operations that XLA compiles into one loop.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._types import Array, Numbers, PyTree
+from .modes import zeros_like_output
+from .target import target
+
+_MOST_OPAQUE_ZEROS = 8
+
+
+def opaque(x: Array) -> Array:
+    """Return the finite float x behind a cheap operation that XLA does not see through.
+
+    XLA ends a fusion at a division or a root that has several uses. Behind this maximum, the
+    division has one use, and the maximum is copied freely. This is for speed alone.
+
+    Seen on JAX 0.10.2.
+    """
+    return x if jnp.iscomplexobj(x) else lax.max(x, jnp.finfo(x.dtype).min)
+
+
+def rounded(x: Array) -> Array:
+    """Keep the rounding of the finite float x, where a result depends on it.
+
+    XLA regroups sums with constants, and chains of divisions, as if nothing rounded. Unlike
+    `opaque`, this is needed for correctness.
+
+    Seen on JAX 0.10.2.
+    """
+    return opaque(x)
+
+
+def materialize(function: Callable[[], PyTree]) -> PyTree:
+    """Compute function() once, in its own shape, and store the result.
+
+    XLA's CPU backend copies a producer into each of its consumers, hash and all. It drops
+    optimisation barriers before it fuses, but it never fuses out of a conditional.
+
+    Seen on JAX 0.10.2 to 0.12.1.
+    """
+    if target().accelerator:
+        return function()
+    function = jax.jit(function)
+
+    def fenced() -> PyTree:
+        always = lax.optimization_barrier(np.True_)
+        return lax.cond(always, function, lambda: zeros_like_output(function))
+
+    return fenced() if target().cpu else lax.platform_dependent(cpu=fenced, default=function)
+
+
+def opaque_zeros() -> Iterator[Array]:
+    """Yield uint32 zeros that XLA cannot tell are equal.
+
+    XLA's GPU backend stores a value that feeds both a lookup and anything else. Copies of the
+    value that each depend on one of these zeros go into one fusion, where LLVM merges them again.
+
+    Seen on JAX 0.12.1, by `make gpu-compile`, which fails if a table draw stores anything.
+    """
+    while True:
+        yield from lax.optimization_barrier((np.uint32(0),) * _MOST_OPAQUE_ZEROS)
+
+
+@functools.cache
+def has_vector_lookups() -> bool:
+    """Whether this CPU has AVX-512, and so a fast vector gather.
+
+    Without one, LLVM computes all that leads to an index one element at a time, and that includes
+    the hash behind a lookup.
+
+    Seen on JAX 0.10.2 to 0.12.1, with AVX2.
+    """
+    features = np.show_config("dicts").get("SIMD Extensions", {})
+    found = {*features.get("baseline", ()), *features.get("found", ())}
+    return bool(found & {"X86_V4", "AVX512_SKX"})
+
+
+def reduce_in_one_kernel(
+    x: Array, operation: Callable[[Array, Array], Array], axes: Sequence[int]
+) -> Array:
+    """Reduce non-negative terms by one fusion that also computes them. The identity must be 0.
+
+    XLA's CPU backend stores the terms of a long reduction, and adds a fusion for each factor of
+    32 in its length. It does neither for a reduction of two arrays at once. So this adds a dummy
+    minimum, which is always 0.
+
+    Seen on JAX 0.10.2 to 0.12.1.
+    """
+
+    def combine(a: Any, b: Any) -> Any:
+        return operation(a[0], b[0]), lax.select(a[1] < b[1], a[1], b[1])
+
+    total, zero = lax.reduce((x, x), (x.dtype.type(0),) * 2, combine, axes)
+    return total + zero
+
+
+def minimum_by_sorting(a: Array, b: Numbers) -> Array:
+    """Return the smaller of two scalars, for the start of a chunk.
+
+    If the start is plain arithmetic, XLA fuses the chunk into the update of the result, and runs
+    that fusion on one thread. It never fuses a sort.
+
+    Seen on JAX 0.12.1.
+    """
+    return lax.sort(jnp.array([a, b]))[0]
+
+
+def slice_rows(x: Array, start: Array, length: int) -> Array:
+    """Return x[start : start + length].
+
+    XLA's CPU backend widens all of a 16-bit float array to cut a part from it. It cuts integers
+    as they are.
+
+    Seen on JAX 0.10.2.
+    """
+    raw = x.view(np.uint16) if x.dtype.itemsize == 2 else x
+    return lax.dynamic_slice_in_dim(raw, start, length).view(x.dtype)
+
+
+def high_product(a: Numbers, b: Numbers) -> Array:
+    """Return the upper word of an unsigned product. `lax.mulhi` can fail to lower on a mesh.
+
+    Seen on JAX 0.10.2 and 0.12.1.
+    """
+    half = 4 * a.dtype.itemsize
+    mask = a.dtype.type((1 << half) - 1)
+    (a_high, a_low), (b_high, b_low) = ((x >> half, x & mask) for x in (a, b))
+    middle = a_high * b_low + (a_low * b_low >> half)
+    return a_high * b_high + (middle >> half) + (a_low * b_high + (middle & mask) >> half)
+
+
+def accurate_log1p(x: Array) -> Array:
+    """Return log(1 + x). In float64, JAX's own is up to 128 units in the last place off near -0.4.
+
+    Seen on JAX 0.10.2.
+    """
+    if x.dtype != np.float64:
+        return jnp.log1p(x)
+    return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))

@@ -1,0 +1,170 @@
+"""Retrying only the rejected elements of a large draw, without sorting or compacting them.
+
+After a first pass, the elements are cut into *lanes*: runs of 32 to 512 neighbours. In each *round*
+of the loop, every lane computes one trial, for the highest of its elements that is still pending.
+So a round is one vectorised pass over the lanes, and the loop ends with the unluckiest lane.
+
+Here are two lanes of four elements. The first pass rejected elements 1, 3 and 6, and element 3
+needs two more attempts:
+
+    round    lane 0 (elements 0 to 3)        lane 1 (elements 4 to 7)
+    1        3, attempt 1: rejected          6, attempt 1: accepted
+    2        3, attempt 2: accepted          idle
+    3        1, attempt 1: accepted          idle
+
+The pending flags are packed 32 to a word. A lane has up to 16 such words, and one more word whose
+bits say which of those are not empty. Counting leading zeros twice finds its next element.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._backend.modes import varying_like
+from .._backend.workarounds import materialize
+from .._bits.stream import Stream
+from .._types import Array, PyTree
+from .devices import take
+from .loops import any_in_batch
+from .plan import MOST_CPU_CHUNK
+
+_WORD = 32
+_MOST_WORDS = 16
+LONGEST_LANE = _MOST_WORDS * _WORD
+#: Long lanes even out their luck, but fewer lanes than this leave a round little to vectorise.
+_ENOUGH_LANES = 1024
+
+
+class _Cursor(NamedTuple):
+    """Where each lane is. The two sets are bit masks, and the current member is the top bit."""
+
+    #: The lane's words of flags that it has not finished.
+    words: Array
+    #: The pending elements of the current word.
+    elements: Array
+    #: The number of the current element's attempt.
+    attempt: Array
+
+
+class _Round(NamedTuple):
+    results: PyTree
+    #: The last round's trials, which are not stored yet, and the elements that they are for.
+    latest: PyTree
+    chosen: Array
+    cursor: _Cursor
+
+
+def retry_in_lanes(
+    attempt: Callable[..., PyTree],
+    stream: Stream,
+    parameters: PyTree,
+    is_pending: Callable[[Any], Array],
+    max_attempts: int,
+    has_squeeze: bool,
+) -> PyTree:
+    """Run `retry`, given attempt(number, stream, parameters, **options) for any of the elements."""
+    count = math.prod(stream.shape)
+    # Only an accelerator has longer chunks. It has lanes to spare, and pays for each round.
+    words_per_lane = min(max(count // (_WORD * _ENOUGH_LANES), 1), _MOST_WORDS)
+    words_per_lane = words_per_lane if count <= MOST_CPU_CHUNK else 1
+    padding = -count % (_WORD * words_per_lane)
+
+    def flat(x: Array) -> Array:
+        return jnp.pad(jnp.broadcast_to(x, stream.shape).ravel(), (0, padding), "edge")
+
+    everything, arrays = _map_arrays(flat, (stream, parameters))
+    everything = everything.consume(shape=(count + padding,))
+
+    def at(index: Array, t: Array) -> PyTree:
+        some, args = _map_arrays(
+            lambda x: materialize(lambda: take(x, index, "clip")), (everything, arrays)
+        )
+        element = some.element
+        if some.consecutive:  # The stream then holds only the number of its first element.
+            element = element._replace(low=element.low + index)
+        return attempt(t, some.numbered(element, index.shape), args)
+
+    options = {"squeeze": True} if has_squeeze else {}
+    result = materialize(lambda: attempt(jnp.zeros((), np.uint32), everything, arrays, **options))
+    if has_squeeze or max_attempts > 1:
+        # What the squeeze left pending has yet to take the full test of attempt 0.
+        attempts = range(0 if has_squeeze else 1, max_attempts)
+        result = _redo_pending(at, result, is_pending, words_per_lane, attempts)
+    return jax.tree.map(lambda x: x[:count].reshape(stream.shape + x.shape[1:]), result)
+
+
+def _map_arrays(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: function(x) if np.ndim(x) else x, tree)
+
+
+def _redo_pending(
+    trial: Callable[[Array, Array], PyTree],
+    first: PyTree,
+    is_pending: Callable[[Any], Array],
+    words_per_lane: int,
+    attempts: range,
+) -> PyTree:
+    """Replace the pending elements of `first`, by trial(element indices, attempt numbers).
+
+    A round's trials are stored in the next round. A value that leaves the loop body is computed
+    once, whereas XLA would repeat it for each use inside the body.
+    """
+    flags = _pack(is_pending(first), _WORD)
+    occupied = _pack(flags != 0, words_per_lane)
+    lanes, nowhere = occupied.size, flags.size * _WORD
+
+    def current_word(words: Array) -> Array:
+        return lax.iota(np.uint32, lanes) * words_per_lane + _top(words)
+
+    def advance(cursor: _Cursor, latest: PyTree) -> _Cursor:
+        again = (cursor.elements != 0) & is_pending(latest) & (cursor.attempt + 1 < attempts.stop)
+        rest = jnp.where(again, cursor.elements, _without_top(cursor.elements))
+        words = jnp.where(rest == 0, _without_top(cursor.words), cursor.words)
+        fresh = jnp.where(words == 0, 0, take(flags, current_word(words), "clip"))
+        elements = jnp.where(rest == 0, fresh, rest)
+        return _Cursor(words, elements, jnp.where(again, cursor.attempt + 1, attempts.start))
+
+    def one_round(last: _Round) -> _Round:
+        def store(x: Array, new: Array) -> Array:
+            return x.at[last.chosen].set(new, mode="drop", wrap_negative_indices=False)
+
+        cursor = materialize(lambda: advance(last.cursor, last.latest))
+        index = jnp.where(
+            cursor.elements == 0,
+            nowhere,
+            current_word(cursor.words) * _WORD + _top(cursor.elements),
+        )
+        results = jax.tree.map(store, last.results, last.latest)
+        return _Round(results, trial(index, cursor.attempt), index, cursor)
+
+    zeros = jnp.zeros(lanes, np.uint32)
+    unused = jax.tree.map(lambda x: jnp.zeros((lanes, *x.shape[1:]), x.dtype), first)
+    # The extra top bit is a sentinel. The first `advance` drops it, and loads the first real word.
+    start = _Cursor(jnp.where(occupied == 0, 0, occupied | (1 << words_per_lane)), zeros, zeros)
+    state = varying_like(_Round(first, unused, zeros + nowhere, start))
+    # Every round spends an attempt of each lane that has work left, which bounds the loop.
+    return lax.while_loop(
+        lambda last: any_in_batch(last.cursor.words != 0), one_round, state
+    ).results
+
+
+def _pack(flags: Array, width: int) -> Array:
+    """Pack each run of `width` flags into one word, with the first flag in the lowest bit."""
+    flags = flags.reshape(-1, width)
+    powers = np.uint32(1) << lax.broadcasted_iota(np.uint32, flags.shape, 1)
+    return jnp.where(flags, powers, 0).sum(axis=1, dtype=np.uint32)
+
+
+def _top(word: Array) -> Array:
+    """Return the position of the highest set bit."""
+    return _WORD - 1 - lax.clz(word)
+
+
+def _without_top(word: Array) -> Array:
+    """Clear the highest set bit: shifted past the leading zeros, the mask has ones below it."""
+    return word & (np.uint32(0x7FFFFFFF) >> lax.clz(word))

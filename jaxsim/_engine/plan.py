@@ -1,0 +1,173 @@
+"""Choosing how the elements on one device are computed. No plan changes a value.
+
+Everything here is a pure function of static facts. `schedule.py` runs the plans, and
+docs/architecture.md lists them with the benchmark that would show the loss of each.
+"""
+
+import enum
+import math
+from typing import NamedTuple
+
+from .._arguments.shardings import block_shape
+from .._backend.modes import is_symbolic, size_bound
+from .._backend.target import Target
+from .._backend.workarounds import has_vector_lookups
+from .._types import Shape
+from .job import Job, Trait
+
+#: A kernel with loops holds up to four temporaries for each value. Computing a quarter of the
+#: values at a time keeps them to the size of the result.
+_CHUNKS_FOR_MEMORY = 4
+#: A chunk on a CPU has enough values to keep the cores busy, and few enough to stay in the cache.
+_LEAST_CPU_CHUNK, MOST_CPU_CHUNK = 1 << 18, 1 << 20
+#: An accelerator needs far more values to be busy, and waits for its host after each chunk.
+_ACCELERATOR_CHUNK = 1 << 24
+#: A short vector carries as much state through a loop as one of this many values.
+_LEAST_VECTOR_WIDTH = 4
+#: A kernel may hold this many copies of a row of parameters, such as logits. So it gets only one
+#: in this many of the rows at a time, which keeps the copies to the size of the input.
+_COPIES_OF_A_ROW = 16
+#: XLA runs a CPU program on the caller's thread, which saves a third of a small call, only if it
+#: counts under 1,000 operations. It counts a loop's body once, so this many are drawn in a loop.
+_DISPATCHED_INLINE = range(4, 25)
+#: An accelerator draws up to this many numbers without a loop or a branch. Above that, the extra
+#: attempts cost more than waiting for the host.
+MOST_BRANCH_FREE = 1 << 12
+#: For that limit, a vector counts as one number for each so many components.
+_COMPONENTS_PER_NUMBER = 16
+#: From this many elements on, a vectorised loop is worth a copy of the parameters.
+_FLATTENED_FROM = 1 << 12
+#: XLA vectorises a CPU loop only along a last axis of at least this length,
+_LONG_AXIS = 16
+#: and only if its threads get equal shares, as they do of a multiple of this.
+EVEN_SHARES = 64
+#: Flattening copies each array that varies between elements. More copies cost more than they gain.
+_MOST_FLATTENED_ARRAYS = 3
+#: Below this many values, laying them out in pairs costs more than the hashes that it saves.
+PAIRS_FROM = 1 << 9
+
+
+class Layout(enum.Enum):
+    """How elements are grouped."""
+
+    #: Leave the first mapped axis to `jax.vmap`, and plan again for what is inside it.
+    VMAP = enum.auto()
+    #: All elements at once, in their own shape.
+    WHOLE = enum.auto()
+    #: All elements at once, as one padded row.
+    FLATTENED = enum.auto()
+    #: A loop over long runs of elements, to bound the memory.
+    CHUNKS = enum.auto()
+    #: A loop over one or two elements at a time, which XLA runs on the caller's thread.
+    INLINE_LOOP = enum.auto()
+
+
+class Plan(NamedTuple):
+    """A layout, and for the two that loop, the most elements in one turn."""
+
+    layout: Layout
+    chunk_length: int = 0
+
+
+class Workload(NamedTuple):
+    """What a plan depends on besides the job and the target: the sizes on one device."""
+
+    shape: Shape
+    #: How many of the two key words and the parameters differ between elements.
+    varying_arrays: int
+    #: The most values that an element has in a parameter of its own, such as a row of logits.
+    row_length: int
+    #: Whether a shared array, such as a table, differs along a mapped axis.
+    has_mapped_tables: bool
+
+
+def refine_target(job: Job, where: Target) -> Target:
+    """Add to the target what the job itself tells about it."""
+    if job.sharding:
+        where = where._replace(local=True)
+    if any(map(is_symbolic, (*job.shape, job.width))):
+        where = where._replace(local=False)  # Only the plainest plan serves any size.
+    return where._replace(branch_free=True) if where.accelerator and _is_small(job) else where
+
+
+def choose_plan(job: Job, where: Target, work: Workload) -> Plan:
+    """Choose the plan for the elements on one device. The first condition that holds decides."""
+    count = math.prod(work.shape)
+    if job.vmap_axes and _prefers_vmap(job, work):
+        return Plan(Layout.VMAP)
+    if not where.local:
+        return Plan(Layout.WHOLE)
+    if (
+        where.cpu
+        and count in _DISPATCHED_INLINE
+        and _is_plain(job)
+        and Trait.LOOPS not in job.traits
+    ):
+        # A turn takes a pair of elements, which share a hash, unless the count is odd.
+        return Plan(Layout.INLINE_LOOP, 1 if count % 2 else 2)
+    if _has_temporaries(job, where, count) and count > (length := _chunk_length(job, where, work)):
+        return Plan(Layout.CHUNKS, length)
+    if where.cpu and _needs_flattening(job, where, work):
+        return Plan(Layout.FLATTENED)
+    return Plan(Layout.WHOLE)
+
+
+def is_consecutive(job: Job, where: Target, shape: Shape) -> bool:
+    """Whether the numbers of a device's elements count up by one, within 32 bits."""
+    is_one_run = not job.vmap_axes and shape[1:] == job.shape[1:]
+    return where.local and is_one_run and job.size < 1 << 32
+
+
+def stores_table_indices(where: Target, count: int) -> bool:
+    """Whether indices into a table take a pass of their own, because a lookup slows the hash."""
+    return where.cpu and where.local and count >= PAIRS_FROM and not has_vector_lookups()
+
+
+def _is_small(job: Job) -> bool:
+    shape, width = block_shape(job.sharding, job.shape) if job.sharding else job.shape, job.width
+    if Trait.COMPONENTS in job.traits:
+        shape, width = shape[:-1], shape[-1]
+    numbers_each = -(-size_bound(width) // _COMPONENTS_PER_NUMBER)
+    return size_bound(math.prod(shape)) * numbers_each <= MOST_BRANCH_FREE
+
+
+def _is_plain(job: Job) -> bool:
+    """Whether each element is one number, and has numbers for parameters."""
+    return job.width == 1 and not job.leading and not any(job.ranks)
+
+
+def _prefers_vmap(job: Job, work: Workload) -> bool:
+    """Whether the mapped axes are better left to `jax.vmap` than taken as more elements."""
+    if work.has_mapped_tables or Trait.ALONE in job.traits:
+        return True
+    # Under `jax.vmap`, each key's elements stay consecutive, and so can be laid out in pairs. But
+    # a loop would then retry every element of every key.
+    return Trait.LOOPS not in job.traits and (job.size >= PAIRS_FROM or job.leading > 0)
+
+
+def _has_temporaries(job: Job, where: Target, count: int) -> bool:
+    two_passes = Trait.LOOKUP in job.traits and stores_table_indices(where, count)
+    return Trait.LOOPS in job.traits or (two_passes and count < 1 << 32)
+
+
+def _chunk_length(job: Job, where: Target, work: Workload) -> int:
+    count, width = math.prod(work.shape), max(job.width, work.row_length)
+    on_cpu = min(max(count * width // _CHUNKS_FOR_MEMORY, _LEAST_CPU_CHUNK), MOST_CPU_CHUNK)
+    values = on_cpu if where.cpu else _ACCELERATOR_CHUNK
+    length = max(values // max(width, _LEAST_VECTOR_WIDTH), 1) if width > 1 else values
+    if work.row_length <= job.width:
+        return length
+    rows_in_least_chunk = _LEAST_CPU_CHUNK // work.row_length
+    return min(length, max(max(count, rows_in_least_chunk) // _COPIES_OF_A_ROW, 1))
+
+
+def _needs_flattening(job: Job, where: Target, work: Workload) -> bool:
+    """Whether these are many plain numbers, in a shape that a CPU would not vectorise."""
+    is_cheap = _is_plain(job) and work.varying_arrays <= _MOST_FLATTENED_ARRAYS
+    is_large = _FLATTENED_FROM <= math.prod(work.shape) < 1 << 31
+    if not (is_cheap and is_large) or Trait.CLOSURE in job.traits:
+        return False
+    if Trait.PAIRED in job.traits and is_consecutive(job, where, work.shape):
+        return work.varying_arrays > 0  # In pairs, they are flat already.
+    *outer, last = (n for n in work.shape if n > 1)
+    return last < _LONG_AXIS if outer else last % EVEN_SHARES != 0

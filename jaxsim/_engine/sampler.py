@@ -1,0 +1,201 @@
+"""Making a sampler out of a kernel and the domains of its parameters."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import NamedSharding
+
+from .._arguments.checks import is_checkified
+from .._arguments.domains import Domain, Relation
+from .._arguments.dtypes import is_kind, working_dtype
+from .._arguments.failures import as_counts, fail_unless
+from .._arguments.keys import as_key, one_key
+from .._arguments.parameters import Parameters
+from .._arguments.shapes import as_lengths, check_looped_size, check_size
+from .._arguments.shardings import as_named, as_sharding, block_shape
+from .._backend import internals
+from .._backend.modes import has_x64, size_bound
+from .._bits import variate
+from .._bits.stream import Stream, key_words
+from .._math.gradients import no_gradient
+from .._types import Array, ArrayLike, DType, Numbers, PyTree, Shape, ShapeLike, Sharding
+from . import devices
+from .count import ExactCount
+from .job import Job, Operands, Trait
+from .primitive import run_job
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KernelSampler:
+    """A kernel with all that it takes to call it. Make one with `kernel_sampler`.
+
+    The kernel is called as kernel(stream, *parameters, *shared, **options). It is elementwise, sees
+    valid parameters only, and returns arrays or an `ExactCount`.
+    """
+
+    kernel: Callable[..., PyTree]
+    parameters: Parameters
+    traits: Trait
+
+    def __call__(
+        self,
+        key: Array,
+        *values: ArrayLike,
+        shape: ShapeLike | None = None,
+        dtype: Any = np.float32,
+        out_sharding: Sharding = None,
+        shared: Sequence[PyTree] = (),
+        event: Shape = (),
+        leading: Shape = (),
+        cast: bool = True,
+        **options: Hashable,
+    ) -> Any:
+        """Check the arguments and draw. An eager draw runs only this, so static work is cached.
+
+        Args:
+            key: the user's key.
+            *values: the user's parameters, one for each domain. Each element may have its own.
+            shape: the shape of the elements; by default, that of the parameters.
+            dtype: the type of the draws, which also sets the precision of the arithmetic.
+            out_sharding: where the whole result lives.
+            shared: pytrees that all elements read alike, such as a table. They are not checked.
+            event: the axes that the kernel puts after `shape`, such as that of a vector.
+            leading: the axes that the kernel puts before `shape`, such as time.
+            cast: whether to convert the kernel's results to `dtype`.
+            **options: static keywords for the kernel. Each combination is compiled on its own.
+
+        Returns:
+            What the kernel returns, in which each array has the shape (*leading, *shape, *event).
+        """
+        key, x64 = one_key(key), has_x64()
+        if all(type(value) in (int, float, bool) for value in values):
+            arrays = _read_numbers(self.parameters, dtype, x64, *values)  # type: ignore[arg-type]
+        else:
+            arrays = self.parameters.read(values, dtype)
+        sample = _compiled(
+            _GuardedKernel(self, dtype, cast, leading, tuple(options.items())),
+            None if shape is None else as_lengths(shape),
+            tuple([x.shape for x in arrays]),
+            event,
+            as_named(out_sharding),
+            is_checkified(),
+        )
+        if internals.setting("jax_disable_jit"):  # Uncompiled, the loops would take hours.
+            sample = jax.disable_jit(False)(sample)
+        if internals.guards_transfers():  # Checked values may be on the host.
+            sample = jax.transfer_guard_host_to_device("allow")(sample)
+        return sample(key, arrays, tuple(shared))
+
+
+def kernel_sampler(
+    name: str,
+    *,
+    traits: Trait = Trait.NONE,
+    relations: Sequence[Relation] = (),
+    **domains: Domain,
+) -> Callable[[Callable[..., PyTree]], KernelSampler]:
+    """Return a decorator that makes a kernel into a sampler.
+
+    Args:
+        name: the public name, for error messages and profiles.
+        traits: all the kernel's traits, joined by `|`.
+        relations: conditions on several parameters together.
+        **domains: the domain of each parameter, in the kernel's order.
+    """
+    if not isinstance(traits, Trait) or not all(isinstance(x, Domain) for x in domains.values()):
+        raise TypeError(f"{name}: join traits with |, and give each parameter a Domain.")
+    return lambda kernel: KernelSampler(kernel, Parameters(name, domains, tuple(relations)), traits)
+
+
+unit_uniform = kernel_sampler("uniform", traits=Trait.PAIRED)(variate.uniform)
+
+
+@functools.lru_cache(maxsize=1024, typed=True)
+def _read_numbers(
+    parameters: Parameters, dtype: DType, _x64: bool, *values: float
+) -> tuple[Numbers, ...]:
+    """Checking Python numbers takes longer than a small draw, and loops repeat their numbers."""
+    return parameters.read(values, dtype)
+
+
+class _GuardedKernel(NamedTuple):
+    """A sampler's kernel that gets placeholders for bad parameters, whose elements then fail."""
+
+    sampler: KernelSampler
+    dtype: Any
+    cast: bool
+    leading: Shape
+    options: tuple[tuple[str, Any], ...]
+
+    def __call__(self, stream: Stream, parameters: Sequence[Array], shared: PyTree) -> PyTree:
+        valid, parameters = self.sampler.parameters.guard(parameters)
+        result = self.sampler.kernel(stream, *parameters, *shared, **dict(self.options))
+        if isinstance(result, ExactCount):
+            result = result.astype(self.dtype)
+        elif self.cast:
+            result = jax.tree.map(lambda x: x.astype(self.dtype), result)
+        if valid is True:
+            return result
+        if valid.ndim:
+            valid = lax.broadcast_to_rank(valid, len(self.leading) + len(stream.shape))
+        return jax.tree.map(functools.partial(fail_unless, valid), result)
+
+    def __repr__(self) -> str:
+        return self.sampler.parameters.owner
+
+
+@functools.lru_cache(maxsize=4096)
+def _compiled(
+    kernel: _GuardedKernel,
+    shape: Shape | None,
+    parameter_shapes: Sequence[Shape],
+    event: Shape,
+    out_sharding: NamedSharding | None,
+    _checkified: bool,
+) -> Callable[..., PyTree]:
+    """Return the jitted function of (key, parameters, shared) for one kernel at one shape."""
+    parameters, traits, leading = kernel.sampler.parameters, kernel.sampler.traits, kernel.leading
+    batch = parameters.batch_shape(shape, parameter_shapes)
+    check_size(batch + event)
+    whole = as_sharding(out_sharding, leading + batch + event)
+    sharding = whole and devices.part(whole, len(leading), len(batch))
+    if Trait.LOOPS in traits:
+        check_looped_size(block_shape(sharding, batch) if sharding else batch)
+    ranks, width = tuple(domain.rank for domain in parameters.domains.values()), math.prod(event)
+
+    def sample(key: Array, values: Sequence[Array], shared: PyTree) -> PyTree:
+        values = parameters.read(values, kernel.dtype, tracers=True)
+        if Trait.DISCRETE in traits and is_kind(kernel.dtype, "float"):
+            values = no_gradient(f"The parameters of {parameters.owner}, a discrete law,", values)
+        elif Trait.DISCRETE in traits:
+            values = lax.stop_gradient(values)
+        values = [
+            lax.broadcast_to_rank(x, len(batch) + rank)
+            for x, rank in zip(values, ranks, strict=True)
+        ]
+        job = Job(
+            kernel=kernel,
+            traits=traits,
+            shape=batch,
+            ranks=ranks,
+            dtype=working_dtype(kernel.dtype),
+            x64=has_x64(),
+            sharding=sharding,
+            width=width if size_bound(width) else 1,
+            leading=len(leading),
+            scalar=np.dtype(kernel.dtype) if Trait.SCALAR in traits else None,
+        )
+        result = run_job(
+            job, Operands(key_words(as_key(key)), tuple(values), devices.replicated(shared))
+        )
+        result = jax.tree.map(lambda x: devices.place(x, whole), result)
+        return jax.tree.map(as_counts, result) if Trait.COUNTS in traits else result
+
+    sample.__name__ = parameters.owner
+    return jax.jit(sample)

@@ -1,0 +1,55 @@
+"""Each use of JAX's internals works today, and fails safely on the day that JAX moves it."""
+
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import pytest
+from jax import lax
+from jax.extend.core import Primitive
+from jax.sharding import PartitionSpec as P
+
+import jaxsim
+from jaxsim._backend import internals
+
+PRIVATE = r"jax\._src|module_context|manual_axis_type|primitive\.name|jax\.config\.|debug_info"
+
+
+def test_one_module_leans_on_them():
+    sources = Path(jaxsim.__file__).parent.rglob("*.py")
+    assert {path.name for path in sources if re.search(PRIVATE, path.read_text())} == {
+        "internals.py"
+    }
+
+
+def test_settings_follow_their_context_managers():
+    assert not internals.setting("jax_disable_jit") and not internals.guards_transfers()
+    with jax.disable_jit(), jax.enable_x64(), jax.transfer_guard("disallow"):
+        assert internals.setting("jax_disable_jit") and internals.setting("jax_enable_x64")
+        assert internals.guards_transfers()
+    assert internals.setting("jax_no_such_option", 7) == 7
+
+
+def test_an_unreadable_lowering_context_gets_the_plan_that_is_always_right():
+    assert not internals.lowers_for_one_device(SimpleNamespace())
+
+
+def test_unreadable_shard_map_types_matter_only_under_shard_map():
+    assert internals.varying_axes(SimpleNamespace()) == frozenset()
+    mesh = jax.make_mesh((1,), ("x",), devices=jax.devices()[:1])
+    inside = jax.shard_map(
+        lambda: internals.varying_axes(None), mesh=mesh, in_specs=(), out_specs=P()
+    )
+    with pytest.raises(RuntimeError, match="Upgrade jaxsim"):
+        inside()
+
+
+def test_a_moved_checkify_table_is_noticed(monkeypatch):
+    monkeypatch.delattr("jax._src.checkify.error_checks")
+    assert not internals.add_checkify_rule(Primitive("unused"), print)
+
+
+@pytest.mark.parametrize("function", [lax.floor, lax.ceil, lax.round, lax.sign, jax.jit(abs)])
+def test_the_primitives_that_drop_derivatives_keep_their_names(function):
+    assert internals.may_drop_derivatives(jax.make_jaxpr(function)(1.0).eqns[0])

@@ -1,0 +1,132 @@
+"""Reproduce the cause of each workaround in jaxsim/_backend/workarounds.py, on the installed JAX.
+
+A workaround can go once its cause is gone on the oldest supported JAX.
+"""
+
+import contextlib
+import re
+import timeit
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec as P
+
+from jaxsim import random
+from jaxsim._backend import workarounds
+from jaxsim._bits.threefry import threefry
+
+FLOATS, WORDS = np.linspace(1, 2, 1 << 20, dtype="f"), np.arange(1 << 20, dtype=np.uint32)
+
+
+def compiled(function, *args):
+    return jax.jit(function).lower(*args).compile().as_text()
+
+
+def seconds(function, *args):
+    function, args = jax.jit(function), jax.device_put(args)
+    return min(timeit.repeat(lambda: jax.block_until_ready(function(*args)), number=1, repeat=9))
+
+
+def hashed(x):
+    return threefry(np.uint32(1), np.uint32(2), x, x)[0]
+
+
+def fails_on_a_mesh(function, x):
+    for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+        with jax.set_mesh(jax.make_mesh((2,), ("x",), (kind,))):
+            mapped = jax.shard_map(function, in_specs=P("x"), out_specs=P("x"))
+            try:
+                for each in (function, mapped, jax.vmap(function)):
+                    jax.jit(each)(jax.device_put(x, P("x")))
+            except Exception:
+                return True
+    return False
+
+
+@contextlib.contextmanager
+def replaced(workaround, plain):
+    """Make every module's reference to a workaround run the plain code."""
+    code, workaround.__code__ = workaround.__code__, plain.__code__
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        workaround.__code__ = code
+
+
+def opaque():
+    def fusions():
+        draw = lambda lam: random.poisson(random.key(0), lam)  # noqa: E731
+        return compiled(draw, FLOATS[:4096]).count(" fusion(")
+
+    with_it = fusions()
+    with replaced(workarounds.opaque, lambda x: x):
+        return fusions() > with_it
+
+
+def rounded():
+    return jax.jit(lambda x: (x + 1e8) - 1e8)(np.float32(1)) != 0
+
+
+def materialize():
+    def twice(x):
+        y = lax.optimization_barrier(x * 12345 >> 3)
+        return y + 1, y * 7
+
+    return compiled(twice, WORDS).count("shift-right-logical(") > 1
+
+
+def has_vector_lookups():
+    def index(x):
+        return hashed(x) >> 22
+
+    def lookup(table, i):
+        return table.at[i].get(mode="promise_in_bounds")
+
+    apart = seconds(index, WORDS) + seconds(lookup, FLOATS, index(WORDS))
+    return seconds(lambda table, x: lookup(table, index(x)), FLOATS, WORDS) > 1.5 * apart
+
+
+def reduce_in_one_kernel():
+    return "reduce-window" in compiled(lambda x: (x * x).reshape(4, -1).sum(1), WORDS)
+
+
+def minimum_by_sorting():
+    def filled(out):
+        def fill(i, out):
+            start = jnp.minimum(i * 300_000, out.size - 300_000)
+            part = hashed(start.astype(np.uint32) + lax.iota(np.uint32, 300_000))
+            return lax.dynamic_update_slice_in_dim(out, part, start, 0)
+
+        return lax.fori_loop(0, 4, fill, out)
+
+    return "outer_dimension_partitions" not in compiled(filled, WORDS)
+
+
+def slice_rows():
+    text = compiled(lambda x, i: lax.dynamic_slice_in_dim(x, i, 8), FLOATS.astype(jnp.bfloat16), 0)
+    return bool(re.search(rf"f32\[{FLOATS.size}\]", text))
+
+
+def high_product():
+    return fails_on_a_mesh(lambda x: lax.mulhi(x, x), WORDS)
+
+
+def accurate_log1p():
+    x = np.linspace(-0.42, -0.38, 1000)
+    with jax.enable_x64():
+        return abs(jnp.log1p(x) / np.log1p(x) - 1).max() > 8 * np.finfo(float).eps
+
+
+PROBES = [
+    *(opaque, rounded, materialize, has_vector_lookups, reduce_in_one_kernel),
+    *(minimum_by_sorting, slice_rows, high_product, accurate_log1p),
+]
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2)
+    print(f"JAX {jax.__version__}")
+    for probe in PROBES:
+        print(f"{probe.__name__:24}{'still needed' if probe() else 'gone'}")
