@@ -5,6 +5,7 @@
 
 from . import compose, diagnostics, markov, methods, montecarlo, qmc, random, stats, walks
 from ._arguments.checks import without_checkify
+from ._patch.switch import patch, unpatch
 from ._stored import keep_old_paths as _keep_old_paths
 from ._stored import publish as _publish
 
@@ -15,9 +16,11 @@ __all__ = [
     "markov",
     "methods",
     "montecarlo",
+    "patch",
     "qmc",
     "random",
     "stats",
+    "unpatch",
     "walks",
     "without_checkify",
 ]

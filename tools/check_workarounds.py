@@ -105,6 +105,25 @@ def minimum_by_sorting():
     return "outer_dimension_partitions" not in compiled(filled, WORDS)
 
 
+def keep_threads():
+    def loop(x):
+        return lax.fori_loop(0, 9, lambda _, x: hashed(x), x)
+
+    return "xla_cpu_small_call" in compiled(loop, WORDS)
+
+
+def loop_variant_zero():
+    def walk(keys):
+        def step(x, key):
+            return x + random.normal(key, x.shape), None
+
+        return lax.scan(step, jnp.zeros(50), keys)[0]
+
+    with replaced(workarounds.loop_variant_zero, lambda word: jnp.zeros((), np.uint32)):
+        text = compiled(jax.vmap(walk), random.split(random.key(0), (64, 9)))
+    return bool(re.search(r"u32\[25,64,2\]\S* fusion\(\)", text))
+
+
 def slice_rows():
     text = compiled(lambda x, i: lax.dynamic_slice_in_dim(x, i, 8), FLOATS.astype(jnp.bfloat16), 0)
     return bool(re.search(rf"f32\[{FLOATS.size}\]", text))
@@ -122,7 +141,14 @@ def accurate_log1p():
 
 PROBES = [
     *(opaque, rounded, materialize, has_vector_lookups, reduce_in_one_kernel),
-    *(minimum_by_sorting, slice_rows, high_product, accurate_log1p),
+    *(
+        minimum_by_sorting,
+        keep_threads,
+        loop_variant_zero,
+        slice_rows,
+        high_product,
+        accurate_log1p,
+    ),
 ]
 
 if __name__ == "__main__":

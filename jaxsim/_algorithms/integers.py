@@ -5,14 +5,12 @@ import numpy as np
 
 from .._backend.workarounds import high_product
 from .._bits.stream import Stream
+from .._bits.transforms import as_word
 from .._types import Array, DType
 
 
 def draw_word(stream: Stream, dtype: DType) -> Array:
-    high, low = stream.words()
-    if np.dtype(dtype).itemsize == 8:
-        return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
-    return (high ^ low).astype(dtype)
+    return as_word(stream.words(), dtype)
 
 
 def integer_below(stream: Stream, span: Array) -> Array:

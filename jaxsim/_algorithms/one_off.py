@@ -1,14 +1,15 @@
 """Drawing from weights that are used too few times to be worth their exact integer masses.
 
-The outcome is defined by the masses, but a running sum in float64 finds the same one unless the
-random position is within rounding of a boundary. Such an element is called *open*. About one in
-10^14 is, for a few outcomes, and only those are *settled* by an exact search.
+The outcome is defined by the masses, but a running sum in floats finds the same one unless the
+random position is within rounding of a boundary. Such an element is called *open*. Only those
+few are *settled* by an exact search.
 """
 
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,16 @@ import numpy as np
 from jax import lax
 
 from .._arguments.failures import fail_unless
-from .._backend.modes import is_symbolic, size_bound, varying_like
+from .._backend.modes import has_x64, is_symbolic, size_bound, varying_like
 from .._backend.target import target
+from .._backend.workarounds import materialize
+from .._bits import variate
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import take
 from .._engine.loops import any_in_batch
 from .._engine.pairs import in_pairs
+from .._math.exact import serial_cumsum
 from .._math.rows import row_sum
 from .._math.wide import Wide, scaled
 from .._types import Array
@@ -32,6 +36,16 @@ from .weights import from_words
 
 #: Up to this many terms are added one by one, all in a single pass over the elements.
 _UNROLLED = 32
+#: float32 sums leave about count^2 2^-21 of the elements open, and settling one takes a pass over
+#: them all. They are used while draws * count^2 is at most this, so that most calls have none.
+_MOST_FOR_FLOAT32 = 1 << 19
+#: Likewise for a search of float64 sums, which leaves about count^2 2^-50 open.
+_MOST_FOR_SEARCH = 1 << 46
+#: A long row is summed afresh for each draw, if it has no more draws than this.
+_READS = 4
+#: From this many draws on, laying the positions out in pairs pays.
+_PAIRED_FROM = 1 << 12
+ToWeights: TypeAlias = Callable[[Array], Array]
 _OPEN, _INVALID = np.uint32(1 << 31), np.uint32(1 << 30)
 
 
@@ -88,46 +102,97 @@ def _roughly(weights: Array, position: U64) -> Array:
     return jnp.where((total > 0) & (total < np.inf), jnp.where(is_open, _OPEN, index), _INVALID)
 
 
-def _settled(index: Array, weights: Array, position: U64) -> Array:
-    """The open elements searched exactly, one at a time."""
-    rows, shape = weights.shape[:-1], index.shape
+def _in_float32(weights: Array, high: Array) -> Array:
+    """The outcome with flags, for a few float32 weights, from the position's high word alone.
+
+    This is one fusion with the hash, in vectors of full width.
+    """
+    sums = [*itertools.accumulate(jnp.unstack(weights, axis=-1))]
+    total = sums[-1]
+    level = high.astype(np.int32).astype(np.float32) * 2.0**-31 * total
+    # Each sum, the total and the level are rounded, and the low word is left out.
+    index, is_open, _ = _locate(sums, level, total * ((len(sums) + 2) * 2.0**-23))
+    # The slack of a tiny total underflows, and a huge total overflows. Valid weights may have both.
+    is_open |= (total < 2.0**-64) | (total == np.inf)
+    top = functools.reduce(jnp.maximum, jnp.unstack(weights, axis=-1))
+    return jnp.where((top > 0) & (top < np.inf), jnp.where(is_open, _OPEN, index), _INVALID)
+
+
+def _by_search(weights: Array, position: U64) -> Array:
+    """The outcome with flags, for many draws from one long row of float32 weights."""
+    sums = serial_cumsum(weights.astype(np.float64))
+    total, ends = sums[-1], materialize(lambda: sums * (2.0**31 / sums[-1]))
+    level = materialize(lambda: position.high + position.low.astype(np.float64) * 2.0**-32)
+    index = jnp.minimum(binary_search(ends, level), weights.size - 1)
+    before = jnp.where(index > 0, take(ends, jnp.maximum(index, 1) - 1), -np.inf)
+    gap = jnp.minimum(level - before, take(ends, index) - level)
+    is_open = gap < 2.0**31 * (weights.size + 4) * 2.0**-51
+    return jnp.where((total > 0) & (total < np.inf), jnp.where(is_open, _OPEN, index), _INVALID)
+
+
+def _settled(index: Array, rows: Array, to_weights: ToWeights, stream: Stream) -> Array:
+    """Search exactly for the open elements, one at a time.
+
+    Their weights and positions are computed again, so that the first pass need not store them.
+    """
+    shape, count = index.shape, rows.shape[-1]
 
     def settle(index: Array) -> Array:
         i = lax.argmax(index, 0, np.int32)
         place = jnp.unravel_index(i, shape)
-        row = [
-            (k * (n > 1)).astype(np.int32)
-            for k, n in zip(place[len(shape) - len(rows) :], rows, strict=True)
-        ]
-        point = from_words(U64(*(take(word.ravel(), i) for word in position)))
 
-        def weight(j: Array) -> Array:
-            one = (1,) * weights.ndim
-            return lax.dynamic_slice(
-                weights, [*row, j.astype(np.int32)], one, allow_negative_indices=False
-            ).ravel()[0]
+        def own(x: Array, rank: int = 0) -> Array:
+            """Cut this element's part from an array that broadcasts against the elements."""
+            batch = x.shape[: x.ndim - rank]
+            corner = zip(place[len(shape) - len(batch) :], batch, strict=True)
+            start = [(k * (n > 1)).astype(np.int32) for k, n in corner] + [np.int32(0)] * rank
+            sizes = (1,) * len(batch) + x.shape[len(batch) :]
+            part = lax.dynamic_slice(x, start, sizes, allow_negative_indices=False)
+            return part.reshape(x.shape[len(batch) :])
 
-        found = search_in_turn(weight, weights.shape[-1], point)
+        numbered = stream.replay().numbered(stream.numbers, shape)
+        alone = jax.tree.map(lambda x: own(x) if np.ndim(x) else x, numbered).consume(shape=())
+        point, weights = from_words(draw_position(alone, count)), to_weights(own(rows, 1))
+        found = search_in_turn(functools.partial(take, weights), count, point)
         return lax.dynamic_update_index_in_dim(index, found, i, 0, allow_negative_indices=False)
 
-    start = varying_like(index.ravel(), weights)
+    start = varying_like(index.ravel(), rows)
     return lax.while_loop(lambda x: any_in_batch(x == _OPEN), settle, start).reshape(shape)
 
 
-def draw_index(stream: Stream, weights: Array) -> tuple[Array, Array]:
-    """An index for each element from its own non-negative weights, and whether those are valid."""
-    weights, count = lax.stop_gradient(weights), weights.shape[-1]
-    draws, draw = math.prod(stream.shape), functools.partial(draw_position, outcomes=count)
-    position = in_pairs(stream, draw) if size_bound(draws) >= 1 << 12 else draw(stream)
-    is_quick = target().cpu and target().local and not is_symbolic(count) and draws
-    if not (is_quick and (count <= _UNROLLED or draws * count <= 4 * weights.size)):
-        ends, valid = cumulative(weights)
-        return binary_search(ends, position), valid
-    with jax.enable_x64():
-        index = _settled(_roughly(weights, position), weights, position)
+def draw_index(
+    stream: Stream, rows: Array, to_weights: ToWeights = lambda rows: rows
+) -> tuple[Array, Array]:
+    """Draw an index for each element from its own weights, and say whether those are valid.
+
+    The non-negative weights are to_weights(rows), which works along the last axis.
+    """
+    rows, count = lax.stop_gradient(rows), rows.shape[-1]
+    weights, draws = to_weights(rows), math.prod(stream.shape)
+    is_tuned = target().cpu and target().local and not is_symbolic(count) and draws > 0
+    is_single = is_tuned and weights.dtype == np.float32
+
+    def position() -> U64:
+        draw, fresh = functools.partial(draw_position, outcomes=count), stream.replay()
+        return in_pairs(fresh, draw) if size_bound(draws) >= _PAIRED_FROM else draw(fresh)
+
+    with jax.enable_x64(is_tuned or has_x64()):
+        if is_single and count <= _UNROLLED and draws * count**2 <= _MOST_FOR_FLOAT32:
+            rough = _in_float32(weights, variate.half_hash(stream.replay()).high >> 1)
+        elif is_tuned and (count <= _UNROLLED or draws * count <= _READS * weights.size):
+            rough = _roughly(weights, position())
+        elif is_single and weights.ndim == 1 and draws * count**2 <= _MOST_FOR_SEARCH:
+            rough = _by_search(weights, position())
+        else:
+            ends, valid = cumulative(weights)
+            return binary_search(ends, position()), valid
+        index = _settled(rough, rows, to_weights, stream.consume())
     return index, index != _INVALID
 
 
-def index_or_failure(stream: Stream, weights: Array) -> Array:
-    index, valid = draw_index(stream, weights)
+def index_or_failure(
+    stream: Stream, rows: Array, to_weights: ToWeights = lambda rows: rows
+) -> Array:
+    """Return `draw_index`, with -1 where the weights are not valid."""
+    index, valid = draw_index(stream, rows, to_weights)
     return fail_unless(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))

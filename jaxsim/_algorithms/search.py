@@ -1,29 +1,33 @@
 """Inverting running masses by search."""
 
+from typing import Any, TypeAlias
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend.modes import size_bound, standard_promotion, varying_like
+from .._backend.modes import is_symbolic, size_bound, standard_promotion, varying_like
 from .._backend.target import target
 from .._backend.workarounds import materialize
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import take
-from .._math.exact import integer_cumsum
+from .._math.exact import serial_cumsum
 from .._types import Array, Numbers
-from .weights import less, masses_or_any, random_bits, to_words
+from .weights import MOST_WEIGHTS, less, masses_or_any, random_bits, to_words
 
 #: From this many outcomes on, a rough guide pays for itself within one call.
 _BUCKETS_FROM = 1 << 12
+#: A point between 0 and 2^63, as two words or as a float64 in units of 2^32.
+Position: TypeAlias = U64 | Array
 
 
 def cumulative(weights: Numbers) -> tuple[U64, Numbers]:
     """The running masses along the last axis, which end at 2^63, and which rows are valid."""
     with jax.enable_x64(), standard_promotion():
         mass, valid = masses_or_any(weights)
-        return to_words(integer_cumsum(mass)), valid
+        return to_words(serial_cumsum(mass)), valid
 
 
 def draw_position(stream: Stream, outcomes: int) -> U64:
@@ -32,9 +36,10 @@ def draw_position(stream: Stream, outcomes: int) -> U64:
     return U64(high >> 1, low)
 
 
-def binary_search(ends: U64, position: U64) -> Array:
-    """The first outcome whose running mass exceeds `position`; rows broadcast against it."""
-    count, rank = ends.high.shape[-1], position.high.ndim + 1
+def binary_search(ends: Position, position: Position) -> Array:
+    """Return the first outcome whose running mass exceeds `position`. Rows broadcast against it."""
+    count, rank = _high(ends).shape[-1], _high(position).ndim + 1
+    is_less: Any = less if isinstance(ends, U64) else lax.lt
 
     def read(words: Array, index: Array) -> Array:
         if words.ndim == 1:
@@ -44,30 +49,32 @@ def binary_search(ends: U64, position: U64) -> Array:
 
     def settle_bit(k: Array, found: Array) -> Array:
         further = found + (np.uint32(1) << jnp.asarray(bits - 1 - k).astype(np.uint32))
-        probe = jnp.minimum(further, count) - 1
-        return jnp.where(less(position, U64(*(read(w, probe) for w in ends))), found, further)
+        probe = jnp.minimum(further, size) - 1
+        is_past = is_less(position, jax.tree.map(lambda words: read(words, probe), ends))
+        return jnp.where(is_past, found, further)
 
-    start = jnp.zeros_like(position.high)
-    bits: Numbers = (count - 1).bit_length()
-    if (
-        target().cpu
-        and ends.high.ndim == 1
-        and _BUCKETS_FROM <= count <= 4 * size_bound(position.high.size)
-    ):
-        start, bits = _by_buckets(ends, position)
+    start, size = jnp.zeros_like(_high(position)), jnp.asarray(count).astype(np.uint32)
+    bits: Numbers = (min(size_bound(count), MOST_WEIGHTS) - 1).bit_length()
+    is_shared = target().cpu and _high(ends).ndim == 1 and not is_symbolic(count)
+    if is_shared and _BUCKETS_FROM <= count <= 4 * size_bound(start.size):
+        start, bits = _by_buckets(_high(ends), _high(position))
     elif count == 1:
         return start
     start = varying_like(start, position, ends)
     return lax.fori_loop(0, bits, settle_bit, start, unroll=target().branch_free or None)
 
 
-def _by_buckets(ends: U64, position: U64) -> tuple[Array, Array]:
+def _high(x: Position) -> Array:
+    return x.high if isinstance(x, U64) else x.astype(np.uint32)
+
+
+def _by_buckets(ends: Array, position: Array) -> tuple[Array, Array]:
     """Where each search may start, and how many bits the longest has to settle from there."""
-    bits = (ends.high.size - 1).bit_length()
-    bucket = (ends.high >> (31 - bits)).astype(np.int32)
+    bits = (ends.size - 1).bit_length()
+    bucket = (ends >> (31 - bits)).astype(np.int32)
     tally = jnp.zeros(1 << bits, np.uint32).at[bucket].add(np.uint32(1), mode="drop")
-    before = materialize(lambda: integer_cumsum(tally) - tally)
-    return take(before, position.high >> (31 - bits)), (32 - lax.clz(tally.max())).astype(np.int32)
+    before = materialize(lambda: serial_cumsum(tally) - tally)
+    return take(before, position >> (31 - bits)), (32 - lax.clz(tally.max())).astype(np.int32)
 
 
 def read_ends(ends: U64, index: Array) -> U64:

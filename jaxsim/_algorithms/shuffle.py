@@ -10,7 +10,7 @@ from jax import lax
 
 from .._arguments.dtypes import as_dtype
 from .._arguments.shapes import as_size
-from .._backend.modes import varying_like
+from .._backend.modes import per_element, varying_like
 from .._backend.target import target
 from .._backend.workarounds import materialize
 from .._bits.stream import Stream
@@ -18,7 +18,6 @@ from .._bits.transforms import U64
 from .._engine.job import Trait
 from .._engine.loops import iterate
 from .._engine.sampler import kernel_sampler
-from .._engine.user_functions import per_element
 from .._types import Array, Shape
 from .integers import integer_below
 

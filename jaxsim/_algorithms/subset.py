@@ -9,12 +9,11 @@ import numpy as np
 from jax import lax
 
 from .._arguments.dtypes import as_dtype
-from .._backend.modes import varying_like
+from .._backend.modes import per_element, varying_like
 from .._bits.stream import Stream
 from .._engine.job import Trait
 from .._engine.loops import iterate
 from .._engine.sampler import kernel_sampler
-from .._engine.user_functions import per_element
 from .._types import Array
 from .integers import integer_below
 from .shuffle import as_item_count

@@ -6,6 +6,7 @@ A traced check is an identity primitive. It has no effect and compiles to nothin
 
 import contextlib
 import contextvars
+import enum
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -24,8 +25,31 @@ from .arrays import is_traced, on_host
 
 #: values -> (where the condition holds, the values that the message shows).
 _Test: TypeAlias = Callable[..., tuple[Array, Sequence[Array]]]
-_checkified = contextvars.ContextVar("checkified", default=True)
-is_checkified = _checkified.get
+
+
+class Strictness(enum.Enum):
+    """What a bad traced parameter does, besides giving the failure value."""
+
+    #: It raises under checkify, and makes gradients NaN.
+    LOUD = enum.auto()
+    #: It makes gradients NaN.
+    UNCHECKED = enum.auto()
+    #: Nothing, and discrete draws have the gradient 0. This is for code that never chose jaxsim.
+    TOLERANT = enum.auto()
+
+
+_strictness = contextvars.ContextVar("strictness", default=Strictness.LOUD)
+strictness = _strictness.get
+
+
+@contextlib.contextmanager
+def with_strictness(level: Strictness) -> Iterator[None]:
+    """Trace samplers at this level inside the block."""
+    token = _strictness.set(level)
+    try:
+        yield
+    finally:
+        _strictness.reset(token)
 
 
 @contextlib.contextmanager
@@ -41,11 +65,8 @@ def without_checkify() -> Iterator[None]:
     >>> error.get(), float(x)
     (None, nan)
     """
-    token = _checkified.set(False)
-    try:
+    with with_strictness(Strictness.UNCHECKED):
         yield
-    finally:
-        _checkified.reset(token)
 
 
 def checked(
@@ -70,7 +91,9 @@ def checked(
             culprits = (np.broadcast_to(v, good.shape).flat[first] for v in values[:shown])
             raise ValueError(message.format(*map(str, culprits)))
         return result
-    if not (is_checkified() and any(isinstance(v, jax.core.Tracer) for v in values)):
+    if not (
+        strictness() is Strictness.LOUD and any(isinstance(v, jax.core.Tracer) for v in values)
+    ):
         return result
 
     def test(*values: Array) -> tuple[Array, Sequence[Array]]:

@@ -14,6 +14,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
 from .._backend.modes import standard_promotion
+from .._math.gradients import with_derivative_of
 from .._types import Array, Numbers, PyTree
 
 
@@ -35,6 +36,14 @@ def fail_unless(valid: Numbers, x: Array) -> Array:
             zero = jnp.where(valid, np.array(0, x.dtype), np.array(np.nan, x.dtype))
         return x * (1 + zero) - zero
     return x | (valid.astype(x.dtype) - 1)
+
+
+def fail_quietly(valid: Array, x: Array) -> Array:
+    """Do as `fail_unless` does, but give a failed element the derivative 0."""
+    if not jnp.issubdtype(x.dtype, jnp.inexact):
+        return fail_unless(valid, x)
+    masked = jnp.where(lax.expand_dims(valid, range(valid.ndim, x.ndim)), x, 0)
+    return with_derivative_of(masked, fail_unless(valid, lax.stop_gradient(x)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -5,11 +5,16 @@ of JAX's primitives. Each use here has a fallback or a clear error, and a test i
 `tests/backend/test_internals.py`.
 """
 
+import dataclasses
+import functools
 import inspect
+import sys
+import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.extend.core.primitives
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
 
@@ -21,6 +26,25 @@ def setting(name: str, default: Any = None) -> Any:
 def guards_transfers() -> bool:
     """Whether `jax.transfer_guard` watches transfers from the host."""
     return bool(setting("jax_transfer_guard_host_to_device"))
+
+
+def is_threefry_partitionable() -> bool:
+    """Whether JAX uses the newer of its two layouts of Threefry counters."""
+    return setting("jax_threefry_partitionable", True)
+
+
+def legacy_key_policy() -> str:
+    """Return "allow", "warn" or "error": what JAX does with a raw uint32 key."""
+    policy = setting("jax_legacy_prng_key", "allow")
+    return getattr(policy, "value", policy)
+
+
+def is_tracing_pallas() -> bool:
+    """Whether the body of a Pallas kernel is being traced. If JAX cannot tell us, it is not."""
+    core = sys.modules.get("jax._src.pallas.core")
+    if hasattr(core, "_grid_context"):  # JAX 0.12.
+        return core._grid_context.value is not None  # type: ignore[union-attr]
+    return getattr(getattr(core, "_pallas_tracing_env", None), "grid_context", None) is not None
 
 
 def varying_axes(like: Any) -> frozenset[str]:
@@ -82,3 +106,100 @@ def may_drop_derivatives(equation: JaxprEqn) -> bool:
 def with_outputs(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
     """Return a jaxpr that computes the same, and returns these variables."""
     return jaxpr.replace(outvars=outputs, debug_info=jaxpr.debug_info.with_unknown_names())
+
+
+class CannotPatch(RuntimeError):
+    """This JAX is built in a way that `jaxsim.patch` does not know."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f"jaxsim cannot patch JAX {jax.__version__}: {reason}. Nothing was changed. Upgrade "
+            "jaxsim, or use `from jaxsim import random`, which needs no patch."
+        )
+
+
+class Replacement(NamedTuple):
+    """A change to JAX that is prepared, but not yet made."""
+
+    install: Callable[[], None]
+    remove: Callable[[], None]
+
+
+@functools.cache
+def cache_key_switch() -> Callable[[Any], None]:
+    """Return a setter of a value that is part of the key of every JAX cache, in every thread."""
+    setter = getattr(getattr(jax, "make_user_context", lambda: None)(), "set_global", None)
+    if setter is None:
+        raise CannotPatch("it has no way to keep patched and unpatched programs apart")
+    return setter
+
+
+def cpu_lowering_replacement(name: str, wrap: Callable[[Any], Any]) -> Replacement:
+    """Prepare to lower one of JAX's primitives for a CPU by wrap(its present rule)."""
+    try:
+        from jax._src.interpreters.mlir import _lowerings, _platform_specific_lowerings
+
+        primitive = getattr(jax.extend.core.primitives, name)
+        table = _platform_specific_lowerings["cpu"]
+        own = table.get(primitive)
+        entry = own or _lowerings[primitive]
+        ours = dataclasses.replace(entry, rule=wrap(entry.rule))
+    except (ImportError, AttributeError, KeyError, TypeError) as error:
+        raise CannotPatch(f"the lowering rule of {name} is not where it was") from error
+
+    def remove() -> None:
+        if own is None:
+            del table[primitive]
+        else:
+            table[primitive] = own
+
+    return Replacement(lambda: table.__setitem__(primitive, ours), remove)
+
+
+def _trampoline(*args: Any, _jaxsim_replacement: Any, **kwargs: Any) -> Any:
+    return _jaxsim_replacement(*args, **kwargs)
+
+
+def function_replacement(name: str, wrap: Callable[[Any], Any]) -> Replacement:
+    """Prepare to make `jax.random.<name>` run wrap(a copy of its present self).
+
+    The function object stays the same and gets other code, so every name bound to it follows.
+    """
+    function = getattr(jax.random, name, None)
+    if not isinstance(function, types.FunctionType) or function.__closure__:
+        raise CannotPatch(f"jax.random.{name} is not a plain function")
+    code, defaults = function.__code__, function.__kwdefaults__
+    original = types.FunctionType(code, function.__globals__, name, function.__defaults__)
+    original.__kwdefaults__, original.__annotations__ = defaults, function.__annotations__
+    ours = {**(defaults or {}), "_jaxsim_replacement": wrap(original)}
+
+    # In this order, a call from another thread finds the defaults that its code needs.
+    def install() -> None:
+        function.__kwdefaults__ = ours
+        vars(function)["__signature__"] = inspect.signature(original)
+        function.__code__ = _trampoline.__code__
+
+    def remove() -> None:
+        function.__code__ = code
+        function.__kwdefaults__ = defaults
+        del vars(function)["__signature__"]
+
+    return Replacement(install, remove)
+
+
+def initializer_replacements() -> list[Replacement]:
+    """Prepare to make JAX's normal initialisers call `jax.random.normal`, where they do not.
+
+    In JAX 0.12 they go through a helper that inverts a uniform by itself.
+    """
+    module: Any = sys.modules.get("jax._src.nn.initializers")
+    helper = getattr(module, "_scaled_normal", None)
+    expected = ["key", "shape", "dtype", "scale", "out_sharding"]
+    if helper is None or [*inspect.signature(helper).parameters] != expected:
+        return []
+
+    def scaled(key: Any, shape: Any, dtype: Any, scale: Any, out_sharding: Any = None) -> Any:
+        return jax.random.normal(key, shape, dtype, out_sharding=out_sharding) * scale
+
+    assign = functools.partial(setattr, module, "_scaled_normal")
+    return [Replacement(lambda: assign(scaled), lambda: assign(helper))]

@@ -1,7 +1,7 @@
 """Code that works in each of JAX's modes: strict promotion, shard_map, x64 and export."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -71,3 +71,10 @@ def zeros_like_output(
     return jax.tree.unflatten(
         jax.tree.structure(traced.out_info), map(zeros, traced.jaxpr.out_avals)
     )
+
+
+def per_element(function: Callable[..., PyTree], ndim: int, axes: Any = 0) -> Callable[..., PyTree]:
+    """Map a function of one element over `ndim` leading axes."""
+    for _ in range(ndim):
+        function = jax.vmap(function, axes)
+    return function

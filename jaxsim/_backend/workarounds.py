@@ -17,10 +17,14 @@ import numpy as np
 from jax import lax
 
 from .._types import Array, Numbers, PyTree
-from .modes import zeros_like_output
+from .modes import size_bound, zeros_like_output
 from .target import target
 
 _MOST_OPAQUE_ZEROS = 8
+#: Integers are divided one at a time, and floats in vectors.
+_MOST_DIVIDED = {"uint32": 16, "float32": 256}
+#: Whether XLA's CPU backend keeps optimisation barriers until it has fused.
+_BARRIERS_LAST = jax.__version_info__ >= (0, 12, 1)
 
 
 def opaque(x: Array) -> Array:
@@ -48,20 +52,31 @@ def rounded(x: Array) -> Array:
 def materialize(function: Callable[[], PyTree]) -> PyTree:
     """Compute function() once, in its own shape, and store the result.
 
-    XLA's CPU backend copies a producer into each of its consumers, hash and all. It drops
-    optimisation barriers before it fuses, but it never fuses out of a conditional.
+    XLA's CPU backend copies a producer into each of its consumers, hash and all. An optimisation
+    barrier should prevent that, but it drops those before it fuses. It never fuses out of a
+    conditional, and it never copies a division, which serves for a tiny array.
 
-    Seen on JAX 0.10.2 to 0.12.1.
+    Seen on JAX 0.10.2. From JAX 0.12.1 the barrier is enough.
     """
     if target().accelerator:
         return function()
+    if target().cpu and _BARRIERS_LAST:
+        return lax.optimization_barrier(function())
     function = jax.jit(function)
+    if target().cpu and _is_tiny(like := jax.eval_shape(function)):
+        return lax.div(function(), lax.optimization_barrier(like.dtype.type(1)))
 
     def fenced() -> PyTree:
         always = lax.optimization_barrier(np.True_)
         return lax.cond(always, function, lambda: zeros_like_output(function))
 
     return fenced() if target().cpu else lax.platform_dependent(cpu=fenced, default=function)
+
+
+def _is_tiny(like: Any) -> bool:
+    """Whether this is one array so small that dividing it costs less than a conditional."""
+    limit = _MOST_DIVIDED.get(str(getattr(like, "dtype", None)))
+    return limit is not None and size_bound(like.size) <= limit
 
 
 def opaque_zeros() -> Iterator[Array]:
@@ -118,6 +133,33 @@ def minimum_by_sorting(a: Array, b: Numbers) -> Array:
     Seen on JAX 0.12.1.
     """
     return lax.sort(jnp.array([a, b]))[0]
+
+
+def keep_threads(words: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Return two arrays of words unchanged, but keep any loop around them from running serially.
+
+    XLA's CPU backend compiles a whole loop into one function for one thread, however large its
+    body, unless the body holds an operation such as a sort. This adds a sort of two numbers.
+
+    Seen on JAX 0.12.1. JAX 0.10.2 does so only to small loops.
+    """
+    if not _BARRIERS_LAST:
+        return words
+    first = words[0].ravel()[0]  # A sort of constants would be moved out of the loop.
+    zero = minimum_by_sorting(first, np.uint32(0))
+    return words[0] | zero, words[1]
+
+
+def loop_variant_zero(key_word: Array) -> Array:
+    """Return a uint32 zero that, for all XLA knows, changes whenever the key does.
+
+    XLA may move the numbers of the elements out of a loop around the draw, and store them. LLVM
+    then cannot see that the two elements of a pair need the same hash.
+
+    Seen on JAX 0.12.1.
+    """
+    zero = jnp.zeros((), np.uint32)
+    return lax.optimization_barrier((key_word, zero))[1] if _BARRIERS_LAST else zero
 
 
 def slice_rows(x: Array, start: Array, length: int) -> Array:

@@ -100,7 +100,15 @@ def box_muller(radius: U64, angle: U64, sides: Sequence[Array | int], dtype: DTy
 
 
 def below(bits: U64, p: Array) -> Array:
-    """Whether U < p, comparing all 64 bits, for p in [0, 1]."""
+    """Whether U < p for p in [0, 1]: whether the bits, as an integer, are below floor(2^64 p)."""
+    if p.ndim:
+        # Converting floats to unsigned integers is slow, so subtract the bits from 2^64 p instead,
+        # in pieces that a float32 holds. Each step is exact until its result has left [0, 1), and
+        # rounding cannot bring it back.
+        middle = (bits.high & 0xFF) << 16 | bits.low >> 16
+        for width, piece in ((24, bits.high >> 8), (24, middle), (16, bits.low & 0xFFFF)):
+            p = p * 2.0**width - piece.astype(np.int32).astype(p.dtype)
+        return p >= 1
     scaled = p * 2.0**32
     whole = jnp.floor(scaled)
     high, low = whole.astype(np.uint32), ((scaled - whole) * 2.0**32).astype(np.uint32)
@@ -111,3 +119,10 @@ def cauchy_quantile(upper: Array, v: Array) -> Array:
     """Return the point with the Cauchy mass v above it if `upper`, else below it."""
     size = quarter_sine(1 - 2 * v) / quarter_sine(2 * v)
     return jnp.where(upper, size, -size)
+
+
+def as_word(bits: U64, dtype: DType) -> Array:
+    """Return one unsigned integer of `dtype` from a whole hash, as `jax.random.bits` does."""
+    if np.dtype(dtype).itemsize == 8:
+        return (bits.high.astype(np.uint64) << 32) | bits.low.astype(np.uint64)
+    return (bits.high ^ bits.low).astype(dtype)

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._backend.modes import size_bound, varying_like
 from .._backend.target import target
-from .._backend.workarounds import slice_rows
+from .._backend.workarounds import loop_variant_zero, materialize, slice_rows
 from .._bits.stream import Stream, new_stream, row_major
 from .._types import Array, PyTree, Shape
 from . import plan
@@ -65,6 +66,35 @@ class Block:
             if size_bound(stride)
         ]
         return self._compute(offsets, self.shape, self.arrays)
+
+    def across_keys(self) -> PyTree:
+        """Compute the elements in the shape (rows, keys, sides), and put them back in order.
+
+        The sides of a row are the two elements that share a hash, or else just one element.
+        """
+        job, mapped = self.job, self.job.vmap_axes
+        keys, sides = math.prod(self.shape[:mapped]), 2 if Trait.PAIRED in job.traits else 1
+        rows = -(-job.size // sides)
+        shape = rows, keys, sides
+
+        def laid_out(x: Array) -> Array:
+            if not x.ndim:
+                return x
+            if math.prod(x.shape[mapped:]) == 1:
+                return jnp.broadcast_to(x, self.shape[:mapped] + x.shape[mapped:]).reshape(1, -1, 1)
+            x = jnp.broadcast_to(x, self.shape).reshape(keys, job.size)
+            x = jnp.pad(x, [(0, 0), (0, rows * sides - job.size)], "edge")
+            return materialize(lambda: x.reshape(keys, rows, sides).swapaxes(0, 1))
+
+        def compute() -> PyTree:
+            row, side = (lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 2))
+            row += loop_variant_zero(self.arrays[0])
+            return self._compute([(row, sides), (side, 1)], shape, [*map(laid_out, self.arrays)])
+
+        def restored(x: Array) -> Array:
+            return x.swapaxes(0, 1).reshape(keys, -1)[:, : job.size].reshape(self.shape)
+
+        return jax.tree.map(restored, materialize(compute))
 
     def row(self, start: Array, length: int, arrays: Sequence[Array]) -> PyTree:
         """Compute `length` elements from `start` on, in row-major order, given their arrays."""

@@ -118,3 +118,10 @@ def if_any(
     if target().branch_free or (cheap and (needed.ndim or not is_large)):
         return done()
     return lax.cond(any_in_batch(needed), done, skipped)
+
+
+def branch_if_any(
+    needed: Array, general: Callable[[], PyTree], shortcut: Callable[[], PyTree]
+) -> PyTree:
+    """Return general(), which a CPU replaces by the equal shortcut() if no element needs it."""
+    return lax.cond(any_in_batch(needed), general, shortcut) if target().cpu else general()

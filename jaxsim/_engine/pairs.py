@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from .._backend.target import target
-from .._backend.workarounds import materialize
+from .._backend.workarounds import loop_variant_zero, materialize
 from .._bits import variate
 from .._bits.stream import Steps, Stream
 from .._bits.transforms import U64
@@ -46,7 +46,7 @@ class Pairing(enum.Enum):
     ROWS_OF_TWO = enum.auto()
 
 
-def choose_pairing(stream: Stream, arrays: Sequence[Array], repeats: int) -> Pairing:
+def choose_pairing(stream: Stream, arrays: Sequence[Array], repeats: int = 1) -> Pairing:
     """Choose the layout for `in_pairs`, from static facts alone."""
     is_plain = stream.consecutive and not any(map(np.ndim, jax.tree.leaves(stream)))
     if not (target().cpu and is_plain) or isinstance(stream, Pairs):
@@ -80,7 +80,8 @@ def in_pairs(
         return jax.tree.map(lambda x: x.reshape(x.shape[:-1] + stream.shape), flat)
 
     def on_rows() -> PyTree:
-        pairs = Pairs(**vars(stream.consume(shape=(_padded(count) // 2, 2))))
+        first = stream.element._replace(low=stream.element.low + loop_variant_zero(stream.k0))
+        pairs = Pairs(**vars(stream.consume(shape=(_padded(count) // 2, 2), element=first)))
         return function(pairs, *(x.reshape(pairs.shape) if x.ndim else x for x in arrays))
 
     def restored(x: Array) -> Array:

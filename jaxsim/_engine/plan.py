@@ -43,6 +43,12 @@ _LONG_AXIS = 16
 EVEN_SHARES = 64
 #: Flattening copies each array that varies between elements. More copies cost more than they gain.
 _MOST_FLATTENED_ARRAYS = 3
+#: Storing costs a kernel's dispatch, which is more than repeating fewer hashes than this.
+_STORED_FROM = 4
+#: From this many values on, a second thread gains more than it costs to wake.
+_THREADS_FROM = 1 << 14
+#: This many keys fill a vector.
+_LEAST_KEYS = 8
 #: Below this many values, laying them out in pairs costs more than the hashes that it saves.
 PAIRS_FROM = 1 << 9
 
@@ -54,8 +60,12 @@ class Layout(enum.Enum):
     VMAP = enum.auto()
     #: All elements at once, in their own shape.
     WHOLE = enum.auto()
+    #: The same, and stored, so that XLA does not fuse the hash into the code that uses the draws.
+    STORED = enum.auto()
     #: All elements at once, as one padded row.
     FLATTENED = enum.auto()
+    #: All elements at once, with the keys of a vmap as the vectorised axis, and then transposed.
+    ACROSS_KEYS = enum.auto()
     #: A loop over long runs of elements, to bound the memory.
     CHUNKS = enum.auto()
     #: A loop over one or two elements at a time, which XLA runs on the caller's thread.
@@ -97,6 +107,8 @@ def choose_plan(job: Job, where: Target, work: Workload) -> Plan:
         return Plan(Layout.VMAP)
     if not where.local:
         return Plan(Layout.WHOLE)
+    if where.cpu and _suits_across_keys(job, work):
+        return Plan(Layout.ACROSS_KEYS)
     if (
         where.cpu
         and count in _DISPATCHED_INLINE
@@ -109,6 +121,8 @@ def choose_plan(job: Job, where: Target, work: Workload) -> Plan:
         return Plan(Layout.CHUNKS, length)
     if where.cpu and _needs_flattening(job, where, work):
         return Plan(Layout.FLATTENED)
+    if where.cpu and _needs_storing(job, where, work):
+        return Plan(Layout.STORED)
     return Plan(Layout.WHOLE)
 
 
@@ -116,6 +130,11 @@ def is_consecutive(job: Job, where: Target, shape: Shape) -> bool:
     """Whether the numbers of a device's elements count up by one, within 32 bits."""
     is_one_run = not job.vmap_axes and shape[1:] == job.shape[1:]
     return where.local and is_one_run and job.size < 1 << 32
+
+
+def needs_threads(job: Job, where: Target, shape: Shape) -> bool:
+    """Whether a draw is so large that a loop around it should not be run on one thread."""
+    return where.cpu and where.local and math.prod(shape) * job.width >= _THREADS_FROM
 
 
 def stores_table_indices(where: Target, count: int) -> bool:
@@ -143,6 +162,26 @@ def _prefers_vmap(job: Job, work: Workload) -> bool:
     # Under `jax.vmap`, each key's elements stay consecutive, and so can be laid out in pairs. But
     # a loop would then retry every element of every key.
     return Trait.LOOPS not in job.traits and (job.size >= PAIRS_FROM or job.leading > 0)
+
+
+def _suits_across_keys(job: Job, work: Workload) -> bool:
+    """Whether many keys each draw a few plain numbers, without a loop."""
+    keys = math.prod(work.shape[: job.vmap_axes])
+    is_simple = _is_plain(job) and not job.traits & (Trait.LOOPS | Trait.CLOSURE | Trait.LOOKUP)
+    is_whole = work.shape[job.vmap_axes :] == job.shape[job.vmap_axes :]
+    return is_simple and is_whole and keys >= _LEAST_KEYS and 1 < job.size < PAIRS_FROM
+
+
+def _needs_storing(job: Job, where: Target, work: Workload) -> bool:
+    """Whether the draws would otherwise be fused into their uses.
+
+    A hash that is fused is repeated in each use, and is not vectorised if one is a lookup.
+    """
+    count = math.prod(work.shape)
+    in_pairs = Trait.PAIRED in job.traits and count >= PAIRS_FROM
+    is_stored = bool(job.traits & (Trait.LOOPS | Trait.CLOSURE)) or job.leading > 0
+    is_stored |= in_pairs and is_consecutive(job, where, work.shape)
+    return count >= _STORED_FROM and not is_stored
 
 
 def _has_temporaries(job: Job, where: Target, count: int) -> bool:

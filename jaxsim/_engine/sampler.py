@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding
 
-from .._arguments.checks import is_checkified
+from .._arguments.checks import Strictness, strictness
 from .._arguments.domains import Domain, Relation
 from .._arguments.dtypes import is_kind, working_dtype
-from .._arguments.failures import as_counts, fail_unless
+from .._arguments.failures import as_counts, fail_quietly, fail_unless
 from .._arguments.keys import as_key, one_key
 from .._arguments.parameters import Parameters
 from .._arguments.shapes import as_lengths, check_looped_size, check_size
@@ -79,12 +79,11 @@ class KernelSampler:
         else:
             arrays = self.parameters.read(values, dtype)
         sample = _compiled(
-            _GuardedKernel(self, dtype, cast, leading, tuple(options.items())),
+            _GuardedKernel(self, dtype, cast, leading, tuple(options.items()), strictness()),
             None if shape is None else as_lengths(shape),
             tuple([x.shape for x in arrays]),
             event,
             as_named(out_sharding),
-            is_checkified(),
         )
         if internals.setting("jax_disable_jit"):  # Uncompiled, the loops would take hours.
             sample = jax.disable_jit(False)(sample)
@@ -132,6 +131,7 @@ class _GuardedKernel(NamedTuple):
     cast: bool
     leading: Shape
     options: tuple[tuple[str, Any], ...]
+    strictness: Strictness
 
     def __call__(self, stream: Stream, parameters: Sequence[Array], shared: PyTree) -> PyTree:
         valid, parameters = self.sampler.parameters.guard(parameters)
@@ -144,7 +144,8 @@ class _GuardedKernel(NamedTuple):
             return result
         if valid.ndim:
             valid = lax.broadcast_to_rank(valid, len(self.leading) + len(stream.shape))
-        return jax.tree.map(functools.partial(fail_unless, valid), result)
+        fail = fail_quietly if self.strictness is Strictness.TOLERANT else fail_unless
+        return jax.tree.map(functools.partial(fail, valid), result)
 
     def __repr__(self) -> str:
         return self.sampler.parameters.owner
@@ -157,7 +158,6 @@ def _compiled(
     parameter_shapes: Sequence[Shape],
     event: Shape,
     out_sharding: NamedSharding | None,
-    _checkified: bool,
 ) -> Callable[..., PyTree]:
     """Return the jitted function of (key, parameters, shared) for one kernel at one shape."""
     parameters, traits, leading = kernel.sampler.parameters, kernel.sampler.traits, kernel.leading
@@ -171,7 +171,8 @@ def _compiled(
 
     def sample(key: Array, values: Sequence[Array], shared: PyTree) -> PyTree:
         values = parameters.read(values, kernel.dtype, tracers=True)
-        if Trait.DISCRETE in traits and is_kind(kernel.dtype, "float"):
+        is_loud = kernel.strictness is not Strictness.TOLERANT
+        if Trait.DISCRETE in traits and is_kind(kernel.dtype, "float") and is_loud:
             values = no_gradient(f"The parameters of {parameters.owner}, a discrete law,", values)
         elif Trait.DISCRETE in traits:
             values = lax.stop_gradient(values)

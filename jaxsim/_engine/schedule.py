@@ -12,7 +12,7 @@ from jax import lax
 from .._arguments.shapes import check_looped_size
 from .._backend.modes import size_bound, standard_promotion, zeros_like_output
 from .._backend.target import Target, target, targeting
-from .._backend.workarounds import materialize, minimum_by_sorting
+from .._backend.workarounds import keep_threads, materialize, minimum_by_sorting
 from .._types import Array, PyTree, Shape
 from . import devices, plan
 from .block import Block, Origin
@@ -36,12 +36,16 @@ def _on_device(job: Job, origin: Origin, shape: Shape, operands: Operands) -> Py
     layout, chunk_length = plan.choose_plan(job, target(), _workload(job, shape, operands))
     if layout is Layout.VMAP:
         return _under_vmap(job, origin, shape, operands)
+    if plan.needs_threads(job, target(), shape):
+        operands = operands._replace(key=keep_threads(operands.key))
     block = Block.of(job, origin, shape, operands)
     if layout is Layout.FLATTENED:
         return _flattened(block)
+    if layout is Layout.ACROSS_KEYS:
+        return block.across_keys()
     if layout in (Layout.CHUNKS, Layout.INLINE_LOOP):
         return _in_chunks(block, chunk_length)
-    return block.whole()
+    return materialize(block.whole) if layout is Layout.STORED else block.whole()
 
 
 def _workload(job: Job, shape: Shape, operands: Operands) -> Workload:

@@ -20,10 +20,11 @@ from jax.sharding import NamedSharding
 
 from .._arguments.failures import fail_unless, gives_counts, has_succeeded
 from .._arguments.shardings import as_sharding
-from .._backend.modes import standard_promotion
+from .._backend.modes import per_element, standard_promotion
 from .._backend.target import UNKNOWN_TARGET, targeting
 from .._types import Array, Elementwise, PyTree, Sampler, Shape, Sharding
 from .devices import automatically
+from .keys import fold_in
 
 
 def compiled(
@@ -44,13 +45,6 @@ def compiled(
 def _call(function: Any, sharding: NamedSharding | None, static: Any, args: Sequence[Any]) -> Any:
     with standard_promotion(), targeting(UNKNOWN_TARGET):
         return automatically(functools.partial(function, **dict(static)), sharding)(*args)
-
-
-def per_element(function: Callable[..., PyTree], ndim: int, axes: Any = 0) -> Callable[..., PyTree]:
-    """Map a function of one element over `ndim` leading axes."""
-    for _ in range(ndim):
-        function = jax.vmap(function, axes)
-    return function
 
 
 def elementwise(name: str, function: Elementwise, x: Array) -> Array:
@@ -87,7 +81,7 @@ def batch_axes(sampler: Sampler, key: Array, shape: Shape) -> PyTree:
 
 def draw_from(sampler: Sampler, key: Array, index: Any, shape: Shape) -> Array:
     """The index-th independent array of draws from the user's sampler."""
-    draws = jnp.asarray(sampler(jax.random.fold_in(key, index), shape=shape))
+    draws = jnp.asarray(sampler(fold_in(key, index), shape=shape))
     # A path of as many times as there are elements has the right shape by chance.
     is_unclear = shape and draws.shape[len(shape) :] and draws.shape[1] == shape[0]
     if draws.shape[: len(shape)] != shape or (is_unclear and _is_time_first(sampler, key, shape)):

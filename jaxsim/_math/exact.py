@@ -55,8 +55,8 @@ def later_sums(x: Array) -> Array:
     return (within + beyond[None]).swapaxes(0, 1).reshape(-1, *x.shape[1:])[:count]
 
 
-def integer_cumsum(x: Numbers) -> Numbers:
-    """`cumsum` of integers along the last axis. XLA's own takes several passes on a CPU."""
+def serial_cumsum(x: Numbers) -> Numbers:
+    """Return `cumsum` along the last axis, in one pass on a CPU, where XLA's own takes several."""
     if not (isinstance(x, jax.Array) and target().cpu and x.ndim == 1):
         return x.cumsum(axis=-1, dtype=x.dtype)
     zero = varying_like(jnp.zeros((), x.dtype), x)

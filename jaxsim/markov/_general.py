@@ -10,11 +10,11 @@ from jax import lax
 from .._arguments.arrays import as_items
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape
+from .._backend.modes import per_element
 from .._bits.stream import Stream
 from .._engine.job import Trait
 from .._engine.paths import as_steps, unfold
 from .._engine.sampler import kernel_sampler
-from .._engine.user_functions import per_element
 from .._types import Array, PyTree, ShapeLike, Sharding
 
 

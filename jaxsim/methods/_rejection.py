@@ -15,12 +15,12 @@ from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
 from .._arguments.options import as_function
 from .._arguments.shapes import as_size, widened
+from .._backend.modes import per_element
 from .._bits import transforms
 from .._bits.stream import DRAW_BITS, Stream
 from .._engine.job import Trait
 from .._engine.retry import retry
 from .._engine.sampler import KernelSampler, kernel_sampler, unit_uniform
-from .._engine.user_functions import per_element
 from .._math.elementary import by_precision, clip_inside
 from .._math.gradients import no_gradient, refuse_gradients_within
 from .._types import Array, ArrayLike, Numbers, PyTree, ShapeLike, Sharding

@@ -27,7 +27,7 @@ from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.job import Trait
 from .._engine.sampler import kernel_sampler
-from .._math.exact import integer_cumsum
+from .._math.exact import serial_cumsum
 from .._math.rows import row_sum
 from .._types import Array, ArrayLike, DType, Numbers, Sharding
 
@@ -38,19 +38,19 @@ def _below(stream: Stream, span: Array) -> Array:
 
 def _owners(ends: Array, n: int) -> Array:
     """For each of n places, how many particles' runs have ended before it."""
-    return integer_cumsum(
+    return serial_cumsum(
         jnp.zeros(n, np.int32).at[ends.astype(np.uint32)].add(np.int32(1), mode="drop")
     )
 
 
 def _systematic(stream: Stream, mass: Array, n: int) -> Array:
-    ends = integer_cumsum(mass)
+    ends = serial_cumsum(mass)
     width = ends[-1] // n
     return _owners((ends + materialize(lambda: _below(stream, width))) // width, n)
 
 
 def _stratified(stream: Stream, mass: Array, n: int) -> Array:
-    ends = integer_cumsum(mass)
+    ends = serial_cumsum(mass)
     width = ends[-1] // n
     whole = materialize(lambda: (ends // width).astype(np.uint32))
     last = stream.numbered(U64(stream.element.high, whole), whole.shape)
@@ -62,7 +62,7 @@ def _residual(stream: Stream, mass: Array, n: int) -> Array:
     whole = (mass // width).astype(np.uint32)
     left = mass - whole * width
     # Scaled up to nearly 2^63, as the search expects of running masses.
-    sure, rest = integer_cumsum(whole), integer_cumsum(left << lax.clz(row_sum(left)) - 1)
+    sure, rest = serial_cumsum(whole), serial_cumsum(left << lax.clz(row_sum(left)) - 1)
     position = materialize(lambda: to_words(_below(stream.expand(n), rest[-1])))
     drawn = binary_search(to_words(rest), position).astype(np.int32)
     return jnp.where(lax.iota(np.uint32, n) < sure[-1], _owners(sure, n), drawn)

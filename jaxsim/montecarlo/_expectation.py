@@ -15,6 +15,7 @@ from .._arguments.options import as_function
 from .._arguments.shapes import as_size
 from .._backend.modes import standard_promotion
 from .._bits.stream import threefry_key
+from .._engine.keys import fold_in
 from .._engine.user_functions import batch_axes
 from .._types import Array, ArrayLike, PyTree, Sampler
 from ._blocks import block_length, in_slots, rows_in_use
@@ -44,7 +45,7 @@ def _average(
 
     def block(number: Array, shared: Any) -> list[Moments]:
         key, f, sampler, log_weight = shared
-        points = sampler(jax.random.fold_in(key, number), shape=(length,))
+        points = sampler(fold_in(key, number), shape=(length,))
         values = each(lambda point: fail_unless(is_sound(point), values_of(f, point)))(points)
         used = rows_in_use(number, length, n)
         if log_weight is None:

@@ -17,6 +17,7 @@ from .._arguments.options import as_function, as_option
 from .._arguments.shapes import as_size
 from .._backend.modes import has_x64, standard_promotion
 from .._bits.stream import threefry_key
+from .._engine.keys import fold_in
 from .._engine.loops import any_in_batch, select
 from .._math.gradients import with_derivative_of
 from .._types import Array, ArrayLike
@@ -52,7 +53,7 @@ class _Plan(NamedTuple):
 
     def unit_points(self, key: Array, number: Array, like: Array) -> Array:
         blocks, shape = max(self.design // self.length, 1), (self.length, *like.shape)
-        key = jax.random.fold_in(key, number // blocks)
+        key = fold_in(key, number // blocks)
         if self.method == "plain":
             return random.uniform(key, shape, like.dtype)
         if self.method == "latin_hypercube":

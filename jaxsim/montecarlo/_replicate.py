@@ -15,6 +15,7 @@ from .._arguments.keys import as_key
 from .._arguments.options import as_function
 from .._arguments.shapes import as_size
 from .._backend.modes import varying_like
+from .._engine.keys import fold_in
 from .._types import Array, PyTree
 from ._mesh import as_mesh, share_out
 
@@ -41,9 +42,7 @@ def _run(
         key, experiment, start = shared
 
         def one(i: Array) -> PyTree:
-            return jax.tree.map(
-                jnp.asarray, experiment(jax.random.fold_in(varying_like(key, i), start + i))
-            )
+            return jax.tree.map(jnp.asarray, experiment(fold_in(varying_like(key, i), start + i)))
 
         return lax.map(one, numbers, batch_size=batch and min(batch, max(numbers.size, 1)))
 
@@ -60,7 +59,7 @@ def replicate(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> PyTree:
-    """Stack experiment(jax.random.fold_in(key, i)) for i from `start` to start + n - 1.
+    """Stack experiment(random.fold_in(key, i)) for i from `start` to start + n - 1.
 
     So a replicate can be rerun alone, and a run resumed, however the work was cut.
 
@@ -75,7 +74,7 @@ def replicate(
 
     >>> largest = lambda key: random.normal(key, (100,)).max()
     >>> results = montecarlo.replicate(key, largest, 1000)
-    >>> bool(jnp.isclose(results[7], largest(jax.random.fold_in(key, 7))))
+    >>> bool(jnp.isclose(results[7], largest(random.fold_in(key, 7))))
     True
     """
     key, start = as_key(key), as_size("start", start, 0, 2**32 - 1)

@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions
@@ -17,6 +16,7 @@ from .._algorithms.bartlett import draw_factor
 from .._arguments.domains import ANY, POSITIVE
 from .._arguments.dtypes import as_dtype
 from .._engine.job import Trait
+from .._engine.keys import split
 from .._engine.sampler import kernel_sampler
 from .._types import Array, Numbers, Shape
 
@@ -57,7 +57,7 @@ def _correlated(d: Any, key: Array, shape: Shape) -> Array:
 
 
 def _multivariate_t(d: Any, key: Array, shape: Shape) -> Array:
-    first, second = jax.random.split(key)
+    first, second = split(key)
     spread = jnp.exp((jnp.log(d.df / 2) - random.loggamma(second, d.df / 2, shape)) / 2)
     return d.loc + _correlated(d, first, shape) * spread[..., None]
 

@@ -13,6 +13,7 @@ from .._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
 from .._engine.job import Trait
+from .._engine.keys import split
 from .._engine.sampler import kernel_sampler
 from .._types import Array, Numbers, Shape
 
@@ -42,7 +43,7 @@ def _binomial_logits(n: Numbers, logits: Numbers, key: Array, shape: Shape) -> A
 
 
 def _beta_binomial(d: Any, key: Array, shape: Shape) -> Array:
-    first, second, third = jax.random.split(key, 3)
+    first, second, third = split(key, 3)
     logits = random.loggamma(first, d.concentration1, shape) - random.loggamma(
         second, d.concentration0, shape
     )
@@ -60,7 +61,7 @@ def _multinomial(d: Any, key: Array, shape: Shape, probs: Numbers = None) -> Arr
 
 
 def _dirichlet_multinomial(d: Any, key: Array, shape: Shape) -> Array:
-    first, second = jax.random.split(key)
+    first, second = split(key)
     return _multinomial(d, second, shape, random.dirichlet(first, d.concentration, shape))
 
 
@@ -69,7 +70,7 @@ def _categorical(d: Any, key: Array, shape: Shape) -> Array:
 
 
 def _zero_inflated(d: Any, key: Array, shape: Shape) -> Array:
-    first, second = jax.random.split(key)
+    first, second = split(key)
     kept = 1 - random.bernoulli(first, d.gate, shape, dtype=int)
     return fail_unless(kept <= 1, kept * random.poisson(second, d.rate, shape))
 

@@ -1,6 +1,5 @@
 """Latin hypercube designs."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -9,6 +8,7 @@ from .._arguments.dtypes import as_dtype, working_dtype
 from .._arguments.keys import as_key
 from .._arguments.shapes import as_size, check_size
 from .._bits.stream import threefry_key
+from .._engine.keys import split
 from .._engine.sampler import unit_uniform
 from .._engine.user_functions import compiled
 from .._types import Array, DType, Sharding
@@ -16,7 +16,7 @@ from ._rounding import stepped
 
 
 def _points(key: Array, *, n: int, dim: int, dtype: np.dtype) -> Array:
-    (order, jitter), working = jax.random.split(threefry_key(key)), working_dtype(dtype)
+    (order, jitter), working = split(threefry_key(key)), working_dtype(dtype)
     stratum = shuffled(order, n, (dim,)).astype(working)
     x = (stratum + unit_uniform(jitter, shape=(dim, n), dtype=working)) / max(n, 1)
     x = jnp.maximum(x.astype(dtype), jnp.finfo(dtype).tiny)

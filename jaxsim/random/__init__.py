@@ -11,15 +11,14 @@ import jax.random as _jax_random
 from jax.random import (
     PRNGKey,
     clone,
-    fold_in,
     key,
     key_data,
     key_dtype,
     key_impl,
-    split,
     wrap_key_data,
 )
 
+from .._engine.keys import fold_in, split
 from .._stored import publish as _publish
 from .._types import Array as _Array
 from ._continuous.beta import beta

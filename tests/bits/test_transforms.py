@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 
 from jaxsim._bits import transforms
+from jaxsim._bits.transforms import U64
 
 
 def sweep():
@@ -47,3 +48,16 @@ def test_a_comparison_uses_all_64_bits(p):
         for i in (0, 1)
     )
     assert transforms.below(transforms.U64(*words), jnp.float32(p)).tolist() == [True, False]
+
+
+def test_a_probability_for_each_element_compares_all_64_bits(precision):
+    rng = np.random.default_rng(0)
+    p = np.append(rng.random(3000) * 2.0 ** -rng.integers(0, 70, 3000), [0, 1, 0.5]).astype(
+        precision
+    )
+    edges = [int(float(x) * 2**64) for x in p]
+    for shift in (-(2**40), -(2**16), -1, 0, 1, 2**16, 2**40):
+        numbers = [min(max(edge + shift, 0), 2**64 - 1) for edge in edges]
+        bits = U64(*np.array([divmod(n, 2**32) for n in numbers], np.uint32).T)
+        expected = [n < edge for n, edge in zip(numbers, edges, strict=True)]
+        assert jax.jit(transforms.below)(bits, p).tolist() == expected

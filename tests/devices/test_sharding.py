@@ -1,5 +1,7 @@
 """The same values on eight devices as on one, with no traffic but a loop's scalar."""
 
+import contextlib
+import functools
 import re
 
 import jax
@@ -9,6 +11,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+import jaxsim
 from jaxsim import markov, methods, montecarlo, random, stats
 from tests.catalogue import KINDS, sweep
 from tests.joint import JOINT
@@ -254,3 +257,23 @@ def test_quantiles_keep_their_sharding_and_tables_follow_the_mesh(key):
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         assert_same(run_without_traffic(stats.gamma.ppf, jax.device_put(q, P("x")), 2.5), right)
         assert_same(random.poisson(key, 3.0, 8, method="table"), expected)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("patched", [False, True])
+def test_keys_are_split_where_they_live(key, kind, patched):
+    def step(r, keys):
+        return jax.vmap(lambda key: jax.random.bits(r.fold_in(r.split(key)[1], 3), (2,)))(keys)
+
+    keys = jax.random.split(key, 64)
+    expected, fast = (
+        step(jax.random, keys),
+        functools.partial(step, jax.random if patched else random),
+    )
+    switch = jaxsim.patch(samplers=False) if patched else contextlib.nullcontext()
+    with switch, jax.set_mesh(jax.make_mesh((8,), ("x",), (kind,))):
+        keys = jax.device_put(keys, P("x"))
+        for function in (fast, jax.shard_map(fast, in_specs=P("x"), out_specs=P("x"))):
+            compiled = jax.jit(function).lower(keys).compile()
+            assert "all-gather" not in compiled.as_text()
+            np.testing.assert_array_equal(compiled(keys), expected)

@@ -22,14 +22,19 @@ CALLS = {
     "one normal": (random.normal, [WHOLE], [WHOLE]),
     "ten normals": (lambda key: random.normal(key, 10), [Layout.INLINE_LOOP], [WHOLE]),
     "a million normals": (lambda key: random.normal(key, 1 << 20), [WHOLE], [WHOLE]),
+    "indices": (lambda key: random.randint(key, 4096, 0, 9), [Layout.STORED], [WHOLE]),
     "an odd length": (lambda key: random.geometric(key, 0.1, 100_001), [FLATTENED], [WHOLE]),
     "a million gammas": (lambda key: random.gamma(key, 2.0, 1 << 20), [Layout.CHUNKS], [WHOLE]),
     "short rows, mapped": (
         many_keys(lambda key: random.normal(key, 4), 1024),
-        [FLATTENED],
+        [Layout.ACROSS_KEYS],
         [WHOLE],
     ),
-    "long rows, mapped": (many_keys(lambda key: random.normal(key, 1024), 4), *[[VMAP, WHOLE]] * 2),
+    "long rows, mapped": (
+        many_keys(lambda key: random.normal(key, 1024), 4),
+        [VMAP, WHOLE],
+        [VMAP, WHOLE],
+    ),
     "a loop, mapped": (many_keys(lambda key: random.gamma(key, 2.0, 1024), 4), [WHOLE], [WHOLE]),
 }
 

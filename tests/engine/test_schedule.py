@@ -43,3 +43,20 @@ def plainly(on_device):
             return on_device(*arguments)
 
     return run
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "own"),
+    slow_after(
+        2, [("rayleigh", (7,), (7,)), ("geometric", (2, 3), ()), ("bernoulli", (4, 2), (4, 1))]
+    ),
+)
+def test_short_rows_for_many_keys(key, name, shape, own):
+    keys = jax.random.split(key, (3, 5))
+    parameters = np.random.default_rng(0).uniform(0.1, 0.9, (5, *own)).astype("f")
+
+    def draw(key, parameter):
+        return getattr(random, name)(key, parameter, shape)
+
+    mapped = jax.vmap(jax.vmap(draw), (0, None))(keys, parameters)
+    assert_same(mapped[2], np.stack([*map(draw, keys[2], parameters)]))

@@ -22,8 +22,8 @@ LAYERS = [
     ["random"],
     ["compose"],
     ["markov", "walks", "montecarlo"],
-    ["plot", "numpyro", "diagnostics"],
-    ["__init__"],
+    ["plot", "numpyro", "diagnostics", "_patch"],
+    ["__init__", "__main__"],
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 

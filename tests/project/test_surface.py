@@ -30,7 +30,8 @@ PINNED = Path(__file__).with_name("surface.txt")
 
 def public_objects():
     """Everything public that jaxsim defines, by its dotted name."""
-    yield "without_checkify", jaxsim.without_checkify
+    for name in ("patch", "unpatch", "without_checkify"):
+        yield name, getattr(jaxsim, name)
     for space in NAMESPACES:
         module = importlib.import_module(f"jaxsim.{space}")
         if space == "numpyro":  # Its names and signatures are NumPyro's, and tested against those.
@@ -68,7 +69,7 @@ def test_namespaces_export_only_what_they_list():
     for space in NAMESPACES:
         module = importlib.import_module(f"jaxsim.{space}")
         assert {name for name in vars(module) if name[0] != "_"} == set(module.__all__)
-    assert jaxsim.random.split is jax.random.split
+    assert jaxsim.random.key is jax.random.key
 
 
 def test_every_sampler_is_in_the_catalogue():

@@ -3,19 +3,21 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
+from typing import Literal
 
 import jax.numpy as jnp
 from jax import lax
 
+from ..._algorithms.normal_inversion import is_special, ordinary_quantile, special_quantile
 from ..._arguments.domains import NOT_NAN, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_option
-from ..._backend.target import target
 from ..._backend.workarounds import opaque
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
-from ..._engine.loops import any_in_batch, if_any
+from ..._engine.loops import branch_if_any, if_any
 from ..._engine.retry import accept, retry
 from ..._engine.sampler import kernel_sampler
 from ..._math.elementary import by_precision, clip_inside, normal_mills_ratio, raw_log
@@ -99,9 +101,7 @@ def _derivatives(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
         return in_lower_bound(x, a, after), in_lower_bound(-x, -b, before)
 
     is_narrow = lax.stop_gradient((b - a) * (abs(jnp.clip(0, a, b)) + 1)) < 1
-    if not target().cpu:
-        return both(is_narrow)
-    return lax.cond(any_in_batch(is_narrow), lambda: both(is_narrow), lambda: both(None))
+    return branch_if_any(is_narrow, lambda: both(is_narrow), lambda: both(None))
 
 
 _ORDERED = Relation(
@@ -126,12 +126,35 @@ def _truncated_normal(
     return clip_inside(x, lower, upper, out, open_low=True)
 
 
+def _by_inversion(stream: Stream, lower: Array, upper: Array, *, out: DType, cases: str) -> Array:
+    bounds = lax.stop_gradient((lower, upper))
+
+    def inverted(quantile: Callable[..., Array]) -> Array:
+        flip, (is_high, v) = -bounds[0] > bounds[1], variate.tail(stream.replay())
+        u, rest = (jnp.where((is_high != flip) == side, 1 - v, v) for side in (True, False))
+        x = quantile(u, rest, *_oriented(*bounds))
+        return clip_inside(jnp.where(flip, -x, x), *bounds, out, open_low=True)
+
+    def mended() -> Array:
+        return jnp.where(is_special(*_oriented(*bounds)), inverted(special_quantile), x)
+
+    x = inverted(ordinary_quantile)
+    if cases != "central":
+        x = branch_if_any(is_special(*_oriented(*bounds)), mended, lambda: x)
+    return implicit(_derivatives, x, lower, upper)
+
+
 _LOWER = dataclasses.replace(NOT_NAN, placeholder=-1)
 _sampler_for = functools.partial(
     kernel_sampler, "truncated_normal", relations=[_ORDERED], lower=_LOWER, upper=NOT_NAN
 )
-_central = _sampler_for(traits=Trait.SCALAR | Trait.PAIRED)(_truncated_normal)
-_general = _sampler_for(traits=Trait.SCALAR | Trait.LOOPS)(_truncated_normal)
+#: The samplers by method, and by whether the bounds are known to be central.
+_SAMPLERS = {
+    (None, True): _sampler_for(traits=Trait.SCALAR | Trait.PAIRED)(_truncated_normal),
+    (None, False): _sampler_for(traits=Trait.SCALAR | Trait.LOOPS)(_truncated_normal),
+    ("inversion", True): _sampler_for(traits=Trait.SCALAR | Trait.PAIRED)(_by_inversion),
+    ("inversion", False): _sampler_for(traits=Trait.SCALAR)(_by_inversion),
+}
 
 
 def _cases(lower: ArrayLike, upper: ArrayLike) -> str:
@@ -150,6 +173,7 @@ def truncated_normal(
     dtype: DType = None,
     *,
     mode: LowOrHigh = "low",
+    method: Literal["inversion"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
     """The standard normal law given lower < x < upper, however narrow or far out that is.
@@ -163,7 +187,7 @@ def truncated_normal(
     """
     as_option("mode", mode, LowOrHigh)
     dtype, cases = as_dtype(dtype), _cases(lower, upper)
-    draw = _central if cases == "central" else _general
+    draw = _SAMPLERS[as_option("method", method, (None, "inversion")), cases == "central"]
     return draw(
         key,
         lower,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._algorithms.integers import integer_below
 from ..._arguments.arrays import as_array, as_float, is_traced, on_host
-from ..._arguments.checks import require
+from ..._arguments.checks import Strictness, require, strictness
 from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype, is_kind
 from ..._arguments.failures import as_counts, fail_unless
@@ -73,7 +73,7 @@ def _range(minval: ArrayLike, maxval: ArrayLike, dtype: np.dtype) -> tuple[Numbe
     last = xp.where(
         is_past, dtype.type(jnp.iinfo(dtype).max), xp.where(end > first, end - (end > first), first)
     )
-    return first, last, first_fits & end_fits & ordered
+    return first, last, first_fits & end_fits & (ordered | (strictness() is Strictness.TOLERANT))
 
 
 _range_of_numbers = functools.lru_cache(maxsize=256)(_range)

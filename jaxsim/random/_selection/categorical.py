@@ -49,10 +49,6 @@ _POSSIBLE = Relation(
 )
 
 
-def _with_replacement(stream: Stream, gaps: Array) -> Array:
-    return index_or_failure(stream, jnp.exp(gaps))
-
-
 def _without_replacement(stream: Stream, gaps: Array, logits: Array, draws: Shape) -> Array:
     """The largest of the logits plus Gumbel noise, in order (Efraimidis and Spirakis, 2006)."""
     count, outcomes = math.prod(draws), stream.expand(logits.shape[-1])
@@ -80,9 +76,11 @@ def _sampler_for(replace: bool, *names: str) -> KernelSampler:
     """The law with the cuts of these names."""
 
     def kernel(stream: Stream, logits: Array, *cuts: Array, draws: Shape = ()) -> Array:
+        if replace and not cuts:
+            return index_or_failure(stream, logits, lambda x: jnp.exp(scaled_gaps(x, stream.dtype)))
         gaps = scaled_gaps(logits, stream.dtype, **dict(zip(names, cuts, strict=True)))
         if replace:
-            return _with_replacement(stream, gaps)
+            return index_or_failure(stream, gaps, jnp.exp)
         return _without_replacement(
             stream, gaps, gaps if cuts else logits.astype(gaps.dtype), draws
         )

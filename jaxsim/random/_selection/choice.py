@@ -42,7 +42,7 @@ _GUIDE_FROM = 64
     p=dataclasses.replace(ANY, rank=1),
 )
 def _one_off(stream: Stream, p: Array) -> Array:
-    return index_or_failure(stream, jnp.where(p < 0, np.nan, p))
+    return index_or_failure(stream, p, lambda p: jnp.where(p < 0, np.nan, p))
 
 
 def choice(

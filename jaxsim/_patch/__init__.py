@@ -1,0 +1,1 @@
+"""Making `jax.random` itself draw from jaxsim."""

@@ -1,0 +1,202 @@
+"""JAX's answers at the edges of a parameter's range, where `jaxsim.random` gives a failure value.
+
+Each function has the signature of its namesake in `jax.random`, and gets traced parameters. Within
+the range it gives the values of `jaxsim.random`. A sampler with no function here gives NaN outside.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .. import random
+from .._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
+from .._arguments.dtypes import as_dtype, is_kind
+from .._arguments.failures import has_succeeded
+from .._backend.modes import size_bound
+from .._engine.loops import any_in_batch
+from .._types import Array, DType, Numbers, Shape
+
+_FEW_OUTCOMES = 32
+
+
+def _as_floats(*values: Array) -> list[Array]:
+    return [x if is_kind(x.dtype, "float") else x.astype(as_dtype(None)) for x in values]
+
+
+def _has_failed(count: Array) -> Array:
+    return ~has_succeeded(count, counts=True)
+
+
+def _largest(dtype: Any) -> Any:
+    return np.array(np.inf if is_kind(dtype, "float") else jnp.iinfo(dtype).max, dtype)
+
+
+def uniform(key: Array, minval: Numbers = 0.0, maxval: Numbers = 1.0, **options: Any) -> Array:
+    """Reversed bounds give minval, and an infinite bound gives what JAX's arithmetic does."""
+    x = random.uniform(key, minval=minval, maxval=maxval, **options)
+    low, high = (jnp.asarray(bound).astype(x.dtype) for bound in (minval, maxval))
+    return jnp.where(jnp.isnan(x), jnp.maximum(low, (high - low) / 2 + low), x)
+
+
+def randint(key: Array, minval: Array, maxval: Array, dtype: DType = None, **options: Any) -> Array:
+    """Bounds are rounded towards 0 and clipped to the dtype. An empty range gives minval."""
+    wanted = jnp.iinfo(as_dtype(dtype, int, "integer"))
+
+    def clipped(x: Array, largest: int) -> Array:
+        x = x if is_kind(x.dtype, "integer") else x.astype(int)
+        own = jnp.iinfo(x.dtype)
+        return jnp.clip(x, *np.array([max(wanted.min, own.min), min(largest, own.max)], x.dtype))
+
+    minval, maxval = clipped(minval, wanted.max), clipped(maxval, wanted.max + 1)
+    return random.randint(key, minval=minval, maxval=maxval, dtype=dtype, **options)
+
+
+_inverted_normal = functools.partial(random.truncated_normal, method="inversion")
+
+
+def truncated_normal(key: Array, lower: Array, upper: Array, **options: Any) -> Array:
+    """An empty interval gives the float just below `upper`."""
+    x = _inverted_normal(key, lower, upper, **options)
+    low, high = (lax.stop_gradient(bound).astype(x.dtype) for bound in (lower, upper))
+    return jnp.where(low >= high, jnp.nextafter(high, jnp.full_like(high, -np.inf)), x)
+
+
+def triangular(key: Array, left: Array, mode: Array, right: Array, **options: Any) -> Array:
+    """A range of no width gives its one point, and a mode outside the range is moved to its end."""
+    inside = jnp.where(mode < left, left, jnp.where(mode > right, right, mode))
+    x = random.triangular(key, left, inside, right, **options)
+    return jnp.where(left == right, right.astype(x.dtype), x)
+
+
+def categorical(key: Array, logits: Array, axis: int = -1, **options: Any) -> Array:
+    """A row with a NaN or with no finite logit gives its argmax."""
+    index = random.categorical(key, logits, axis, **options)
+    if size_bound(logits.shape[axis]) <= _FEW_OUTCOMES:  # Selections fuse with the draw.
+        answer: Numbers = 0
+        for i, logit in reversed([*enumerate(jnp.unstack(logits, axis=axis))]):
+            answer = jnp.where(logit < np.inf, answer, i)
+        return jnp.where(index < 0, answer, index)
+
+    def mended() -> Array:
+        return jnp.where(index < 0, jnp.argmax(logits, axis).astype(index.dtype), index)
+
+    def if_needed() -> Array:
+        return lax.cond(any_in_batch(index < 0), mended, lambda: index)
+
+    return lax.platform_dependent(cpu=if_needed, default=mended)
+
+
+def choice(
+    key: Array, a: Any, p: Array | None = None, shape: Shape = (), axis: int = 0, **options: Any
+) -> Array:
+    """Weights that are all 0, or hold a NaN, give the first item."""
+    if p is None:
+        return random.choice(key, a, shape, axis=axis, **options)
+    count = a.shape[axis] if np.ndim(a) else a
+    index = jnp.maximum(random.choice(key, count, shape, p=jnp.maximum(p, 0), **options), 0)
+    return jnp.take(a, index, axis, mode="clip") if np.ndim(a) else index
+
+
+def poisson(key: Array, lam: Array, **options: Any) -> Array:
+    """A count too large for the dtype saturates."""
+    count = random.poisson(key, lam, **options)
+    return jnp.where(_has_failed(count) & (lam > 0), _largest(count.dtype), count)
+
+
+def geometric(key: Array, p: Array, **options: Any) -> Array:
+    """A count too large for the dtype saturates, and a p outside [0, 1] gives 0."""
+    count = random.geometric(key, p, **options)
+    answer = jnp.where((p >= 0) & (p <= 1), _largest(count.dtype), 0)
+    return jnp.where(_has_failed(count), answer, count)
+
+
+def binomial(key: Array, n: Array, p: Array, **options: Any) -> Array:
+    """A fractional n is rounded down, and an infinite one gives infinity."""
+    if not is_kind(n.dtype, "float"):
+        return random.binomial(key, n, p, **options)
+    count = random.binomial(key, jnp.floor(n), p, **options)
+    return jnp.where((n == np.inf) & (p >= 0) & (p <= 1), _largest(count.dtype), count)
+
+
+def multinomial(
+    key: Array,
+    n: Array,
+    p: Array,
+    shape: Shape | None = None,
+    categories_in_shape: bool = False,
+    **options: Any,
+) -> Array:
+    """A row of p that is all 0 gives zeros, and a negative entry counts as 0."""
+    if shape is not None and categories_in_shape:
+        p, shape = jnp.broadcast_to(p, shape), None
+    n, p = jnp.floor(n) if is_kind(n.dtype, "float") else n, jnp.maximum(p, 0)
+    counts = random.multinomial(key, n, p, shape=shape, **options)
+    return jnp.where((p == 0).all(axis=-1, keepdims=True), 0, counts)
+
+
+def dirichlet(key: Array, alpha: Array, **options: Any) -> Array:
+    """A bad row is NaN, and adds nothing to a gradient."""
+    (alpha,) = _as_floats(alpha)
+    is_valid = NONNEGATIVE.holds(alpha).all(-1) & GAMMA_SHAPE.holds(alpha).any(-1)
+    x = random.dirichlet(key, jnp.where(is_valid[..., None], alpha, 1), **options)
+    return jnp.where(is_valid[..., None], x, np.nan)
+
+
+def _size(x: Array) -> Array:
+    """Return |x|, with the derivative 1 at 0."""
+    return jnp.where(x < 0, -x, x)
+
+
+def rayleigh(key: Array, scale: Array, **options: Any) -> Array:
+    """A negative scale mirrors the draws."""
+    x = random.rayleigh(key, _size(scale), **options)
+    return jnp.where(scale < 0, -x, x)
+
+
+def lognormal(key: Array, sigma: Numbers = 1.0, **options: Any) -> Array:
+    """The sign of sigma does not matter."""
+    return random.lognormal(key, _size(sigma), **options)
+
+
+def double_sided_maxwell(key: Array, loc: Array, scale: Array, **options: Any) -> Array:
+    """The sign of the scale does not matter."""
+    return random.double_sided_maxwell(key, loc, _size(scale), **options)
+
+
+def _finite_size(x: Array) -> Array:
+    (x,) = _as_floats(x)
+    return jnp.clip(_size(x), jnp.finfo(x.dtype).tiny, jnp.finfo(x.dtype).max)
+
+
+def pareto(key: Array, b: Array, **options: Any) -> Array:
+    """The draws are exp(E / b) for any b, as in JAX."""
+    x = random.pareto(key, _finite_size(b), **options)
+    return jnp.where(b < 0, 1 / x, x)
+
+
+def weibull_min(key: Array, scale: Array, concentration: Array, **options: Any) -> Array:
+    """The draws are scale E^(1 / concentration) for any parameters, as in JAX."""
+    ones = jnp.ones(scale.shape)
+    x = random.weibull_min(key, ones, _finite_size(concentration), **options)
+    is_mirrored = concentration < 0
+    return jnp.where(is_mirrored, 1 / jnp.where(is_mirrored, x, 1), x) * scale.astype(x.dtype)
+
+
+ADAPTERS: dict[str, Callable[..., Array]] = {
+    function.__name__: function
+    for function in (
+        *(binomial, categorical, choice, dirichlet, double_sided_maxwell, geometric, lognormal),
+        *(multinomial, pareto, poisson, randint, rayleigh, triangular, truncated_normal, uniform),
+        weibull_min,
+    )
+}
+#: For bounds that are Python numbers. Bad ones raise, and so go to JAX.
+BY_NUMBERS: dict[str, Callable[..., Array]] = {
+    "randint": random.randint,
+    "truncated_normal": _inverted_normal,
+    "uniform": random.uniform,
+}
