@@ -12,7 +12,16 @@ def parse(arguments):
     add(
         "--suite",
         default="headline",
-        choices=["models", "headline", "extras", "setup", "catalogue", "small", "sweep"],
+        choices=[
+            "programs",
+            "models",
+            "headline",
+            "extras",
+            "setup",
+            "catalogue",
+            "small",
+            "sweep",
+        ],
     )
     add("--jobs", nargs="+", default=["*"], help="names or patterns, such as 'poisson*'")
     add("--peers", nargs="+", default=["*"], help="names or patterns; jaxsim always runs")
@@ -61,8 +70,10 @@ def main(arguments=None):
                 for name, build in job.contenders.items()
                 if name == "jaxsim" or matches(name, options.peers)
             }
-            rows.append(timing.race(job, contenders, size, options))
-    report.write([row for row in rows if row], options)
+            if row := timing.race(job, contenders, size, options):
+                rows.append(row)
+                report.save(rows, options)  # So that an interrupted run loses nothing.
+    report.write(rows, options)
 
 
 if __name__ == "__main__":

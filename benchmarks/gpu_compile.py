@@ -7,6 +7,7 @@ jax.random and that is no known loss.
 """
 
 import argparse
+import functools
 import re
 import sys
 import time
@@ -18,10 +19,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsim import random
 
+from . import programs
 from .__main__ import matches
 from .headline import JOBS
 from .peers import in_jax
-from .timing import Job
+from .timing import Job, Program
 
 #: The published limits of an A100 with 80 GB, in the fields of XLA's device description.
 A100 = {
@@ -85,7 +87,8 @@ def inspect(program, device):
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=device), program.arguments
     )
     start = time.perf_counter()
-    compiled = jax.jit(program.function).lower(*arguments).compile()
+    with program.context():
+        compiled = jax.jit(program.function).lower(*arguments).compile()
     text, memory = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
     return {
         "loops": text.count(" while("),
@@ -117,6 +120,27 @@ SMALL = [
 ]
 
 
+def deriving(name, derive):
+    def build(module, _size, _dtype):
+        return Program(functools.partial(derive, module), jax.random.split(jax.random.key(0), 4096))
+
+    modules = zip(COMPARED, (random, jax.random), strict=True)
+    return Job(name, {label: functools.partial(build, module) for label, module in modules})
+
+
+KEYS = [
+    deriving("split, one key", lambda r, keys: r.split(keys[0])),
+    deriving("split, 4,096 keys", lambda r, keys: jax.vmap(r.split)(keys)),
+    deriving("fold_in, 4,096 keys", lambda r, keys: jax.vmap(r.fold_in, (0, None))(keys, 3)),
+]
+#: The hand-written programs, under `jaxsim.patch()`.
+PATCHED = [
+    Job(f"patched: {job.name}", {"jaxsim": own["jaxsim, patched"], "jax.random": own["jax.random"]})
+    for job in programs.JOBS
+    if "jaxsim, patched" in (own := job.contenders)
+]
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_compile", description=__doc__)
     parser.add_argument("--jobs", nargs="+", default=["*"], help="names or patterns")
@@ -124,7 +148,7 @@ def main():
     print(f"jaxsim / `jax.random`, compiled by JAX {jax.__version__} for an A100, and not run:\n")
     print("| job | loops | conditionals | launches | temporary MB | compile s |")
     print("| --- |" + " --: |" * 5)
-    for job in (job for job in [*SMALL, *JOBS] if matches(job.name, patterns)):
+    for job in (job for job in [*KEYS, *PATCHED, *SMALL, *JOBS] if matches(job.name, patterns)):
         builds = (build for name, build in job.contenders.items() if name in COMPARED)
         figures = [inspect(build(1 << job.log_size, "float32"), device) for build in builds]
         ours, theirs = figures[0], figures[-1]
@@ -134,6 +158,8 @@ def main():
             worse += [job.name] * bool(ours["loops"] or ours["conditionals"])
         elif matches(job.name, ONE_PASS):
             worse += [job.name] * bool(ours["temporary MB"])
+        elif job in KEYS or job in PATCHED:
+            worse += [job.name] * (ours["launches"] > theirs["launches"])
         elif any(ours[column] > theirs[column] for column in ("launches", "temporary MB")):
             worse.append(job.name)
     if worse:

@@ -77,6 +77,11 @@ def truncate(r, key, low):
     return r.truncated_normal(key, low, low + 2.5)
 
 
+def invert(r, key, low):
+    options = {"method": "inversion"} if r is random else {}
+    return r.truncated_normal(key, low, low + 2.5, **options)
+
+
 def train(r, key, parameters, rate):
     kept = r.bernoulli(key, 1 - rate, (64,))
     return [x - 0.1 * x * kept for x in parameters]
@@ -119,6 +124,7 @@ JOBS = [
         weights(100_000),
     ),
     call("truncated normal, own bounds", 1, truncate, bounds),
+    call("truncated normal by inversion", 1, invert, bounds),
     call("initialiser, 1,024 x 1,024", 2, lambda r, k: r.truncated_normal(k, -2, 2, (1024, 1024))),
     call(
         "dropout, 128 x 4,096",

@@ -1,5 +1,6 @@
 """Results as JSON, a Markdown table and a plot."""
 
+import functools
 import importlib.metadata
 import json
 import math
@@ -14,7 +15,17 @@ import jax
 
 import jaxsim
 
-PACKAGES = ["jax", "jaxlib", "numpy", "scipy", "quantecon", "mkl", "blackjax", "tfp-nightly"]
+PACKAGES = [
+    "jax",
+    "jaxlib",
+    "numpy",
+    "scipy",
+    "quantecon",
+    "mkl",
+    "numba",
+    "blackjax",
+    "tfp-nightly",
+]
 SETTINGS = ["XLA_FLAGS", "GLIBC_TUNABLES"]
 
 
@@ -24,6 +35,7 @@ def processor():
     return name[1] if name else platform.processor() or platform.machine()
 
 
+@functools.cache
 def machine():
     versions = {"python": platform.python_version(), "jaxsim": jaxsim.__version__}
     installed = {
@@ -56,7 +68,7 @@ def cell(row, peer):
         return ""
     target, theirs = row["targets"].get(peer, 0), figure(row["results"][peer]["ns_per_draw"])
     if ratio < target:
-        return f"**{theirs} ({ratio:.3g}x, aim {target}x)**"
+        return f"{theirs} ({ratio:.3g}x, below the target of {target}x)"
     return f"{theirs} ({figure(ratio)}x)"
 
 
@@ -124,19 +136,24 @@ def plot(rows, path):
     page.savefig(path, dpi=90)
 
 
-def write(rows, options):
+def save(rows, options):
+    """Write the JSON and the table, and return their path without its suffix."""
     options.out.mkdir(parents=True, exist_ok=True)
-    stem, table = options.out / options.suite, markdown(rows)
-    record = {**machine(), "dtype": options.dtype, "rows": rows}
+    stem, record = options.out / options.suite, {**machine(), "dtype": options.dtype, "rows": rows}
     stem.with_suffix(".json").write_text(json.dumps(record, indent=1) + "\n")
-    stem.with_suffix(".md").write_text(table)
+    stem.with_suffix(".md").write_text(markdown(rows))
+    return stem
+
+
+def write(rows, options):
+    stem, about = save(rows, options), machine()
     print(
-        f"Median ns a {options.dtype} draw on {record['device']} ({record['threads']} threads), "
-        "and how many times faster jaxsim is; bold misses its aim.\n"
+        f"Median ns a {options.dtype} draw on {about['device']} ({about['threads']} threads), "
+        "and how many times faster jaxsim is, with any target that it misses.\n"
         "Then jaxsim's cores in use, page faults a call and temporary bytes a draw; compile "
         "seconds are jaxsim's / jax.random's.\n"
     )
-    print(table)
+    print(markdown(rows))
     try:
         plot(rows, stem.with_suffix(".png"))
     except ImportError:

@@ -5,7 +5,7 @@ from jax import lax
 
 from jaxsim import methods, random
 
-from . import catalogue, extras, headline, models, sweep
+from . import catalogue, extras, headline, models, programs, sweep
 from .peers import values
 from .timing import Job, Program
 
@@ -76,6 +76,7 @@ LAWS = {
     "binomial": [100, 0.3],
 }
 SUITES = {
+    "programs": programs.JOBS,
     "models": models.JOBS,
     "headline": headline.JOBS,
     "extras": extras.JOBS,

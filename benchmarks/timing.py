@@ -1,5 +1,6 @@
 """Timing contenders in turn, so that a noisy machine slows them all alike."""
 
+import contextlib
 import dataclasses
 import statistics
 import sys
@@ -32,15 +33,18 @@ class Job:
 class Program:
     """A JAX function and its run-time arguments, so that no parameter is folded in."""
 
-    def __init__(self, function, *arguments):
+    def __init__(self, function, *arguments, context=contextlib.nullcontext):
         self.function, self.arguments = function, jax.device_put(arguments)
+        #: What must be in force while it is compiled, such as `jaxsim.patch`.
+        self.context = context
 
     def compile(self, repeats):
         seconds = []
         for _ in range(max(repeats, 1)):
             jax.clear_caches()
             start = time.perf_counter()
-            compiled = jax.jit(self.function).lower(*self.arguments).compile()
+            with self.context():
+                compiled = jax.jit(self.function).lower(*self.arguments).compile()
             seconds.append(time.perf_counter() - start)
         facts = {
             "compile_seconds": min(seconds),

@@ -264,6 +264,7 @@ ENTRIES = [
         elementwise=False,
     ),
     smooth("truncated_normal", stats.truncnorm, -0.3, 2.0, bad=3.0),
+    smooth("truncated_normal", stats.truncnorm, -0.3, 2.0, bad=3.0, method="inversion"),
     smooth("wald", stats.invgauss, 0.7),
     Entry(
         "random.vonmises",

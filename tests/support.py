@@ -90,3 +90,13 @@ def as_accelerator():
             yield
     finally:
         jax.clear_caches()
+
+
+@contextlib.contextmanager
+def setting(name, value):
+    before = getattr(jax.config, name)
+    jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)

@@ -1,6 +1,7 @@
 """Square roots of covariance matrices: F with F F' = cov, or NaN if there is none.
 
-Every tolerance is measured against the variances of the two variables concerned.
+A matrix is first held to tolerances that are measured against the variances of the two variables
+concerned. If it fails those, it is still taken if its defect `_is_rounding_noise`.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ from .._arguments.checks import checked
 from .._arguments.domains import FINITE
 from .._arguments.dtypes import working_dtype
 from .._arguments.failures import fail_unless
-from .._backend.modes import standard_promotion
+from .._backend.modes import size_bound, standard_promotion
 from .._engine.loops import any_in_batch, iterate
 from .._math.elementary import safe_sqrt
 from .._math.gradients import no_gradient
@@ -33,6 +34,14 @@ _ASYMMETRY = 0.02
 #: What cancels in a conditional covariance is at the scale of the largest variance. So a matrix
 #: that is semidefinite at that scale may be this far from it at each variable's own.
 _CANCELLATION = 0.005
+#: A matrix may be this far from semidefinite at its largest scale, and then be judged at each own.
+_NEARLY = 1e-4
+#: A symbolic size counts as this in tolerances.
+_LARGEST = 1 << 14
+#: Noise is *relatively small* up to this share of the largest variance.
+_SMALL_NOISE = 0.05
+#: It is *absolutely small* up to this many roundings of 1, times the root of the size.
+_ROUNDINGS = 16
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
 
@@ -64,8 +73,55 @@ def _otherwise(is_good: Array, first: PyTree, second: Callable[[], PyTree]) -> P
     return lax.cond(any_in_batch(~is_good), mended, lambda: first)
 
 
+def _symmetric(cov: Array) -> Array:
+    return cov / 2 + cov.mT / 2
+
+
+def _is_symmetric(cov: Array, eps: float) -> Array:
+    scales = _scales(cov, eps)
+    return _each(abs(cov - cov.mT) <= _ASYMMETRY * scales * scales.mT)
+
+
+def _is_rounding_noise(cov: Array, values: Array, eps: float) -> Array:
+    """Whether the asymmetry and the negative eigenvalues look like what a subtraction left.
+
+    A posterior covariance is a prior less nearly as much, so it is rounded at the scale of the
+    prior, which we are not told. Such noise fills the matrix. We ask for that, and for two of three
+    further signs: it is relatively small; it is absolutely small, as for a prior near 1; and it is
+    spread over many entries or eigenvalues, where a mistake is usually in a few.
+    """
+
+    def count(flags: Array) -> Array:
+        return flags.sum(axis=(-2, -1), keepdims=True)
+
+    size, asymmetry = jnp.asarray(cov.shape[-1], cov.dtype), abs(cov - cov.mT)
+    defect = jnp.maximum(asymmetry.max((-2, -1), keepdims=True), -values.min(-1, keepdims=True))
+    is_spread = (count(values < 0) >= 2) & (count(abs(values) <= 3 * defect) >= 4)
+    is_spread |= (count(asymmetry > defect / 16) >= size * size / 8) & (size >= 4)
+    signs = (
+        defect <= _SMALL_NOISE * _variances(cov).max(axis=-2, keepdims=True),
+        defect <= _ROUNDINGS * eps * jnp.sqrt(size),
+        is_spread,
+    )
+    return (count(cov != 0) >= 2 / 3 * size * size) & (sum(map(count, signs)) >= 2)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@standard_promotion()
 def _by_cholesky(cov: Array, eps: float) -> Array:
+    def shifted() -> Array:
+        """Raise every variance by twice the most negative eigenvalue."""
+        values = jnp.linalg.eigvalsh(_symmetric(cov))[..., None, :]
+        least = eps * abs(values).max(axis=-1, keepdims=True) - values.min(axis=-1, keepdims=True)
+        shift = 2 * jnp.maximum(least, 0) * jnp.eye(cov.shape[-1], dtype=cov.dtype)
+        factor = jnp.linalg.cholesky(_symmetric(cov) + shift)
+        return jnp.where(_is_rounding_noise(cov, values, eps), factor, np.nan)
+
+    factor = _jittered_cholesky(_symmetric(cov), eps)
+    return _otherwise(_is_symmetric(cov, eps) & _each(jnp.isfinite(factor)), factor, shifted)
+
+
+def _jittered_cholesky(cov: Array, eps: float) -> Array:
     """If rounding has made it indefinite, its variances are raised by the least that mends it."""
     size, variances = cov.shape[-1], _variances(cov)
 
@@ -76,27 +132,25 @@ def _by_cholesky(cov: Array, eps: float) -> Array:
         is_constant = (cov == 0).all(axis=-1, keepdims=True)
         jitter = variances * jnp.minimum(4.0 ** t.astype(cov.dtype), most_units) * own_eps
         factor = jnp.linalg.cholesky(
-            cov + np.eye(size, dtype=cov.dtype) * jnp.where(is_constant, 1, jitter)
+            cov + jnp.eye(size, dtype=cov.dtype) * jnp.where(is_constant, 1, jitter)
         )
         return jnp.where(is_constant, 0, factor)
 
     # Rounding every entry moves an eigenvalue of the correlations by up to `size` units.
     own_eps = float(np.finfo(cov.dtype).eps)
-    most_units = 4 * size * eps / own_eps
+    most_units = 4 * min(size_bound(size), _LARGEST) * eps / own_eps
     return iterate(attempt, jnp.linalg.cholesky(cov), fails, math.ceil(math.log(most_units, 4)) + 1)
 
 
 @_by_cholesky.defjvp
+@standard_promotion()
 def _cholesky_jvp(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """dL = L times the lower half of inverse(L) d cov inverse(L)' (Murray, 2016)."""
     factor = _by_cholesky(*primals, eps)
     solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
-    half = (
-        np.tri(factor.shape[-1], dtype=factor.dtype)
-        - np.eye(factor.shape[-1], dtype=factor.dtype) / 2
-    )
-    with standard_promotion():
-        return factor, _matmul(factor, solve(solve(tangents[0]).mT) * half)
+    size, dtype = factor.shape[-1], factor.dtype
+    half = jnp.tri(size, dtype=dtype) - jnp.eye(size, dtype=dtype) / 2
+    return factor, _matmul(factor, solve(solve(_symmetric(tangents[0])).mT) * half)
 
 
 class _Spectrum(NamedTuple):
@@ -124,25 +178,27 @@ class _Spectrum(NamedTuple):
         return _each(self.values >= -slack * self.values.max(axis=-1, keepdims=True))
 
 
-def _spectrum(cov: Array, eps: float, method: Factorization) -> _Spectrum:
-    """That of the matrix itself, or of its correlations if small variances would be lost."""
-    scales, size = _scales(cov, eps), cov.shape[-1]
+def _spectrum(given: Array, eps: float, method: Factorization) -> _Spectrum:
+    """Decompose the matrix itself, or its correlations if small variances would be lost."""
+    cov, is_symmetric = _symmetric(given), _is_symmetric(given, eps)
+    scales, size = _scales(cov, eps), min(size_bound(cov.shape[-1]), _LARGEST)
     slack = 16 * size * min(eps, 2.0**-23) + eps
     plain = _Spectrum.of(cov, jnp.ones_like(scales), method)
     miss = abs(_matmul(plain.factor, plain.factor.mT) - cov)
-    passes = plain.is_semidefinite(slack)
 
     def rescaled() -> _Spectrum:
-        own = _Spectrum.of(cov, scales, method)
-        is_valid = own.is_semidefinite(jnp.where(passes, max(slack, _CANCELLATION), slack))
-        return own._replace(scales=jnp.where(is_valid, scales, np.nan))
+        own, is_near = _Spectrum.of(cov, scales, method), plain.is_semidefinite(max(slack, _NEARLY))
+        is_valid = own.is_semidefinite(jnp.where(is_near, max(slack, _CANCELLATION), slack))
+        noisy = jnp.where(_is_rounding_noise(given, plain.values, eps), plain.scales, np.nan)
+        choose = functools.partial(jnp.where, is_valid & is_symmetric)
+        return jax.tree.map(choose, own, plain._replace(scales=noisy))
 
-    return _otherwise(
-        passes & _each(miss <= math.sqrt(eps) / 2 * scales * scales.mT), plain, rescaled
-    )
+    is_close = _each(miss <= math.sqrt(eps) / 2 * scales * scales.mT)
+    return _otherwise(is_symmetric & plain.is_semidefinite(slack) & is_close, plain, rescaled)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+@standard_promotion()
 def _by_spectrum(cov: Array, eps: float, method: Factorization) -> Array:
     return _spectrum(cov, eps, method).factor
 
@@ -161,21 +217,29 @@ def _spectrum_jvp(
         scales, vectors, values = spectrum = _spectrum(cov, eps, method)
         values = jnp.maximum(values, 0)
         weights = jnp.sqrt(values) / jnp.maximum(values + values.mT, np.finfo(cov.dtype).tiny)
-        turned = _matmul(_matmul((vectors / scales).mT, tangents[0]), vectors / scales)
+        turned = _matmul(_matmul((vectors / scales).mT, _symmetric(tangents[0])), vectors / scales)
         return spectrum.factor, _matmul(scales * vectors, turned * weights)
 
 
 @jax.jit(static_argnums=(1, 2))
 @standard_promotion()
 def _factor(cov: Array, eps: float, method: Factorization) -> Array:
-    scales, symmetric = lax.stop_gradient(_scales(cov, eps)), cov / 2 + cov.mT / 2
-    is_symmetric = _each(abs(cov - cov.mT) <= _ASYMMETRY * scales * scales.mT)
-    factor = (
-        _by_cholesky(symmetric, eps)
-        if method == "cholesky"
-        else _by_spectrum(symmetric, eps, method)
+    factor = _by_cholesky(cov, eps) if method == "cholesky" else _by_spectrum(cov, eps, method)
+    return fail_unless(_each(jnp.isfinite(factor)), factor)
+
+
+def _what_is_wrong(cov: np.ndarray) -> str:
+    """Say whether a refused matrix is further from symmetric or from semidefinite."""
+    cov = cov.astype(float)
+    values, asymmetry = np.linalg.eigvalsh(cov / 2 + cov.mT / 2), abs(cov - cov.mT).max()
+    if asymmetry > -values[0]:
+        return (
+            f"It differs from its transpose by {asymmetry:.3g}. If it is a factor L, pass L @ L.T."
+        )
+    return (
+        f"Its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}. If it is a difference of "
+        "much larger matrices, add to its diagonal or compute it in float64."
     )
-    return fail_unless(is_symmetric & _each(jnp.isfinite(factor)), factor)
 
 
 def square_root(
@@ -185,7 +249,7 @@ def square_root(
     given, working = as_array(name, cov), working_dtype(dtype)
     eps = max(rounding_of(given), float(np.finfo(working).eps))
     cov = FINITE.read(owner, name, given, working)
-    if not cov.shape[-1]:
+    if cov.shape[-1] == 0:
         return cov
     message = f"{owner}: {name} must be symmetric and positive "
     message += "definite, up to rounding." if method == "cholesky" else "semidefinite."
@@ -197,5 +261,9 @@ def square_root(
         jax.transfer_guard_host_to_device("allow"),
     ):
         factor = _factor(cov, eps, method)
-    factor = factor if is_traced(factor) else on_host(factor)
-    return checked(lambda x: x == x, f"{message} Check its eigenvalues.", factor, result=factor)
+    if is_traced(factor):
+        message += " Check its transpose and its eigenvalues."
+        return checked(lambda x: x == x, message, factor, result=factor)
+    if (is_bad := np.isnan(on_host(factor)).any(axis=(-2, -1))).any():
+        raise ValueError(f"{message} {_what_is_wrong(on_host(cov)[is_bad][0])}")
+    return factor

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend.modes import namespace, varying_like
+from .._backend.modes import bit_length, namespace, varying_like
 from .._math.rows import row_max, row_sum
 from .._types import Array, Numbers
 
@@ -45,8 +45,9 @@ def _parts(weights: Numbers) -> tuple[Numbers, Numbers]:
     return xp.where(exponent == 0, np.uint64(0), ((raw << (63 - digits)) | TOTAL) >> 1), exponent
 
 
-def _room(count: int) -> int:
-    return (count - 1).bit_length() + 1
+def _room(count: int) -> Numbers:
+    """Return how many leading bits to leave free, so that `count` terms cannot overflow."""
+    return bit_length(count - 1) + 1
 
 
 def _spare(total: Numbers, count: int) -> Numbers:
@@ -55,7 +56,7 @@ def _spare(total: Numbers, count: int) -> Numbers:
         return sum(
             (total + count <= 1 << 63 - k).astype(np.uint64) for k in range(1, _room(count) + 1)
         )
-    return jnp.minimum(lax.clz(total + (count - 1)) - 1, _room(count))
+    return jnp.minimum(lax.clz(total + jnp.asarray(count - 1).astype(np.uint64)) - 1, _room(count))
 
 
 def _factor(total: Numbers) -> Numbers:

@@ -169,7 +169,7 @@ def draw_index(
     """
     rows, count = lax.stop_gradient(rows), rows.shape[-1]
     weights, draws = to_weights(rows), math.prod(stream.shape)
-    is_tuned = target().cpu and target().local and not is_symbolic(count) and draws > 0
+    is_tuned = target().cpu and target().local and not is_symbolic(count) and draws != 0
     is_single = is_tuned and weights.dtype == np.float32
 
     def position() -> U64:

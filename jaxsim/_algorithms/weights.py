@@ -24,11 +24,13 @@ from .._arguments.domains import NONNEGATIVE
 from .._arguments.dtypes import as_dtype, is_kind
 from .._arguments.failures import as_counts, fail_unless
 from .._arguments.labels import aligned
-from .._backend.modes import namespace
+from .._arguments.shapes import as_size
+from .._backend.modes import is_symbolic, namespace
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import replicated, take
 from .._engine.lookups import table_index_bits
+from .._engine.loops import select
 from .._math.gradients import no_gradient
 from .._math.rows import row_max
 from .._types import Array, ArrayLike, Numbers
@@ -50,10 +52,12 @@ def is_valid(weights: Numbers) -> Numbers:
     return (top >= info.tiny.view(word)) & (top <= info.max.view(word))
 
 
-def read_weights(name: str, weights: Numbers) -> Numbers:
+def read_weights(name: str, weights: Numbers, *, may_be_symbolic: bool = False) -> Numbers:
     """One checked vector of float weights: a NumPy array if it is concrete."""
     weights = clamp_rounding_negatives(as_array(name, weights))
-    if weights.ndim != 1 or not 1 <= weights.size <= MOST_WEIGHTS:
+    if not may_be_symbolic:
+        as_size(f"The number of {name}", weights.size)
+    if weights.ndim != 1 or not (is_symbolic(weights.size) or 1 <= weights.size <= MOST_WEIGHTS):
         raise ValueError(
             f"{name} must be a vector of 1 to 2^30 numbers, got shape {weights.shape}. Use "
             "jax.vmap for a batch of vectors."
@@ -94,7 +98,11 @@ def noting_counts(draws: Array, values: Numbers) -> Array:
 
 
 def random_bits(stream: Stream, outcomes: int) -> U64:
-    return table_index_bits(stream, whole=outcomes > MOST_FOR_HALF_A_HASH)
+    """Return the bits that pick one of so many outcomes."""
+    if not is_symbolic(outcomes):
+        return table_index_bits(stream, whole=outcomes > MOST_FOR_HALF_A_HASH)
+    whole, half = (table_index_bits(stream.replay(), whole) for whole in (True, False))
+    return select(jnp.asarray(outcomes).astype(np.uint32) > MOST_FOR_HALF_A_HASH, whole, half)
 
 
 def label(index: Array, valid: Numbers, values: Array | None) -> Array:

@@ -9,10 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
 
 from .._backend.modes import is_symbolic, namespace, standard_promotion
 from .._types import ArrayLike, DType, Numbers, PyTree, Shape
-from .dtypes import as_dtype, is_kind, working_dtype
+from .dtypes import is_kind, jax_float
 
 
 def is_traced(x: Any) -> bool:
@@ -127,16 +129,15 @@ def as_float(name: str, value: ArrayLike, dtype: DType = None) -> Numbers:
     """A float array of `dtype`; by default that of the value, widened to at least float32."""
     array = as_array(name, value)
     if dtype is None:
-        floating = jnp.issubdtype(array.dtype, jnp.floating)
-        dtype = working_dtype(as_dtype(array.dtype if floating else None))
+        dtype = jax_float(array.dtype)
     with np.errstate(over="ignore"):
         return array if array.dtype == dtype else array.astype(dtype)
 
 
-def on_device(tree: PyTree) -> PyTree:
-    """Host arrays as JAX arrays that stay concrete inside jit."""
+def on_device(tree: PyTree, *originals: Any) -> PyTree:
+    """Make host arrays into JAX arrays that stay concrete inside jit, beside the `originals`."""
     with jax.ensure_compile_time_eval(), jax.transfer_guard_host_to_device("allow"):
-        return jax.tree.map(jnp.asarray, tree)
+        return jax.tree.map(lambda x: placed_like(jnp.asarray(x), *originals), tree)
 
 
 def on_host(x: Numbers) -> np.ndarray:
@@ -149,3 +150,16 @@ def on_host(x: Numbers) -> np.ndarray:
 
 def shape_of(name: str, value: ArrayLike) -> Shape:
     return as_array(name, value).shape
+
+
+def placed_like(x: Numbers, *originals: Any) -> Numbers:
+    """Put an array that was computed on the host back where the user's arrays were committed."""
+    homes = [y for y in originals if isinstance(y, jax.Array) and not is_traced(y) and y.committed]
+    if not homes or is_traced(x):
+        return x
+    home = max(homes, key=lambda y: y.shape == x.shape)
+    sharding = home.sharding
+    if home.shape != x.shape and isinstance(sharding, NamedSharding):
+        sharding = NamedSharding(sharding.mesh, P())
+    with jax.ensure_compile_time_eval(), jax.transfer_guard_host_to_device("allow"):
+        return jax.device_put(x, sharding)

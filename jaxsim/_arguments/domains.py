@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend.modes import namespace
 from .._types import ArrayLike, DType, Numbers
-from .arrays import as_array, as_float, clamp_rounding_negatives, is_traced, on_host
+from .arrays import as_array, as_float, clamp_rounding_negatives, is_traced, on_host, placed_like
 from .checks import checked, require
 from .dtypes import is_kind
 from .shapes import as_shape
@@ -64,7 +64,7 @@ class Domain:
         if isinstance(array, jax.Array) and not is_traced(array):
             host = on_host(array)
             converted = self.read(owner, name, host, dtype)
-            return array if converted is host else converted
+            return array if converted is host else placed_like(converted, array)
         array = clamp_rounding_negatives(array) if self.conversion is Conversion.WEIGHTS else array
         message = f"{owner}: {name} must be {self.text}, got {{}}. Pass a value in that range."
         if self.conversion is Conversion.WHOLE:

@@ -1,12 +1,14 @@
 """Reading the dtype of the draws."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend import internals
 from .._backend.modes import has_x64
 from .._types import DType
 
@@ -27,8 +29,34 @@ def is_kind(dtype: np.dtype, kinds: str) -> bool:
 
 
 def as_dtype(dtype: DType, default: DType = float, kinds: str = "float") -> np.dtype:
-    """The dtype of the draws, which must be of one of the `kinds`."""
-    return _canonical(default if dtype is None else dtype, kinds, has_x64())  # type: ignore[arg-type]
+    """Read the dtype of the draws, which must be of one of the `kinds`.
+
+    A 64-bit dtype that is asked for while x64 is off follows `jax_explicit_x64_dtypes`.
+    """
+    wanted: Any = default if dtype is None else dtype
+    narrow = _canonical(wanted, kinds, has_x64())
+    if dtype is None or any(dtype is kind for kind in (int, float, complex)):
+        return narrow
+    if (wide := np.dtype(dtype)).itemsize == narrow.itemsize:
+        return narrow
+    if (policy := internals.explicit_x64_policy()) == "allow":
+        return wide
+    message = f"dtype {wide} is not available. Enable jax_enable_x64, or ask for {narrow}"
+    if policy == "error":
+        raise ValueError(f"{message}.")
+    warnings.warn(f"{message}, which the draws will be.", stacklevel=3)
+    return narrow
+
+
+def jax_float(dtype: DType) -> np.dtype:
+    """Return the float type in which JAX computes on an array of this dtype."""
+    is_float = is_kind(np.dtype(dtype), "float")
+    return working_dtype(jax.dtypes.canonicalize_dtype(dtype if is_float else float))
+
+
+def needs_x64(dtype: DType) -> bool:
+    """Whether draws of this dtype can only be computed by turning x64 on."""
+    return not has_x64() and working_dtype(dtype) == np.float64
 
 
 @functools.lru_cache(maxsize=None, typed=True)

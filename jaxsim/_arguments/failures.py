@@ -4,18 +4,19 @@ A failed bool is False, and a PRNG key cannot show a failure.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from .._backend.modes import standard_promotion
+from .._backend.modes import standard_promotion, varying_like
 from .._math.gradients import with_derivative_of
-from .._types import Array, Numbers, PyTree
+from .._types import Array, Numbers
+from .checks import Strictness, strictness
 
 
 def fail_unless(valid: Numbers, x: Array) -> Array:
@@ -64,47 +65,48 @@ def _pass_derivative(placeholder: float, primals: Any, tangents: Any) -> tuple[A
         return x, tangent + jnp.zeros_like(x)
 
 
-_COUNTS = "jaxsim counts"
-#: Equations that hand on the values of their first operand.
-_HANDING_ON = frozenset(
-    (
-        *("broadcast_in_dim", "check", "convert_element_type", "copy", "device_put", "pvary"),
-        *("reshape", "reshard", "sharding_constraint", "slice", "squeeze", "transpose"),
-    )
-)
+def has_failure_value(x: Array) -> Array:
+    """Where x is NaN or -1. That means a failure only in draws that are never negative."""
+    return jnp.isnan(x) if jnp.issubdtype(x.dtype, jnp.inexact) else ~x == 0
+
+
+def flagged(x: Array, failed: Array) -> Array:
+    """Return x, and record in the trace which of its elements have failed.
+
+    Arithmetic hides a -1, and a comparison hides a NaN. `_engine/tracking.py` reads this record to
+    follow a failure through both. The record compiles to nothing.
+    """
+    if not isinstance(x, jax.core.Tracer) or strictness() is Strictness.TOLERANT:
+        return x
+    return flag_p.bind(*varying_like((x, jnp.broadcast_to(failed, x.shape))))
+
+
+def flag_nans(x: Array) -> Array:
+    """Flag each NaN as a failure. Any other type passes as it is."""
+    return flagged(x, jnp.isnan(x)) if jnp.issubdtype(x.dtype, jnp.inexact) else x
 
 
 def as_counts(x: Array) -> Array:
-    """Note in the trace that these integers are never negative, so that -1 is a failure in them."""
+    """Flag each -1 as a failure, in integers that are otherwise never negative."""
     is_needed = isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.integer)
-    return checkpoint_name(x, _COUNTS) if is_needed else x
+    return flagged(x, has_failure_value(x)) if is_needed else x
 
 
-def _is_noted(jaxpr: Any, variable: Any) -> bool:
-    for equation in reversed(jaxpr.eqns):
-        place = next((i for i, out in enumerate(equation.outvars) if out is variable), None)
-        if place is None:
-            continue
-        if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"].jaxpr
-            return _is_noted(inner, inner.outvars[place])
-        if equation.primitive.name not in _HANDING_ON:
-            return equation.primitive.name == "name" and equation.params["name"] == _COUNTS
-        variable = equation.invars[0]
-    return False
+def _batch_flag(operands: Any, axes: Any) -> tuple[Array, int]:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    x, failed = (
+        lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
+    )
+    return flagged(x, failed), 0
 
 
-def gives_counts(function: Callable[[], PyTree]) -> list[bool]:
-    """For each array that function() returns, whether it was noted `as_counts`."""
-    jaxpr = jax.make_jaxpr(function)().jaxpr
-    return [_is_noted(jaxpr, variable) for variable in jaxpr.outvars]
-
-
-def has_succeeded(x: Array, counts: bool) -> Array:
-    """Where x is not a failure. In integers that may be negative, -1 is a value like any other."""
-    if jnp.issubdtype(x.dtype, jnp.inexact):
-        return ~jnp.isnan(x)
-    return ~x != 0 if counts else jnp.ones_like(x, bool)
+flag_p = Primitive("flag_failures")
+flag_p.def_impl(lambda x, _: x)
+flag_p.def_abstract_eval(lambda x, _: x)
+mlir.register_lowering(flag_p, lambda _, x, __: [x])
+ad.primitive_jvps[flag_p] = lambda primals, tangents: (flag_p.bind(*primals), tangents[0])
+batching.primitive_batchers[flag_p] = _batch_flag
 
 
 def cast_or_fail(x: Array, dtype: np.dtype) -> Array:
@@ -113,6 +115,8 @@ def cast_or_fail(x: Array, dtype: np.dtype) -> Array:
         return x.astype(dtype)
     if jnp.issubdtype(x.dtype, jnp.integer):
         new = x.astype(dtype)
-        return fail_unless((new.astype(x.dtype) == x) & ((new < 0) == (x < 0)), new)
-    fits = (x >= float(jnp.iinfo(dtype).min)) & (x < float(jnp.iinfo(dtype).max + 1))
-    return fail_unless(fits, jnp.where(fits, x, 0).astype(dtype))
+        fits = (new.astype(x.dtype) == x) & ((new < 0) == (x < 0))
+    else:
+        fits = (x >= float(jnp.iinfo(dtype).min)) & (x < float(jnp.iinfo(dtype).max + 1))
+        new = jnp.where(fits, x, 0).astype(dtype)
+    return flagged(fail_unless(fits, new), ~fits)

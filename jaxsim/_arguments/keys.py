@@ -1,11 +1,13 @@
 """Reading a PRNG key."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._backend import internals
 from .._types import Array
 
 
@@ -21,6 +23,14 @@ def one_key(key: Any) -> Array:
         batch = key.shape
     elif dtype == np.uint32 and key.shape[-1:] in ((1,), (2,), (4,)):
         batch = key.shape[:-1]
+        if (policy := internals.legacy_key_policy()) != "allow":
+            message = (
+                f'key is a raw uint32 array, and jax_legacy_prng_key is "{policy}". '
+                "Make keys with jax.random.key(seed)."
+            )
+            if policy == "error":
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=4)
     else:
         raise TypeError(f"key must be a PRNG key, got {key!r}. Make one with jax.random.key(seed).")
     if batch:

@@ -13,7 +13,7 @@ from jax import lax
 from .._types import Array, ArrayLike, DType, Numbers, Shape
 from .arrays import is_traced
 from .checks import checked
-from .domains import Domain, Relation
+from .domains import Conversion, Domain, Relation
 from .dtypes import working_dtype
 from .failures import with_placeholder
 from .labels import co_aligned
@@ -56,10 +56,13 @@ class Parameters:
         pairs = zip(self.domains.items(), shapes, strict=True)
         return as_shape(shape, **{name: s[: len(s) - domain.rank] for (name, domain), s in pairs})
 
-    def guard(self, values: Sequence[Array]) -> tuple[Numbers, list[Array]]:
+    def guard(
+        self, values: Sequence[Array], everything: bool = False
+    ) -> tuple[Numbers, list[Array]]:
         """Return which elements have valid parameters, and the values with placeholders for others.
 
-        The mask is the plain `True` if there is nothing to check.
+        The mask is the plain `True` if there is nothing to check. A domain that leaves its check to
+        the kernel counts only with `everything`.
         """
         domains = self.domains
         named = dict(zip(domains, values, strict=True))
@@ -70,7 +73,7 @@ class Parameters:
             named[name] = with_placeholder(good, named[name], domains[name].placeholder)
 
         for name, domain in domains.items():
-            if domain.engine_checks:
+            if domain.engine_checks or (everything and domain.conversion is not Conversion.NONE):
                 good = jnp.all(domain.holds(named[name]), axis=tuple(range(-domain.rank, 0)))
                 replace(good, name)
                 valid &= good

@@ -5,8 +5,11 @@ of JAX's primitives. Each use here has a fallback or a clear error, and a test i
 `tests/backend/test_internals.py`.
 """
 
+import contextlib
 import dataclasses
+import enum
 import functools
+import importlib
 import inspect
 import sys
 import types
@@ -15,7 +18,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core.primitives
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var
 
 
 def setting(name: str, default: Any = None) -> Any:
@@ -203,3 +206,100 @@ def initializer_replacements() -> list[Replacement]:
 
     assign = functools.partial(setattr, module, "_scaled_normal")
     return [Replacement(lambda: assign(scaled), lambda: assign(helper))]
+
+
+class Form(enum.Enum):
+    """How the elements of an equation's results depend on those of its operands."""
+
+    #: Each on the operands' elements at the same place.
+    ELEMENTWISE = enum.auto()
+    #: Likewise, but only on the predicate and on the operand that it selects.
+    SELECT = enum.auto()
+    #: The first operand's elements are moved, as the other operands say.
+    MOVE = enum.auto()
+    #: The elements of all operands are moved.
+    JOIN = enum.auto()
+    #: Each on the operand's elements along some axes.
+    REDUCE = enum.auto()
+    JIT = enum.auto()
+    #: A function with rules of its own, such as a custom derivative.
+    WRAPPED = enum.auto()
+    COND = enum.auto()
+    WHILE = enum.auto()
+    SCAN = enum.auto()
+    #: Each may depend on all. A primitive that JAX renames lands here, which is safe.
+    UNKNOWN = enum.auto()
+
+
+_NAMES = {
+    Form.ELEMENTWISE: """
+        abs acos add add_any and asin atan atan2 ceil clamp convert_element_type copy cos cosh
+        device_put digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite
+        le lgamma log log1p logistic lt max min mul ne neg nextafter not or pow pvary rem reshard
+        round rsqrt sharding_constraint shift_left shift_right_arithmetic shift_right_logical sign
+        sin sinh sqrt square stop_gradient sub tan tanh xor""",
+    Form.SELECT: "select_n",
+    Form.MOVE: "broadcast_in_dim dynamic_slice reshape rev slice split squeeze transpose unstack",
+    Form.JOIN: "concatenate optimization_barrier pad stack",
+    Form.REDUCE: "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum",
+    Form.JIT: "jit",
+    Form.WRAPPED: "custom_jvp_call custom_vjp_call remat2 checkpoint",
+    Form.COND: "cond",
+    Form.WHILE: "while",
+    Form.SCAN: "scan",
+}
+_FORMS = {name: form for form, names in _NAMES.items() for name in names.split()}
+
+
+def form_of(equation: JaxprEqn) -> Form:
+    """Classify an equation by the name of its primitive."""
+    return _FORMS.get(equation.primitive.name, Form.UNKNOWN)
+
+
+def run_equation(within: Jaxpr, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """Apply one equation of a jaxpr to these operands, in the context in which it was traced."""
+    variables: Any = [Var(x.aval) for x in equation.invars]
+    results = [Var(x.aval) for x in equation.outvars]
+    alone = Jaxpr(
+        [],
+        variables,
+        results,
+        [equation.replace(invars=variables, outvars=results)],
+        equation.effects,
+        within.debug_info.with_unknown_names(),
+    )
+    return jax.core.eval_jaxpr(alone, [], *operands)
+
+
+def context_of(equation: JaxprEqn) -> Any:
+    """Return a context manager for the mesh and the settings under which an equation was traced."""
+    return getattr(getattr(equation, "ctx", None), "manager", contextlib.nullcontext())
+
+
+def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:
+    """Return how many of a scan's operands are constants, and how many are its carry."""
+    parameters = equation.params
+    if "num_carry" in parameters:  # JAX 0.10.
+        return parameters["num_consts"], parameters["num_carry"]
+    constants, carry, _ = parameters["ft_in"].unpack()
+    return len(constants), len(carry)
+
+
+def refuse_in_pallas(primitives: list[Primitive], message: str) -> None:
+    """Make Pallas raise this message for a TPU or a GPU. If we cannot, its own error stands."""
+
+    def refuse(*_: Any, **__: Any) -> None:
+        raise NotImplementedError(message)
+
+    backends = {"mosaic": "register_lowering_rule", "triton": "register_lowering"}
+    for backend, register in backends.items():
+        with contextlib.suppress(ImportError, AttributeError, TypeError):
+            module = importlib.import_module(f"jax._src.pallas.{backend}.lowering")
+            for primitive in primitives:
+                getattr(module, register)(primitive)(refuse)
+
+
+def explicit_x64_policy() -> str:
+    """Return "warn", "allow" or "error": what JAX does with a 64-bit dtype while x64 is off."""
+    policy = setting("jax_explicit_x64_dtypes", "warn")
+    return getattr(policy, "name", policy).lower()

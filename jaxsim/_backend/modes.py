@@ -78,3 +78,10 @@ def per_element(function: Callable[..., PyTree], ndim: int, axes: Any = 0) -> Ca
     for _ in range(ndim):
         function = jax.vmap(function, axes)
     return function
+
+
+def bit_length(size: int) -> Numbers:
+    """Return `size.bit_length()`; for a symbolic size as a uint64, which needs x64."""
+    if not is_symbolic(size):
+        return size.bit_length()
+    return 64 - lax.clz(jnp.asarray(size).astype(np.uint64))

@@ -64,14 +64,16 @@ def place(x: Array, sharding: NamedSharding | None) -> Array:
     return lax.with_sharding_constraint(x, sharding)
 
 
+def with_whole_rows(x: Array, rank: int) -> Array:
+    """Gather the last `rank` axes of x, if they are explicitly sharded."""
+    sharding, kept = jax.typeof(x).sharding, jnp.ndim(x) - rank
+    spec = spec_of(sharding, jnp.ndim(x))
+    return place(x, with_spec(sharding, spec[:kept])) if any(spec[kept:]) else x
+
+
 def replicated(tree: PyTree) -> PyTree:
     """Gather explicitly sharded leaves, for the small inputs that every device reads whole."""
-
-    def gather(x: Array) -> Array:
-        sharding = jax.typeof(x).sharding
-        return place(x, with_spec(sharding, ())) if any(sharding.spec) else x
-
-    return jax.tree.map(gather, tree)
+    return jax.tree.map(lambda x: with_whole_rows(x, jnp.ndim(x)), tree)
 
 
 def take(table: Array, index: Array, mode: str = "promise_in_bounds") -> Array:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.failures import fail_unless, has_succeeded
+from .._arguments.failures import fail_unless, flagged
 from .._arguments.shapes import as_size
 from .._backend.modes import varying_like
 from .._backend.target import target
 from .._math.exact import compensated_add
-from .._types import Array, PyTree
+from .._types import Array, Numbers, PyTree
 
 MOST_TIME_STEPS = 2**31 - 2
 #: Prepared steps are short, so on an accelerator this many share one turn of the loop, and
@@ -104,26 +104,28 @@ class Sum(NamedTuple):
     def zero(like: Array) -> "Sum":
         return Sum(jnp.zeros_like(like), jnp.zeros_like(like))
 
-    def plus(self, term: Array, counts: bool = False) -> "Sum":
-        """With `counts`, a term of -1 is a failure, and the sum keeps it."""
+    def plus(self, term: Array, failed: Numbers = False) -> "Sum":
+        """Add a term. Once a term has failed, so has the sum."""
         if jnp.issubdtype(term.dtype, jnp.inexact):
+            term = term if failed is False else fail_unless(~failed, term)
             return Sum(*compensated_add(self.total, self.error, term))
         total = self.total + term
-        fails = ((total < self.total) != (term < 0)) | ~has_succeeded(term, counts)
+        fails = ((total < self.total) != (term < 0)) | failed
         return Sum(total, self.error | fails.astype(term.dtype))
 
     @property
     def value(self) -> Array:
         if jnp.issubdtype(self.total.dtype, jnp.inexact):
             return self.total
-        return fail_unless(self.error == 0, self.total)
+        return flagged(fail_unless(self.error == 0, self.total), self.error != 0)
 
 
-def sums_from_zero(terms: Array, counts: bool = False) -> Array:
-    """0 and the sums of the first 1, 2, ... terms, in order, so that more terms change none."""
+def sums_from_zero(terms: Array, failed: Numbers = False) -> Array:
+    """Return 0 and the sums of the first 1, 2, ... terms, in order, so more terms change none."""
     zero = Sum.zero(jnp.zeros_like(terms, shape=terms.shape[1:]))
 
     def add(t: Array, total: Sum) -> Sum:
-        return total.plus(lax.dynamic_index_in_dim(terms, t, keepdims=False), counts)
+        at = functools.partial(lax.dynamic_index_in_dim, index=t, keepdims=False)
+        return total.plus(at(terms), failed is not False and at(failed))
 
     return unfold(add, zero, len(terms) + 1, record=lambda total: total.value, like=terms)

@@ -11,16 +11,16 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding
 
-from .._arguments.checks import Strictness, strictness
+from .._arguments.checks import Strictness, check_p, strictness
 from .._arguments.domains import Domain, Relation
-from .._arguments.dtypes import is_kind, working_dtype
-from .._arguments.failures import as_counts, fail_quietly, fail_unless
+from .._arguments.dtypes import is_kind, needs_x64, working_dtype
+from .._arguments.failures import as_counts, fail_quietly, fail_unless, flag_nans, flag_p, flagged
 from .._arguments.keys import as_key, one_key
 from .._arguments.parameters import Parameters
 from .._arguments.shapes import as_lengths, check_looped_size, check_size
 from .._arguments.shardings import as_named, as_sharding, block_shape
 from .._backend import internals
-from .._backend.modes import has_x64, size_bound
+from .._backend.modes import has_x64, size_bound, standard_promotion
 from .._bits import variate
 from .._bits.stream import Stream, key_words
 from .._math.gradients import no_gradient
@@ -28,7 +28,12 @@ from .._types import Array, ArrayLike, DType, Numbers, PyTree, Shape, ShapeLike,
 from . import devices
 from .count import ExactCount
 from .job import Job, Operands, Trait
-from .primitive import run_job
+from .primitive import draw_p, run_job
+
+_NO_PALLAS = (
+    "jaxsim cannot draw inside a Pallas kernel. Draw outside it and pass the draws in, or call "
+    "jax.random there, which jaxsim.patch() leaves to JAX."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,6 +78,19 @@ class KernelSampler:
         Returns:
             What the kernel returns, in which each array has the shape (*leading, *shape, *event).
         """
+        if needs_x64(dtype):
+            with jax.enable_x64():
+                named: Any = {
+                    "shape": shape,
+                    "dtype": dtype,
+                    "out_sharding": out_sharding,
+                    "cast": cast,
+                }
+                return self(
+                    key, *values, shared=shared, event=event, leading=leading, **named, **options
+                )
+        if internals.is_tracing_pallas():
+            internals.refuse_in_pallas([draw_p, check_p, flag_p], _NO_PALLAS)
         key, x64 = one_key(key), has_x64()
         if all(type(value) in (int, float, bool) for value in values):
             arrays = _read_numbers(self.parameters, dtype, x64, *values)  # type: ignore[arg-type]
@@ -177,7 +195,7 @@ def _compiled(
         elif Trait.DISCRETE in traits:
             values = lax.stop_gradient(values)
         values = [
-            lax.broadcast_to_rank(x, len(batch) + rank)
+            devices.with_whole_rows(lax.broadcast_to_rank(x, len(batch) + rank), rank)
             for x, rank in zip(values, ranks, strict=True)
         ]
         job = Job(
@@ -196,7 +214,22 @@ def _compiled(
             job, Operands(key_words(as_key(key)), tuple(values), devices.replicated(shared))
         )
         result = jax.tree.map(lambda x: devices.place(x, whole), result)
-        return jax.tree.map(as_counts, result) if Trait.COUNTS in traits else result
+        can_fail = bool(values or shared) and Trait.CLOSURE not in traits
+        return jax.tree.map(lambda x: _flag(kernel, values, x), result) if can_fail else result
 
     sample.__name__ = parameters.owner
     return jax.jit(sample)
+
+
+def _flag(kernel: _GuardedKernel, values: Sequence[Array], x: Array) -> Array:
+    """Record which draws have failed: by their value where that tells, else by their parameters."""
+    if Trait.COUNTS in kernel.sampler.traits and is_kind(x.dtype, "integer"):
+        return as_counts(x)
+    if not is_kind(x.dtype, "integer or bool"):
+        return flag_nans(x)
+    with standard_promotion():
+        valid = kernel.sampler.parameters.guard(lax.stop_gradient(values), everything=True)[0]
+    if valid is True:
+        return x
+    first = len(kernel.leading)
+    return flagged(x, ~lax.expand_dims(valid, [*range(first), *range(first + valid.ndim, x.ndim)]))

@@ -18,13 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
 
-from .._arguments.failures import fail_unless, gives_counts, has_succeeded
+from .._arguments.failures import flag_nans
 from .._arguments.shardings import as_sharding
 from .._backend.modes import per_element, standard_promotion
 from .._backend.target import UNKNOWN_TARGET, targeting
 from .._types import Array, Elementwise, PyTree, Sampler, Shape, Sharding
 from .devices import automatically
 from .keys import fold_in
+from .tracking import tracked
 
 
 def compiled(
@@ -44,7 +45,8 @@ def compiled(
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _call(function: Any, sharding: NamedSharding | None, static: Any, args: Sequence[Any]) -> Any:
     with standard_promotion(), targeting(UNKNOWN_TARGET):
-        return automatically(functools.partial(function, **dict(static)), sharding)(*args)
+        result = automatically(functools.partial(function, **dict(static)), sharding)(*args)
+        return jax.tree.map(flag_nans, result)
 
 
 def elementwise(name: str, function: Elementwise, x: Array) -> Array:
@@ -79,9 +81,9 @@ def batch_axes(sampler: Sampler, key: Array, shape: Shape) -> PyTree:
     return jax.tree.map(find, *draws)
 
 
-def draw_from(sampler: Sampler, key: Array, index: Any, shape: Shape) -> Array:
-    """The index-th independent array of draws from the user's sampler."""
-    draws = jnp.asarray(sampler(fold_in(key, index), shape=shape))
+def draw_from(sampler: Sampler, key: Array, index: Any, shape: Shape) -> tuple[Array, Array]:
+    """Return the index-th independent array of the user's draws, and which of them have failed."""
+    draws, failed = tracked(lambda: jnp.asarray(sampler(fold_in(key, index), shape=shape)))
     # A path of as many times as there are elements has the right shape by chance.
     is_unclear = shape and draws.shape[len(shape) :] and draws.shape[1] == shape[0]
     if draws.shape[: len(shape)] != shape or (is_unclear and _is_time_first(sampler, key, shape)):
@@ -90,7 +92,7 @@ def draw_from(sampler: Sampler, key: Array, index: Any, shape: Shape) -> Array:
             "are not those. Pass a callable that is used as sampler(key, shape=shape), and move "
             "any axis of time behind them."
         )
-    return draws
+    return draws, failed
 
 
 def _is_time_first(sampler: Sampler, key: Array, shape: Shape) -> bool:
@@ -100,15 +102,9 @@ def _is_time_first(sampler: Sampler, key: Array, shape: Shape) -> bool:
         return False
 
 
-def draws_counts(sampler: Sampler, key: Array, shape: Shape) -> bool:
-    """Whether an integer -1 from this sampler is a failure value."""
-    return all(gives_counts(lambda: sampler(key, shape=shape)))
-
-
-def summable(x: Array, counts: bool) -> Array:
-    """x, widened so that sums of it neither stall nor wrap at once, with its failures."""
+def summable(x: Array) -> Array:
+    """Widen x, so that sums of it neither stall nor wrap at once."""
     if x.dtype.itemsize >= 4:
         return x
-    if jnp.issubdtype(x.dtype, jnp.inexact):
-        return x.astype(np.float32)
-    return fail_unless(has_succeeded(x, counts), x.astype(jax.dtypes.canonicalize_dtype(int)))
+    is_float = jnp.issubdtype(x.dtype, jnp.inexact)
+    return x.astype(np.float32 if is_float else jax.dtypes.canonicalize_dtype(int))

@@ -44,7 +44,7 @@ def later_sums(x: Array) -> Array:
     Within a block of 16 the terms are added from the first; the sums of later blocks, found in
     the same way, come last. That order decides the values of `multinomial`.
     """
-    count, rest = len(x), [(0, 0)] * (x.ndim - 1)
+    count, rest = x.shape[0], [(0, 0)] * (x.ndim - 1)
     if count <= _BLOCK:
         padded = jnp.pad(x, [(0, count), *rest])
         return functools.reduce(operator.add, (padded[k : k + count] for k in range(count)), 0 * x)

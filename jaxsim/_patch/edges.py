@@ -15,7 +15,7 @@ from jax import lax
 from .. import random
 from .._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
 from .._arguments.dtypes import as_dtype, is_kind
-from .._arguments.failures import has_succeeded
+from .._arguments.failures import has_failure_value
 from .._backend.modes import size_bound
 from .._engine.loops import any_in_batch
 from .._types import Array, DType, Numbers, Shape
@@ -25,10 +25,6 @@ _FEW_OUTCOMES = 32
 
 def _as_floats(*values: Array) -> list[Array]:
     return [x if is_kind(x.dtype, "float") else x.astype(as_dtype(None)) for x in values]
-
-
-def _has_failed(count: Array) -> Array:
-    return ~has_succeeded(count, counts=True)
 
 
 def _largest(dtype: Any) -> Any:
@@ -104,14 +100,14 @@ def choice(
 def poisson(key: Array, lam: Array, **options: Any) -> Array:
     """A count too large for the dtype saturates."""
     count = random.poisson(key, lam, **options)
-    return jnp.where(_has_failed(count) & (lam > 0), _largest(count.dtype), count)
+    return jnp.where(has_failure_value(count) & (lam > 0), _largest(count.dtype), count)
 
 
 def geometric(key: Array, p: Array, **options: Any) -> Array:
     """A count too large for the dtype saturates, and a p outside [0, 1] gives 0."""
     count = random.geometric(key, p, **options)
     answer = jnp.where((p >= 0) & (p <= 1), _largest(count.dtype), 0)
-    return jnp.where(_has_failed(count), answer, count)
+    return jnp.where(has_failure_value(count), answer, count)
 
 
 def binomial(key: Array, n: Array, p: Array, **options: Any) -> Array:

@@ -10,16 +10,17 @@ from jax import lax
 
 from .._arguments.arrays import is_traced, on_host, shape_of
 from .._arguments.domains import WHOLE
-from .._arguments.failures import as_counts, fail_unless, has_succeeded
+from .._arguments.failures import fail_unless, flagged
 from .._arguments.keys import as_key
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, widened
 from .._backend.modes import varying_like, zeros_like_output
 from .._backend.workarounds import materialize
 from .._bits.stream import threefry_key
+from .._engine.keys import fold_in
 from .._engine.loops import MOST_STEPS, max_in_batch, select
 from .._engine.paths import Sum
-from .._engine.user_functions import compiled, draw_from, draws_counts, summable
+from .._engine.user_functions import compiled, draw_from, summable
 from .._math.gradients import no_gradient
 from .._types import Array, ArrayLike, Sampler, Shape, ShapeLike, Sharding
 from ..methods import AliasTable, alias_table
@@ -27,35 +28,33 @@ from ..methods import AliasTable, alias_table
 
 def _mix(key: Array, table: AliasTable, samplers: Sequence[Sampler], *, shape: Shape) -> Array:
     key = threefry_key(key)
-    index = draw_from(table.sample, key, 0, shape)
-
-    counts = [draws_counts(sampler, key, shape) for sampler in samplers]
+    index = table.sample(fold_in(key, 0), shape)
     draw = [
         jax.jit(functools.partial(draw_from, s, key, i, shape)) for i, s in enumerate(samplers, 1)
     ]
-    dtype = jnp.result_type(*(jax.eval_shape(component) for component in draw))
+    dtype = jnp.result_type(*(jax.eval_shape(component)[0] for component in draw))
+    is_float = jnp.issubdtype(dtype, jnp.inexact)
 
-    def component(i: int) -> Array:
-        x = draw[i]()
-        return (
-            fail_unless(has_succeeded(x, True), x.astype(dtype)) if counts[i] else x.astype(dtype)
-        )
+    def component(i: int) -> list[Array]:
+        """Floats carry their failures themselves, which saves storing the mask."""
+        x, failed = draw[i]()
+        return [fail_unless(~failed, x.astype(dtype)), *([] if is_float else [failed])]
 
-    def blend(i: int, so_far: Array) -> Array:
-        draws = component(i)
-        if draws.shape != so_far.shape:
+    def blend(i: int, so_far: list[Array]) -> list[Array]:
+        new = component(i)
+        if new[0].shape != so_far[0].shape:
             raise ValueError(
-                f"samplers must all draw one shape, got {so_far.shape} and {draws.shape}. Mix "
-                "laws on the same space."
+                f"samplers must all draw one shape, got {so_far[0].shape} and {new[0].shape}. Mix "
+                "distributions on the same space."
             )
-        return select(index == i, draws, so_far)
+        return select(index == i, new, so_far)
 
     mixed = component(0)
     for i in range(1, len(samplers)):
         # One after the other, so that only two components are ever in memory.
         mixed = materialize(functools.partial(blend, i, mixed))
-    mixed = fail_unless(index >= 0, mixed)
-    return as_counts(mixed) if all(counts) else mixed
+    x = fail_unless(index >= 0, mixed[0])
+    return x if is_float else flagged(x, ~fail_unless(index >= 0, ~mixed[1]))
 
 
 def mixture(
@@ -93,22 +92,23 @@ _TERMS = WHOLE.up_to(MOST_STEPS)
 def _convolve(key: Array, sampler: Sampler, n: Array, *, shape: Shape, most: int | None) -> Array:
     key, valid = threefry_key(key), _TERMS.holds(n)
     n = jnp.where(valid, no_gradient("The lengths of sums", n), 0).astype(np.int32)
-    counts = draws_counts(sampler, key, shape)
     draw = jax.jit(lambda i: draw_from(sampler, key, i, shape))
-    first = zeros_like_output(draw, jnp.zeros((), np.int32))
+    first, _ = zeros_like_output(draw, jnp.zeros((), np.int32))
+    is_float = jnp.issubdtype(first.dtype, jnp.inexact)
 
     def add(i: Array, total: Sum) -> Sum:
-        def term() -> Array:
-            x = summable(draw(jnp.asarray(i, np.int32)), counts)
-            return select(jnp.broadcast_to(i < n, shape), x, jnp.zeros_like(x))
+        def term() -> list[Array]:
+            x, failed = draw(jnp.asarray(i, np.int32))
+            pair = [fail_unless(~failed, summable(x))] if is_float else [summable(x), failed]
+            return select(jnp.broadcast_to(i < n, shape), pair, [*map(jnp.zeros_like, pair)])
 
-        return total.plus(materialize(term), counts)
+        return total.plus(*materialize(term))
 
-    start = varying_like(Sum.zero(summable(first, counts)), first, n)
+    start = varying_like(Sum.zero(summable(first)), first, n)
     total = lax.fori_loop(0, max_in_batch(n) if most is None else most, add, start).value
-    total = total.astype(first.dtype) if jnp.issubdtype(first.dtype, jnp.inexact) else total
-    total = fail_unless(jnp.broadcast_to(valid, shape), total)
-    return as_counts(total) if counts else total
+    valid = jnp.broadcast_to(valid, shape)
+    total = fail_unless(valid, total.astype(first.dtype) if is_float else total)
+    return flagged(total, ~fail_unless(valid, jnp.ones_like(total, bool)))
 
 
 def convolution(

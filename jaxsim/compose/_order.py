@@ -47,13 +47,18 @@ def _near_one(k: Numbers, above: Numbers) -> Numbers:
 
 
 def _is_flat_at_one(quantile: Elementwise, shape: Shape, dtype: np.dtype) -> Array:
-    """Whether the floats next to 1 resolve the quantile, as they do for most bounded laws."""
+    """Whether the floats next to 1 resolve the quantile, as they do for most bounded distributions.
+
+    The last step must be small beside the value, and also beside its distance from the median,
+    because a large location would hide any step.
+    """
     gap = float(np.finfo(dtype).epsneg)
-    last, before = (
-        elementwise("quantile", quantile, jnp.full((1,) * len(shape), 1 - i * gap, dtype))
-        for i in (1, 2)
+    last, before, median = (
+        elementwise("quantile", quantile, jnp.full((1,) * len(shape), u, dtype))
+        for u in (1 - gap, 1 - 2 * gap, 0.5)
     )
-    return jnp.abs(last - before) <= 32 * gap * jnp.abs(last)
+    step, size = jnp.abs(last - before), jnp.abs(last)
+    return (step <= 32 * gap * size) & (step <= 1e-3 * jnp.abs(last - median) + 2 * gap * size)
 
 
 def _draw(

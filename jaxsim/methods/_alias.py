@@ -90,7 +90,7 @@ def alias_table(weights: ArrayLike, values: ArrayLike | None = None) -> AliasTab
     >>> sorted(set(table.sample(key, (100,)).tolist()))
     [10, 30]
     """
-    labels, weights = labels_of(weights), read_weights("weights", weights)
-    values = read_values(values, weights.size, labels)
+    given, weights = weights, read_weights("weights", weights)
+    values = read_values(values, weights.size, labels_of(given))
     table, valid = alias_columns(weights)
-    return on_device(AliasTable(table, valid, values, weights.size))
+    return on_device(AliasTable(table, valid, values, weights.size), given)

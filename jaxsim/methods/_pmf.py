@@ -7,7 +7,7 @@ import numpy as np
 from .._arguments.arrays import is_traced, on_host
 from .._arguments.checks import checked, require
 from .._arguments.dtypes import as_dtype
-from .._arguments.failures import as_counts, fail_unless
+from .._arguments.failures import fail_unless, flagged
 from .._arguments.keys import as_key
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, as_size
@@ -75,8 +75,8 @@ def _search(key: Array, pmf: Elementwise, *, shape: Shape, start: int, max_terms
     is_complete = require(complete, message, total)
     beyond = xp.where(_goes_on(mass), xp.maximum(1 - total, 0), 0).astype(mass.dtype)
     index = guide_table(xp.append(mass, beyond)).sample(key, shape)
-    x = fail_unless(is_complete & (index >= 0) & (index < mass.size), start + index)
-    return as_counts(x) if start >= 0 else x
+    valid = is_complete & (index >= 0) & (index < mass.size)
+    return flagged(fail_unless(valid, start + index), ~valid)
 
 
 def search_pmf(

@@ -127,11 +127,11 @@ def _build(weights: Numbers, search: str) -> tuple[Any, ...]:
 
 
 def _table(weights: Numbers, values: Numbers, search: str) -> InversionTable:
-    labels, weights = labels_of(weights), read_weights("weights", weights)
-    values = read_values(values, weights.size, labels)
+    given, weights = weights, read_weights("weights", weights)
+    values = read_values(values, weights.size, labels_of(given))
     build = jax.jit(_build, static_argnums=1) if is_traced(weights) else _build
     ends, valid, guide, order = build(weights, search)
-    return on_device(InversionTable(ends, valid, values, guide, order, search))
+    return on_device(InversionTable(ends, valid, values, guide, order, search), given)
 
 
 def guide_table(weights: ArrayLike, values: ArrayLike | None = None) -> InversionTable:

@@ -1,7 +1,7 @@
 """Expectations under the user's sampler."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from .._arguments.arrays import as_float
-from .._arguments.failures import fail_unless, gives_counts, has_succeeded
+from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key
 from .._arguments.options import as_function
 from .._arguments.shapes import as_size
 from .._backend.modes import standard_promotion
 from .._bits.stream import threefry_key
 from .._engine.keys import fold_in
+from .._engine.tracking import tracked
 from .._engine.user_functions import batch_axes
 from .._types import Array, ArrayLike, PyTree, Sampler
 from ._blocks import block_length, in_slots, rows_in_use
@@ -24,12 +25,13 @@ from ._mesh import as_mesh
 from ._moments import Moments, of_terms, pooled
 
 
-def _is_sound(counts: Sequence[bool], point: PyTree) -> Array:
+def _is_sound(point: PyTree, failed: PyTree) -> Array:
     """Whether one draw is no failure. Some NaN in an array may be padding, which f can skip."""
     sound = jnp.ones((), bool)
-    for x, is_count in zip(jax.tree.leaves(point), counts, strict=True):
-        if x.size and (is_count or jnp.issubdtype(x.dtype, jnp.inexact)):
-            sound &= (jnp.all if is_count else jnp.any)(has_succeeded(x, is_count))
+    for x, mask in zip(*map(jax.tree.leaves, (point, failed)), strict=True):
+        sound &= ~mask.any()
+        if x.size and jnp.issubdtype(x.dtype, jnp.inexact):
+            sound &= ~jnp.isnan(x).all()
     return sound
 
 
@@ -40,13 +42,14 @@ def _average(
     key = threefry_key(key)
     point = jax.eval_shape(functools.partial(sampler, shape=()), key)
     length = min(block_length(point, jax.eval_shape(f, point)), n)
-    each = functools.partial(jax.vmap, in_axes=(batch_axes(sampler, key, ()),), axis_size=length)
-    is_sound = functools.partial(_is_sound, gives_counts(lambda: sampler(key, shape=(length,))))
+    axes = batch_axes(sampler, key, ())
+    each = functools.partial(jax.vmap, in_axes=(axes,), axis_size=length)
 
     def block(number: Array, shared: Any) -> list[Moments]:
         key, f, sampler, log_weight = shared
-        points = sampler(fold_in(key, number), shape=(length,))
-        values = each(lambda point: fail_unless(is_sound(point), values_of(f, point)))(points)
+        points, failed = tracked(lambda: sampler(fold_in(key, number), shape=(length,)))
+        sound = jax.vmap(_is_sound, (axes, axes), axis_size=length)(points, failed)
+        values = fail_unless(sound, each(functools.partial(values_of, f))(points))
         used = rows_in_use(number, length, n)
         if log_weight is None:
             return [of_terms(values, None, used)]

@@ -13,7 +13,7 @@ import numpy as np
 from .._arguments.arrays import as_array, as_float, is_traced
 from .._arguments.checks import require
 from .._arguments.domains import FINITE, POSITIVE, PROBABILITY, Domain
-from .._arguments.dtypes import as_dtype, is_kind, working_dtype
+from .._arguments.dtypes import as_dtype, is_kind, jax_float
 from .._arguments.failures import fail_unless, with_placeholder
 from .._arguments.labels import co_aligned
 from .._arguments.shapes import as_shape
@@ -111,7 +111,7 @@ class Family:
         arrays = {name: as_array(name, value) for name, value in given.items()}
         as_shape(None, **{name: array.shape for name, array in arrays.items()})
         floats = [
-            working_dtype(as_dtype(array.dtype))
+            jax_float(array.dtype)
             for name, array in arrays.items()
             if is_kind(array.dtype, "float")
             and not (type(given[name]) is float or getattr(array, "weak_type", False))

@@ -1,27 +1,24 @@
 """Walks with any independent increments."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments.failures import as_counts
 from .._arguments.keys import as_key
 from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, check_size
 from .._bits.stream import threefry_key
 from .._engine.paths import as_steps, sums_from_zero
-from .._engine.user_functions import compiled, draw_from, draws_counts, summable
+from .._engine.user_functions import compiled, draw_from, summable
 from .._types import Array, Sampler, Shape, ShapeLike, Sharding
 
 
 def _walk(key: Array, increment: Sampler, *, points: int, shape: Shape) -> Array:
-    key = threefry_key(key)
-    terms = jax.vmap(lambda t: draw_from(increment, key, t, shape))(
-        jnp.arange(points - 1, dtype=np.uint32)
-    )
-    counts = draws_counts(increment, key, shape)
-    path = sums_from_zero(summable(terms, counts), counts)
-    path = as_counts(path) if counts else path
+    draw = functools.partial(draw_from, increment, threefry_key(key), shape=shape)
+    terms, failed = jax.vmap(draw)(jnp.arange(points - 1, dtype=np.uint32))
+    path = sums_from_zero(summable(terms), failed)
     return path.astype(terms.dtype) if jnp.issubdtype(terms.dtype, jnp.inexact) else path
 
 

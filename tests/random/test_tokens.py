@@ -82,3 +82,39 @@ def test_a_vocabulary_takes_at_most_twice_its_logits_and_no_sort(key, dtype):
         "stablehlo.sort"
         not in jax.jit(draw).trace(key, logits).lower(lowering_platforms=("cuda",)).as_text()
     )
+
+
+def test_a_top_k_of_0_or_minus_1_cuts_nothing(key):
+    logits = np.log([0.5, 0.3, 0.2], dtype="f")
+    draw = jax.jit(lambda k: random.categorical(key, logits, shape=(4000, 4), top_k=k))
+    none, also_none, one, bad = draw(np.array([0, -1, 1, -2])).T
+    assert_law(np.append(none, also_none), np.exp(logits))
+    assert (one == 0).all() and (bad == -1).all()
+
+
+def test_ties_can_be_broken_by_index(key):
+    """Against a stable sort, on logits that tie as those of a bfloat16 model do."""
+    rng = np.random.default_rng(0)
+    logits = rng.integers(0, 3, (40, 12)).astype(jnp.bfloat16)
+    k, p = rng.integers(1, 13, 40), rng.uniform(0, 1, 40).astype("f")
+    draws = np.asarray(
+        random.categorical(key, logits, shape=(3000, 40), top_k=k, top_p=p, ties="first")
+    )
+    for row, count, share, drawn in zip(logits.astype(float), k, p, draws.T, strict=True):
+        order = np.argsort(-row, kind="stable")[:count]
+        masses = np.exp(row[order]) / np.exp(row[order]).sum()
+        assert set(drawn) == set(order[masses.cumsum() - masses < share])
+
+
+def test_an_infinite_logit_forces_its_token(key):
+    logits = np.array([[0, np.inf, 9], [np.inf, -np.inf, 0]], "f")
+    assert random.categorical(key, logits).tolist() == [1, 0]
+    assert random.categorical(key, logits, temperature=0.7, top_p=0.5).tolist() == [1, 0]
+    assert random.categorical(key, logits[1], shape=2, replace=False).tolist() == [0, 2]
+
+
+def test_a_column_of_temperatures_draws_a_warning(key):
+    with pytest.warns(UserWarning, match=r"temperature has the shape \(4, 1\)"):
+        jax.eval_shape(
+            lambda: random.categorical(key, np.zeros((4, 7)), temperature=np.ones((4, 1)))
+        )

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms.integers import integer_below
-from ..._arguments.arrays import as_array, as_float, is_traced, on_host
+from ..._arguments.arrays import as_array, as_float, is_traced, on_host, placed_like
 from ..._arguments.checks import Strictness, require, strictness
 from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype, is_kind
-from ..._arguments.failures import as_counts, fail_unless
+from ..._arguments.failures import fail_unless, flagged
 from ..._arguments.labels import co_aligned
 from ..._arguments.shapes import as_shape
 from ..._backend.modes import namespace, standard_promotion
@@ -73,6 +73,7 @@ def _range(minval: ArrayLike, maxval: ArrayLike, dtype: np.dtype) -> tuple[Numbe
     last = xp.where(
         is_past, dtype.type(jnp.iinfo(dtype).max), xp.where(end > first, end - (end > first), first)
     )
+    first, last = (placed_like(x, minval, maxval) for x in (first, last))
     return first, last, first_fits & end_fits & (ordered | (strictness() is Strictness.TOLERANT))
 
 
@@ -104,5 +105,4 @@ def randint(
     read: Any = _range_of_numbers if type(minval) is type(maxval) is int else _range
     first, *rest = read(*co_aligned(("minval", "maxval"), (minval, maxval)), dtype)
     x = _randint(key, first, *rest, shape=shape, dtype=dtype, out_sharding=out_sharding, out=dtype)
-    may_be_marked = is_traced(rest[-1]) and dtype.kind == "i" and not is_traced(first)
-    return as_counts(x) if may_be_marked and (first >= 0).all() else x
+    return flagged(x, jnp.broadcast_to(~rest[-1], x.shape)) if is_traced(rest[-1]) else x

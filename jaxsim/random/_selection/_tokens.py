@@ -4,22 +4,31 @@ Each cut keeps the logits from some value up. Floats are ordered as their bits a
 is settled a bit at a time, by a pass over the row for each.
 """
 
+import dataclasses
 from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._arguments.domains import NONNEGATIVE, POSITIVE_WHOLE, PROBABILITY, Domain
-from ..._backend.modes import varying_like
+from ..._algorithms.weights import MOST_WEIGHTS
+from ..._arguments.domains import NONNEGATIVE, PROBABILITY, WHOLE, Domain
+from ..._backend.modes import bit_length, varying_like
 from ..._math.ordinals import from_ordinal
-from ..._math.rows import row_sum, signed_row_max
+from ..._math.rows import row_max, row_sum, signed_row_max
 from ..._types import Array
+
+Ties: TypeAlias = Literal["all", "first"]
 
 CUTS: dict[str, Domain] = {
     "temperature": NONNEGATIVE,
-    "top_k": POSITIVE_WHOLE,
+    "top_k": dataclasses.replace(
+        WHOLE,
+        text="a whole number, at least 1; or 0 or -1 for no cut",
+        holds=lambda k: WHOLE.holds(k) | (k + 1 == 0),
+    ),
     "top_p": PROBABILITY,
     "min_p": PROBABILITY,
 }
@@ -39,14 +48,17 @@ def _highest_cut(logits: Array, suffices: Callable[[Array], Array]) -> Array:
     return from_ordinal(lax.scan(settle, start, bits)[0], logits.dtype)
 
 
-def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
-    """The cut for top_p. Masses are added as integers, so every device finds the same one."""
+def _nucleus(logits: Array, weights: Array, p: Array) -> tuple[Array, Array]:
+    """Return the cut for top_p, and how many of the tokens that tie at it could be left out too.
+
+    Masses are added as integers, so every device finds the same cut.
+    """
     info = np.finfo(weights.dtype)
     with jax.enable_x64():
         # A weight of 1 is 2^(63 - room), and the others are shifted down by their exponents.
         raw, room = (
             weights.view(f"u{info.bits // 8}").astype(np.uint64),
-            logits.shape[-1].bit_length(),
+            bit_length(logits.shape[-1]),
         )
         digits = raw << (63 - info.nmant) | np.uint64(1 << 63)
         masses = digits >> (room + info.maxexp - 1 - (raw >> info.nmant))
@@ -56,14 +68,17 @@ def _nucleus(logits: Array, weights: Array, p: Array) -> Array:
         def suffices(kept: Array) -> Array:
             return row_sum(jnp.where(kept, np.uint64(0), masses)) <= allowed
 
-        return _highest_cut(logits, suffices)
+        cut = jnp.fmin(_highest_cut(logits, suffices), signed_row_max(logits))
+        spare = allowed - row_sum(jnp.where(logits < cut, masses, np.uint64(0)))
+        each = jnp.maximum(row_max(jnp.where(logits == cut, masses, np.uint64(0))), 1)
+        return cut, jnp.minimum(spare // each, MOST_WEIGHTS).astype(np.int32)
 
 
-def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
+def scaled_gaps(logits: Array, dtype: np.dtype, ties: Ties = "all", **cuts: Array) -> Array:
     """(logits - their largest) / temperature in `dtype`, and -inf for the tokens that are cut."""
     cuts = {name: x[..., None] for name, x in cuts.items()}
     top = signed_row_max(logits)
-    gaps = logits.astype(dtype) - top.astype(dtype)
+    gaps = jnp.where(logits == np.inf, 0, logits.astype(dtype) - top.astype(dtype))
     if not cuts:
         return gaps
     logits = jnp.broadcast_to(
@@ -81,17 +96,26 @@ def scaled_gaps(logits: Array, dtype: np.dtype, **cuts: Array) -> Array:
             gaps / cuts["temperature"],
         )
 
-    def from_cut(gaps: Array, cut: Array) -> Array:
-        return jnp.where(logits < jnp.fmin(cut, top), -np.inf, gaps)
+    def from_cut(gaps: Array, cut: Array, tied_to_keep: Callable[[Array], Array]) -> Array:
+        """Keep the tokens from the cut up. tied_to_keep(how many tie at it) serves ties="first"."""
+        is_out = logits < cut
+        if ties == "first":
+            is_tied = (logits == cut) & (gaps > -np.inf)
+            place = jnp.cumsum(is_tied, axis=-1, dtype=np.int32)
+            is_out |= is_tied & (place > jnp.maximum(tied_to_keep(place[..., -1:]), 1))
+        return jnp.where(is_out, -np.inf, gaps)
+
+    def count(flags: Array) -> Array:
+        return row_sum(flags.astype(np.int32))
 
     if "top_k" in cuts:
-        k = jnp.minimum(cuts["top_k"], logits.shape[-1]).astype(np.int32)
-        gaps = from_cut(
-            gaps, _highest_cut(logits, lambda kept: row_sum(kept.astype(np.int32)) >= k)
-        )
+        k, size = cuts["top_k"], jnp.asarray(logits.shape[-1]).astype(np.int32)
+        k = jnp.where((k > 0) & (k < size), k, size).astype(np.int32)
+        kth = jnp.fmin(_highest_cut(logits, lambda kept: count(kept) >= k), top)
+        gaps = from_cut(gaps, kth, lambda _: k - count(logits > kth))
     if "top_p" in cuts:
-        cut = _nucleus(logits, jnp.exp(gaps), cuts["top_p"])
-        gaps = from_cut(gaps, jnp.where(cuts["top_p"] < 1, cut, -np.inf))
+        cut, spare = _nucleus(logits, jnp.exp(gaps), cuts["top_p"])
+        gaps = from_cut(gaps, jnp.where(cuts["top_p"] < 1, cut, -np.inf), lambda tied: tied - spare)
     if "min_p" in cuts:
         gaps = jnp.where(gaps < jnp.log(cuts["min_p"]), -np.inf, gaps)
     return gaps

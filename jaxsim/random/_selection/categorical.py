@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from ..._arguments.dtypes import as_dtype
 from ..._arguments.failures import fail_unless
 from ..._arguments.options import as_option
 from ..._arguments.shapes import as_axis, as_shape
-from ..._backend.modes import namespace, size_bound, varying_like
+from ..._backend.modes import is_symbolic, namespace, size_bound, varying_like
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
@@ -27,12 +28,12 @@ from ..._engine.sampler import KernelSampler, kernel_sampler
 from ..._math.exact import two_sum
 from ..._types import Array, ArrayLike, DType, Numbers, Shape, ShapeLike, Sharding
 from .._modes import JaxMode
-from ._tokens import CUTS, scaled_gaps
+from ._tokens import CUTS, Ties, scaled_gaps
 
 #: A bad row shows in the sums that the kernels take anyway, so it needs no pass of its own.
 _LOGITS = Domain(
-    "finite or -inf",
-    lambda x: x < np.inf,
+    "numbers or infinities",
+    lambda x: x == x,
     rank=1,
     conversion=Conversion.NARROW_FLOAT,
     engine_checks=False,
@@ -58,7 +59,8 @@ def _without_replacement(stream: Stream, gaps: Array, logits: Array, draws: Shap
 
     def exactly() -> Array:
         """Rank by the unrounded sums, which a huge logit or mask does not drown."""
-        total, lost = two_sum(jnp.broadcast_to(logits, outcomes.shape), noise())
+        finite_above = jnp.minimum(logits, np.finfo(logits.dtype).max)
+        total, lost = two_sum(jnp.broadcast_to(finite_above, outcomes.shape), noise())
         places = lax.broadcasted_iota(np.int32, outcomes.shape, len(stream.shape))
         total, _, order = lax.sort(varying_like((-total, -lost, places)), num_keys=2)
         order = fail_unless((total[..., :count] < np.inf).all(axis=-1), order[..., :count])
@@ -75,10 +77,12 @@ def _without_replacement(stream: Stream, gaps: Array, logits: Array, draws: Shap
 def _sampler_for(replace: bool, *names: str) -> KernelSampler:
     """The law with the cuts of these names."""
 
-    def kernel(stream: Stream, logits: Array, *cuts: Array, draws: Shape = ()) -> Array:
+    def kernel(
+        stream: Stream, logits: Array, *cuts: Array, draws: Shape = (), ties: Ties = "all"
+    ) -> Array:
         if replace and not cuts:
             return index_or_failure(stream, logits, lambda x: jnp.exp(scaled_gaps(x, stream.dtype)))
-        gaps = scaled_gaps(logits, stream.dtype, **dict(zip(names, cuts, strict=True)))
+        gaps = scaled_gaps(logits, stream.dtype, ties, **dict(zip(names, cuts, strict=True)))
         if replace:
             return index_or_failure(stream, gaps, jnp.exp)
         return _without_replacement(
@@ -94,7 +98,13 @@ def _sampler_for(replace: bool, *names: str) -> KernelSampler:
 
 
 def distinct_indices(
-    key: Array, logits: Numbers, shape: Shape, dtype: DType, sharding: Sharding, **cuts: ArrayLike
+    key: Array,
+    logits: Numbers,
+    shape: Shape,
+    dtype: DType,
+    sharding: Sharding,
+    ties: Ties = "all",
+    **cuts: ArrayLike,
 ) -> Array:
     """Draws along the leading axes of `shape` that are distinct for each row of logits."""
     split = len(shape) - len(_rows(None, logits, cuts))
@@ -103,7 +113,7 @@ def distinct_indices(
         f"Cannot draw {count} items without replacement: fewer than that have a positive "
         "weight. Draw fewer, or pass replace=True."
     )
-    if count > logits.shape[-1]:
+    if size_bound(count) > size_bound(logits.shape[-1]) and not is_symbolic(count):
         raise ValueError(message)
     logits = checked(
         lambda logits: (logits != -np.inf).sum(axis=-1) >= count, message, logits, result=logits
@@ -117,12 +127,25 @@ def distinct_indices(
         out_sharding=sharding,
         leading=draws,
         draws=draws,
+        ties=ties,
     )
 
 
 def _rows(shape: ShapeLike | None, logits: Numbers, cuts: dict[str, ArrayLike]) -> Shape:
     shapes = {name: shape_of(name, x) for name, x in cuts.items()}
     return as_shape(shape, logits=logits.shape[:-1], **shapes)
+
+
+def _warn_of_columns(logits: Numbers, cuts: dict[str, ArrayLike]) -> None:
+    """Hand-written code divides logits by a column. Here a column would multiply the tokens."""
+    rows = logits.shape[:-1]
+    for name, value in cuts.items():
+        if shape_of(name, value) == (*rows, 1) and math.prod(rows) != 1:
+            warnings.warn(
+                f"categorical: {name} has the shape {(*rows, 1)}, so each of its values is applied "
+                f"to every row of logits. For one value a row, pass the shape {rows}.",
+                stacklevel=3,
+            )
 
 
 def _with_their_digits(logits: Numbers, widest: float) -> Numbers:
@@ -161,6 +184,7 @@ def categorical(
     top_k: ArrayLike | None = None,
     top_p: ArrayLike | None = None,
     min_p: ArrayLike | None = None,
+    ties: Ties = "all",
     dtype: DType = None,
     out_sharding: Sharding = None,
 ) -> Array:
@@ -188,22 +212,34 @@ def categorical(
     [1, 2]
     """
     as_option("mode", mode, JaxMode)
+    as_option("ties", ties, Ties)
     logits = as_array("logits", logits)
     if logits.ndim and as_axis(axis, logits.ndim) != logits.ndim - 1:
         logits = namespace(logits).moveaxis(logits, as_axis(axis, logits.ndim), -1)
     is_plain = type(temperature) in (int, float) and temperature == 1
     given = zip(CUTS, (None if is_plain else temperature, top_k, top_p, min_p), strict=True)
     cuts = {name: x for name, x in given if x is not None}
+    if shape is None:
+        _warn_of_columns(logits, cuts)
     logits = _with_their_digits(logits, _WIDEST_GAP if is_plain else np.inf)
     dtype = as_dtype(dtype, int if replace else np.int32, "integer")
-    if logits.ndim and size_bound(logits.shape[-1]) - 1 > min(jnp.iinfo(dtype).max, MOST_WEIGHTS):
+    count = logits.shape[-1] if logits.ndim and not is_symbolic(logits.shape[-1]) else 1
+    if count - 1 > min(jnp.iinfo(dtype).max, MOST_WEIGHTS):
         raise ValueError(
             f"categorical: {logits.shape[-1]} logits are more than 2^30, or than {dtype} can "
             "index. Pass a wider dtype, or fewer logits."
         )
     if replace:
         return _sampler_for(True, *cuts)(
-            key, logits, *cuts.values(), shape=shape, dtype=dtype, out_sharding=out_sharding
+            key,
+            logits,
+            *cuts.values(),
+            shape=shape,
+            dtype=dtype,
+            out_sharding=out_sharding,
+            ties=ties,
         )
     logits = _LOGITS.read("categorical", "logits", logits, as_dtype(None))
-    return distinct_indices(key, logits, _rows(shape, logits, cuts), dtype, out_sharding, **cuts)
+    return distinct_indices(
+        key, logits, _rows(shape, logits, cuts), dtype, out_sharding, ties, **cuts
+    )

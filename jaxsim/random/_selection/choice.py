@@ -13,7 +13,7 @@ from ..._algorithms.one_off import index_or_failure
 from ..._algorithms.shuffle import shuffled_start
 from ..._algorithms.subset import sparse_subset
 from ..._algorithms.weights import noting_counts, read_weights
-from ..._arguments.arrays import as_array, as_items, is_traced, on_host, shape_of
+from ..._arguments.arrays import as_array, as_items, is_traced, on_host, placed_like, shape_of
 from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.failures import fail_unless
@@ -116,14 +116,15 @@ def _choose(
     sharding: Sharding,
 ) -> Array:
     draws, dtype = math.prod(shape), as_dtype(int, kinds="integer")
-    if draws > count and not (replace and count):
+    is_known = not (is_symbolic(draws) or is_symbolic(count))
+    if (is_known and draws > count and not replace) or (count == 0 and draws != 0):
         raise ValueError(
             f"Cannot draw {draws} of {count} items{'' if replace else ' without replacement'}. "
             "Draw fewer, or pass more items."
         )
-    if p is None or not draws:
-        if replace or not draws:
-            return randint(key, shape, 0, max(count, 1), out_sharding=sharding)
+    if p is None or draws == 0:
+        if replace or draws == 0:
+            return randint(key, shape, 0, 1 if count == 0 else count, out_sharding=sharding)
         distinct = sparse_subset if method == "sparse" else shuffled_start
         return devices.place(
             distinct(key, count, draws).reshape(shape), as_sharding(sharding, shape)
@@ -134,15 +135,17 @@ def _choose(
             "Pass a vector of that length."
         )
     given = as_array("p", p)
-    p = read_weights("p", lax.stop_gradient(given) if is_traced(given) else given)
-    if replace and _GUIDE_FROM * max(count, 256) <= size_bound(draws):
-        return guide_table(p).sample(key, shape, out_sharding=sharding)
+    p = read_weights(
+        "p", lax.stop_gradient(given) if is_traced(given) else given, may_be_symbolic=True
+    )
+    if replace and not is_symbolic(count) and _GUIDE_FROM * max(count, 256) <= size_bound(draws):
+        return guide_table(placed_like(p, given)).sample(key, shape, out_sharding=sharding)
     if replace:  # Any search finds the same index.
-        return _one_off(key, p, shape=shape, dtype=dtype, out_sharding=sharding)
+        return _one_off(key, placed_like(p, given), shape=shape, dtype=dtype, out_sharding=sharding)
     with np.errstate(divide="ignore", invalid="ignore"):
         logits = namespace(p).log(p)
         if not is_traced(p):  # A weight too small for a float32 still comes next.
             exact = np.log(on_host(given).astype(float))
             exact += logits.max() - np.nanmax(exact)
             logits = np.where((p < np.finfo(p.dtype).tiny) & (exact > -np.inf), exact, logits)
-    return distinct_indices(key, logits, shape, dtype, sharding)
+    return distinct_indices(key, placed_like(logits, given), shape, dtype, sharding)

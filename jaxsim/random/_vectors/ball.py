@@ -5,7 +5,7 @@ from jax.scipy.special import logsumexp
 
 from ..._algorithms.gamma import draw_gamma
 from ..._arguments.dtypes import as_dtype
-from ..._arguments.shapes import as_size
+from ..._arguments.shapes import as_length
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
@@ -43,7 +43,7 @@ def ball(
     >>> bool((jnp.linalg.norm(random.ball(key, 3, shape=(100,)), axis=-1) <= 1).all())
     True
     """
-    d = as_size("d", d)
+    d = as_length("d", d)
     return _ball(
         key, p, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding, event=(d,), d=d
     )

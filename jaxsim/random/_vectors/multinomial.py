@@ -9,7 +9,7 @@ from jax import lax
 
 from ..._algorithms.binomial import draw_binomial
 from ..._algorithms.weights import has_mass
-from ..._arguments.arrays import as_array
+from ..._arguments.arrays import as_array, shape_of
 from ..._arguments.domains import WEIGHT_VECTOR, WHOLE, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.shapes import as_lengths, as_size
@@ -20,7 +20,7 @@ from ..._engine.count import ExactCount
 from ..._engine.job import Trait
 from ..._engine.sampler import kernel_sampler
 from ..._math.exact import later_sums
-from ..._types import Array, ArrayLike, DType, PyTree, ShapeLike, Sharding
+from ..._types import Array, ArrayLike, DType, PyTree, Shape, ShapeLike, Sharding
 
 #: Each category that is unrolled adds a whole sampler to what must be compiled.
 _MOST_UNROLLED = 16
@@ -30,6 +30,8 @@ def by_category(
     stream: Stream, draw: Callable[..., tuple[PyTree, Array]], left: PyTree, sizes: Array, **kw: Any
 ) -> Array:
     """Scan draw(stream, left, size, sum of later sizes) -> (left, count) over the last axis."""
+    # The order of the sums, which decides the values, depends on their number.
+    as_size("The number of categories", sizes.shape[-1])
     categories = stream.sequence()
     sizes = jnp.moveaxis(sizes, -1, 0)
     later = jnp.concatenate([later_sums(sizes[1:]), jnp.zeros_like(sizes[:1])])
@@ -66,6 +68,16 @@ def _multinomial(stream: Stream, n: Array, p: Array, *, out: np.dtype, unroll: i
     return by_category(stream, draw, left, p * jnp.where(huge, 2.0**-64, 1), unroll=unroll)
 
 
+def _batch_shape(shape: Shape, n: Shape, p: Shape) -> Shape:
+    """JAX 0.10 counts the categories in `shape`. Take that form where ours cannot be meant."""
+
+    def fits(batch: Shape) -> bool:
+        pairs = (pair for own in (n, p[:-1]) for pair in zip(own[::-1], batch[::-1], strict=False))
+        return len(batch) >= max(len(n), len(p) - 1) and all(a in (1, b) for a, b in pairs)
+
+    return shape[:-1] if not fits(shape) and shape[-1:] == p[-1:] and fits(shape[:-1]) else shape
+
+
 def multinomial(
     key: Array,
     n: ArrayLike,
@@ -92,10 +104,7 @@ def multinomial(
     unroll = unroll if isinstance(unroll, bool) else as_size("unroll", unroll)
     p = as_array("p", p)
     event = p.shape[-1:]
-    if shape is not None and p.ndim > 1 and as_lengths(shape)[-p.ndim :] == p.shape:
-        # JAX 0.10 counts the categories in `shape`. Take that form where ours cannot be meant.
-        is_ours = all(n in (1, m) for n, m in zip(p.shape[-2::-1], p.shape[::-1], strict=False))
-        shape = shape if is_ours else as_lengths(shape)[:-1]
+    shape = None if shape is None else _batch_shape(as_lengths(shape), shape_of("n", n), p.shape)
     return _multinomial(
         key,
         n,

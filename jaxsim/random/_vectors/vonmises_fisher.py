@@ -10,6 +10,7 @@ from jax import lax
 from ..._arguments.arrays import shape_of
 from ..._arguments.domains import FINITE, NONNEGATIVE, Relation
 from ..._arguments.dtypes import as_dtype
+from ..._arguments.shapes import as_size
 from ..._backend.workarounds import opaque
 from ..._bits import transforms, variate
 from ..._bits.stream import Stream
@@ -138,7 +139,7 @@ def vonmises_fisher(
     0.98
     """
     event = shape_of("mu", mu)[-1:]
-    if not event or event[0] < 2:
+    if not event or as_size("The dimension of mu", event[0]) < 2:
         raise ValueError(
             f"vonmises_fisher: mu must have at least 2 entries along its last axis, got shape "
             f"{shape_of('mu', mu)}. Pass a vector; for an angle, use vonmises."

@@ -9,6 +9,7 @@ from ..._arguments.arrays import as_array
 from ..._arguments.domains import ANY, Domain
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.labels import squared_up
+from ..._arguments.shapes import as_size
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
 from ..._engine.sampler import KernelSampler, kernel_sampler
@@ -55,7 +56,7 @@ def wishart(
     """
     dtype, scale = as_dtype(dtype), as_array("scale", squared_up("scale", scale))
     event = scale.shape[-2:]
-    if len(event) < 2 or event[0] != event[1] or not event[0]:
+    if len(event) < 2 or event[0] != event[1] or not as_size("The size of scale", event[0]):
         raise ValueError(
             f"wishart: scale must be a square matrix, got shape {scale.shape}. Pass one."
         )
