@@ -65,6 +65,40 @@ def _swapped(below, above, density):
     return above, below, density
 
 
+def _by_hazard(hazard, log_slope):
+    """For P(X > x) = exp(-hazard), where the hazard grows by `log_slope` with the log of x."""
+    hazard = min(hazard, mp.mpf(10) ** 6)
+    return -mp.expm1(-hazard), mp.exp(-hazard), abs(log_slope) * mp.exp(-hazard)
+
+
+def _symmetric(x, beyond, density):
+    masses = beyond, 1 - beyond, abs(x) * density
+    return masses if x < 0 else _swapped(*masses)
+
+
+def _lognorm(x, s):
+    z = mp.log(x) / s
+    return mp.ncdf(z), mp.ncdf(-z), mp.npdf(z) / s
+
+
+def _triang(x, c):
+    if x < c or c == 1:
+        return x * x / c, 1 - x * x / c, 2 * x * x / c
+    return (x * (2 - x) - c) / (1 - c), (1 - x) ** 2 / (1 - c), 2 * x * (1 - x) / (1 - c)
+
+
+def _truncnorm(x, a, b):
+    def between(low, high):
+        return mp.ncdf(-low) - mp.ncdf(-high) if low > 0 else mp.ncdf(high) - mp.ncdf(low)
+
+    return tuple(y / between(a, b) for y in (between(a, x), between(x, b), abs(x) * mp.npdf(x)))
+
+
+def _randint(k, low, high):
+    below = min(max((k - low + 1) / (high - low), 0), 1)
+    return below, 1 - below, 0
+
+
 #: name: (x, *shapes) -> P(X <= x), P(X > x), and their slope in the log of x; for a count, in the
 #: log of its mean or probability.
 REFERENCES = {
@@ -77,8 +111,38 @@ REFERENCES = {
     "poisson": lambda k, mu: _swapped(*_gamma(mu, k + 1)),
     "binom": lambda k, n, p: _swapped(*_beta(p, k + 1, n - k)) if k < n else (1, 0, 0),
     "nbinom": lambda k, n, p: _beta(p, n, k + 1),
+    "uniform": lambda x: (x, 1 - x, x),
+    "expon": lambda x: _by_hazard(x, x),
+    "lognorm": _lognorm,
+    "weibull_min": lambda x, c: _by_hazard(x**c, c * x**c),
+    "pareto": lambda x, b: _by_hazard(b * mp.log(x), b),
+    "cauchy": lambda x: _symmetric(x, mp.atan2(1, abs(x)) / mp.pi, 1 / (mp.pi * (1 + x * x))),
+    "laplace": lambda x: _symmetric(x, mp.exp(-abs(x)) / 2, mp.exp(-abs(x)) / 2),
+    "logistic": lambda x: _symmetric(x, mp.sigmoid(-abs(x)), mp.sigmoid(x) * mp.sigmoid(-x)),
+    "gumbel_r": lambda x: _swapped(*_by_hazard(mp.exp(-x), x * mp.exp(-x))),
+    "rayleigh": lambda x: _by_hazard(x * x / 2, x * x),
+    "halfnorm": lambda x: (mp.erf(x / mp.sqrt(2)), 2 * mp.ncdf(-x), 2 * x * mp.npdf(x)),
+    "triang": _triang,
+    "invgamma": lambda x, a: _swapped(*_gamma(1 / x, a)),
+    "truncnorm": _truncnorm,
+    "geom": lambda k, p: _by_hazard(-k * mp.log1p(-p), k * p / (1 - p)),
+    "bernoulli": lambda k, p: (1 - p, p, 0) if k < 1 else (1, 0, 0),
+    "randint": _randint,
 }
-DISCRETE = ("poisson", "binom", "nbinom")
+DISCRETE = ("poisson", "binom", "nbinom", "geom", "bernoulli", "randint")
+#: The values of each parameter. A family that is not here has no shape parameter.
+AXES = {
+    **{name: [SHAPES] for name in ("gamma", "chi2", "t", "poisson", "invgamma")},
+    **{name: [SHAPES[1:-2]] for name in ("lognorm", "weibull_min", "pareto")},
+    **{name: [[1e-6, 0.02, 0.5, 0.97]] for name in ("geom", "bernoulli")},
+    "beta": [SHAPES, SHAPES],
+    "f": [SHAPES, SHAPES],
+    "binom": [[1, 7, 50, 3000, 1e6, 1e8], [1e-6, 0.02, 0.5, 0.97]],
+    "nbinom": [SHAPES, [1e-4, 0.3, 0.99]],
+    "triang": [[0, 1e-3, 0.3, 0.99, 1]],
+    "truncnorm": [[-np.inf, -30, -0.5, 1.5], [1.501, 4, np.inf]],
+    "randint": [[0, 3], [4, 11, 10**6]],
+}
 
 
 @functools.cache
@@ -90,14 +154,7 @@ def reference(name, x, *shapes):
 
 
 def grid(name):
-    axes = {
-        "norm": [],
-        "beta": [SHAPES, SHAPES],
-        "f": [SHAPES, SHAPES],
-        "binom": [[1, 7, 50, 3000, 1e6, 1e8], [1e-6, 0.02, 0.5, 0.97]],
-        "nbinom": [SHAPES, [1e-4, 0.3, 0.99]],
-    }.get(name, [SHAPES])
-    return list(itertools.product(LEVELS, *axes))
+    return list(itertools.product(LEVELS, *AXES.get(name, [])))
 
 
 def errors(name, dtype, cases):
@@ -114,7 +171,7 @@ def errors(name, dtype, cases):
             points, np.asarray(tail(points, *shapes)), q, *shapes, strict=True
         ):
             level, edge = float(level), None
-            if name not in DISCRETE and abs(x) < info.tiny * 4 and name not in ("norm", "t"):
+            if name not in DISCRETE and abs(x) < info.tiny * 4 and family.support(*own)[0] == 0:
                 edge = info.tiny * 8
             elif np.isinf(x) or (name == "beta" and x == 1):
                 edge = 1 - 2 * info.eps if name == "beta" else np.sign(x) * info.max / 8
@@ -127,7 +184,9 @@ def errors(name, dtype, cases):
             if exact > info.tiny * 1e4:
                 error = abs(float(mass) - exact) / max(exact, slope)
                 worst[0] = max(worst[0], error)
-            if name in DISCRETE:
+            if exact == 0 and name not in DISCRETE:  # It was rounded onto an end of the support.
+                error = 0 if level <= info.eps * slope or slope == 0 else 1
+            elif name in DISCRETE:
                 gap = max(np.spacing(x), 1)
                 ends = [
                     reference(name, x + k, *own)[side] for k in (-2 * gap, gap)[: 2 * (gap > 1)]
@@ -143,13 +202,14 @@ def errors(name, dtype, cases):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(REFERENCES))
-    parser.add_argument("--every", type=int, default=1, help="take every n-th case of the grid")
+    parser.add_argument("--every", type=int, default=1, help="take every n-th case of a big grid")
     options = parser.parse_args()
-    print("| law | float32 cdf, sf | float32 ppf, isf | float64 cdf, sf | float64 ppf, isf |")
+    print("| family | float32 cdf, sf | float32 ppf, isf | float64 cdf, sf | float64 ppf, isf |")
     print("|---|---|---|---|---|")
     for name in options.names:
-        cells = []
+        cases, cells = grid(name), []
+        cases = cases[:: options.every] if len(cases) > 60 else cases
         for dtype in GOALS:
             with jax.enable_x64(dtype == "float64"):
-                cells += [f"{x:.1e}" for x in errors(name, dtype, grid(name)[:: options.every])]
+                cells += [f"{x:.1e}" for x in errors(name, dtype, cases)]
         print(f"| `{name}` | {' | '.join(cells)} |", flush=True)

@@ -1,5 +1,8 @@
 """Feeding uniforms to the user's quantile function."""
 
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -23,9 +26,22 @@ def uniform_and_rest(key: Array, shape: Shape, dtype: DType) -> tuple[Array, Arr
     return _both_sides(key, shape=shape, dtype=dtype)
 
 
-def invert(quantile: Elementwise, isf: Elementwise | None, u: Array, rest: Array) -> Array:
+class TwoSided(NamedTuple):
+    """A quantile function that takes a level from both sides, as quantile(u, 1 - u)."""
+
+    quantile: Callable[[Array, Array], Array]
+
+
+#: That, or a quantile function with its inverse survival function if there is one.
+Quantiles: TypeAlias = TwoSided | tuple[Elementwise, Elementwise | None]
+
+
+def invert(functions: Quantiles, u: Array, rest: Array) -> Array:
     """The quantile of u, through the inverse survival function of rest = 1 - u if there is one."""
     info = np.finfo(u.dtype)
+    if isinstance(functions, TwoSided):
+        return functions.quantile(*(jnp.maximum(x, float(info.tiny)) for x in (u, rest)))
+    quantile, isf = functions
     if isf is None:
         return elementwise(
             "quantile", quantile, jnp.clip(u, float(info.tiny), 1 - float(info.epsneg))

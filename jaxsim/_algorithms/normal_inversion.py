@@ -14,10 +14,12 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._backend.workarounds import opaque
 from .._bits import transforms
 from .._math.elementary import by_precision, normal_mills_ratio, polynomial, raw_log
+from .._math.quadrature import integral
 from .._types import Array, Numbers
 
 #: An interval is far from this lower end on.
@@ -43,12 +45,17 @@ def _tail(t: Array, c: Numbers) -> Array:
     return jnp.exp(-gap * (c + gap / 2)) * normal_mills_ratio(c + gap)
 
 
-def ordinary_quantile(u: Array, rest: Array, a: Array, b: Array) -> Array:
-    """Invert an interval that is neither far nor narrow."""
+def ordinary_tails(u: Array, rest: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Return the normal masses below and above the quantile, for an ordinary interval."""
     outside, after = (_tail(abs(t), 0) / math.sqrt(2 * math.pi) for t in (a, b))
     before = jnp.where(a < 0, outside, 1 - outside)
     mass = jnp.where(a < 0, 1 - outside, outside) - after
-    below, above = before + u * mass, after + rest * mass
+    return before + u * mass, after + rest * mass
+
+
+def ordinary_quantile(u: Array, rest: Array, a: Array, b: Array) -> Array:
+    """Invert an interval that is neither far nor narrow."""
+    below, above = ordinary_tails(u, rest, a, b)
     nearer = jnp.clip(jnp.minimum(below, above), _LEAST_TAIL, 0.5)
     return transforms.normal_quantile(above < below, nearer)
 
@@ -94,3 +101,37 @@ def _narrow(u: Array, rest: Array, a: Array, b: Array) -> Array:
 
     q = rest * series(hermite, -half) + u * series(hermite, half)
     return middle + series([polynomial([*p.coef, 0], middle) for p in inverse], q)
+
+
+def oriented(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The interval or its mirror image, whichever has b >= |a|."""
+    flip = -lower > upper
+    return jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
+
+
+def normal_mass(a: Array, b: Array, is_narrow: Array | None) -> Array:
+    """The normal mass on [a, b] over the largest density there.
+
+    It is a difference of tails, or an integral where the law is so narrow that they would cancel.
+    """
+    peak = jnp.clip(0, a, b)
+    near = abs(peak)
+
+    def density(gap: Array) -> Array:
+        return jnp.exp(-gap * (near + gap / 2))
+
+    def tail(t: Array) -> Array:
+        return density(jnp.minimum(t - near, 40)) * normal_mills_ratio(jnp.minimum(t, 1e37))
+
+    below, above = tail(abs(a)), tail(abs(b))
+    wide = jnp.where((a < 0) & (b >= 0), math.sqrt(2 * math.pi) - below - above, abs(below - above))
+    if is_narrow is None:
+        return wide
+    start, width = (jnp.where(is_narrow, x, 0) for x in (a - peak, b - a))
+    narrow = integral(lambda s: density(abs(start + s)), width, by_precision(a.dtype, 4, 8))
+    return jnp.where(is_narrow, narrow, wide)
+
+
+def has_cancelling_tails(a: Array, b: Array) -> Array:
+    """Whether `normal_mass` must integrate, because the tails beyond the two ends are so alike."""
+    return lax.stop_gradient((b - a) * (abs(jnp.clip(0, a, b)) + 1)) < 1

@@ -47,6 +47,8 @@ class Trait(enum.Flag):
     PAIRED = enum.auto()
     #: The kernel reads a table at a `table_index`.
     LOOKUP = enum.auto()
+    #: The kernel hashes nothing, so fusing it into its uses does no harm.
+    KEYLESS = enum.auto()
     #: The last axis of the elements runs along a vector.
     COMPONENTS = enum.auto()
     #: The kernel returns one number of the dtype asked for, so no trace is needed to learn that.

@@ -105,7 +105,7 @@ def choose_plan(job: Job, where: Target, work: Workload) -> Plan:
     count = math.prod(work.shape)
     if job.vmap_axes and _prefers_vmap(job, work):
         return Plan(Layout.VMAP)
-    if not where.local:
+    if not where.local or job.traits == Trait.KEYLESS:
         return Plan(Layout.WHOLE)
     if where.cpu and _suits_across_keys(job, work):
         return Plan(Layout.ACROSS_KEYS)
@@ -134,7 +134,8 @@ def is_consecutive(job: Job, where: Target, shape: Shape) -> bool:
 
 def needs_threads(job: Job, where: Target, shape: Shape) -> bool:
     """Whether a draw is so large that a loop around it should not be run on one thread."""
-    return where.cpu and where.local and math.prod(shape) * job.width >= _THREADS_FROM
+    is_large = size_bound(math.prod(shape) * job.width) >= _THREADS_FROM
+    return where.cpu and where.local and Trait.KEYLESS not in job.traits and is_large
 
 
 def stores_table_indices(where: Target, count: int) -> bool:

@@ -25,6 +25,7 @@ from .._backend import internals
 from .._backend.modes import size_bound, varying_like
 from .._backend.target import UNKNOWN_TARGET, Target
 from .._bits.stream import Stream
+from .._math import gradients
 from .._math.gradients import finite
 from .._types import Array, PyTree
 from . import devices, schedule
@@ -149,11 +150,7 @@ def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple
     What remains is a product with the tangents, which reverse mode can transpose. A vector or a
     table has no elementwise derivative, so there JAX differentiates the plainest plan itself.
     """
-    moving = [
-        i
-        for i, t in enumerate(tangents)
-        if not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0
-    ]
+    moving = gradients.moving(tangents)
     moved_tangents, operands = [tangents[i] for i in moving], jax.tree.unflatten(tree, primals)
     scalars = {
         i: k
@@ -162,11 +159,12 @@ def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple
     }
     if not set(moving) <= set(scalars):
 
-        def plainly(*moved: Array) -> list[Array]:
-            operands = jax.tree.unflatten(tree, _replaced(primals, moving, moved))
-            return jax.tree.leaves(schedule.run(job, UNKNOWN_TARGET, operands))
+        def plainly(*arrays: Array) -> list[Array]:
+            return jax.tree.leaves(
+                schedule.run(job, UNKNOWN_TARGET, jax.tree.unflatten(tree, arrays))
+            )
 
-        return jax.jvp(plainly, [primals[i] for i in moving], moved_tangents)
+        return gradients.jvp_in(moving, plainly, primals, tangents)
 
     def chain_rule(value: Array, *derivatives: Array) -> Array | ad.Zero:
         if not (derivatives and jnp.issubdtype(value.dtype, jnp.inexact)):

@@ -80,15 +80,9 @@ class KernelSampler:
         """
         if needs_x64(dtype):
             with jax.enable_x64():
-                named: Any = {
-                    "shape": shape,
-                    "dtype": dtype,
-                    "out_sharding": out_sharding,
-                    "cast": cast,
-                }
-                return self(
-                    key, *values, shared=shared, event=event, leading=leading, **named, **options
-                )
+                named: Any = dict(options, shape=shape, dtype=dtype, out_sharding=out_sharding)
+                named.update(cast=cast, shared=shared, event=event, leading=leading)
+                return self(key, *values, **named)
         if internals.is_tracing_pallas():
             internals.refuse_in_pallas([draw_p, check_p, flag_p], _NO_PALLAS)
         key, x64 = one_key(key), has_x64()

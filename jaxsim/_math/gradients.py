@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad
 
 from .._backend import internals
 from .._backend.modes import standard_promotion
@@ -64,12 +65,11 @@ def no_gradient(what: str, tree: PyTree) -> PyTree:
 
 @functools.partial(no_gradient.defjvp, symbolic_zeros=True)
 def _refuse(what: str, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    for tangent in jax.tree.leaves(tangents):
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0:
-            raise TypeError(
-                f"{what} have no reparameterised gradient. Use a score-function estimator, or "
-                "pass them through jax.lax.stop_gradient."
-            )
+    if moving(jax.tree.leaves(tangents)):
+        raise TypeError(
+            f"{what} have no reparameterised gradient. Use a score-function estimator, or pass "
+            "them through jax.lax.stop_gradient."
+        )
     return primals[0], tangents[0]
 
 
@@ -101,3 +101,24 @@ def refuse_gradients_within(what: str, function: Callable[..., PyTree], *args: P
     wider = internals.with_outputs(jaxpr, [*jaxpr.outvars, *hidden])
     outputs = no_gradient(what, jax.core.eval_jaxpr(wider, traced.consts, *jax.tree.leaves(args)))
     return jax.tree.unflatten(jax.tree.structure(result), outputs[:count])
+
+
+def moving(tangents: Sequence[Any]) -> list[int]:
+    """Return the places of the tangents that a rule with symbolic zeros has to follow."""
+    return [
+        i
+        for i, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero | ad.Zero) and tangent.dtype != jax.dtypes.float0
+    ]
+
+
+def jvp_in(
+    places: Sequence[int], function: Callable[..., PyTree], primals: Sequence[Any], tangents: Any
+) -> tuple[PyTree, PyTree]:
+    """Differentiate function(*primals) in the arguments at these places alone."""
+
+    def varied(*moved: Array) -> PyTree:
+        changes = dict(zip(places, moved, strict=True))
+        return function(*(changes.get(i, x) for i, x in enumerate(primals)))
+
+    return jax.jvp(varied, [primals[i] for i in places], [tangents[i] for i in places])

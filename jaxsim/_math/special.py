@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._backend.workarounds import opaque
 from .._types import Array
@@ -60,3 +61,30 @@ def log_rising(z: Array, h: Array) -> Array:
     t = h * near
     leading = w * log1pmx(t, 1 + t) + (h - 0.5) * log1p(t) + h * log1p(shift / z)
     return leading + stirling - log1p(growth)
+
+
+def log_of_mass(mass: Array) -> Array:
+    """Return log(mass), with the derivative 0 and not NaN where the mass is 0."""
+    return jnp.where(mass <= 0, -np.inf, jnp.log(jnp.where(mass <= 0, 1, mass)))
+
+
+def log_difference(larger: Array, smaller: Array) -> Array:
+    """Return log(exp(larger) - exp(smaller)), which is -inf unless that is positive."""
+    is_empty, is_alone = larger <= smaller, smaller == -np.inf
+    gap = jnp.where(is_empty | is_alone, -1, smaller - larger)
+    share = jnp.where(gap < -1, jnp.log1p(-jnp.exp(jnp.minimum(gap, -1))), jnp.log(-jnp.expm1(gap)))
+    return jnp.where(is_empty, -np.inf, larger + jnp.where(is_alone, 0, share))
+
+
+def log1p_square(x: Array) -> Array:
+    """Return log(1 + x^2), also where the square would overflow."""
+    is_huge = abs(x) > 2.0**40
+    return jnp.where(is_huge, 2, 1) * log1p(jnp.where(is_huge, abs(x), x * x))
+
+
+def complementary(log_below: Array, log_above: Array) -> tuple[Array, Array]:
+    """Recompute the larger of two log tails from the smaller, which has the digits."""
+    is_upper = log_above < log_below
+    smaller = jnp.where(is_upper, log_above, log_below)
+    larger = jnp.log1p(-jnp.exp(smaller))
+    return jnp.where(is_upper, larger, smaller), jnp.where(is_upper, smaller, larger)

@@ -12,11 +12,12 @@ from .._arguments.arrays import is_traced, on_host, shape_of
 from .._arguments.domains import WHOLE
 from .._arguments.failures import fail_unless, flagged
 from .._arguments.keys import as_key
-from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, widened
 from .._backend.modes import varying_like, zeros_like_output
 from .._backend.workarounds import materialize
 from .._bits.stream import threefry_key
+from .._distribution.base import Distribution
+from .._distribution.convert import as_sampler, batch_shape
 from .._engine.keys import fold_in
 from .._engine.loops import MOST_STEPS, max_in_batch, select
 from .._engine.paths import Sum
@@ -60,7 +61,7 @@ def _mix(key: Array, table: AliasTable, samplers: Sequence[Sampler], *, shape: S
 def mixture(
     key: Array,
     weights: ArrayLike,
-    samplers: Sequence[Sampler],
+    samplers: Sequence[Sampler | Distribution],
     shape: ShapeLike = (),
     *,
     out_sharding: Sharding = None,
@@ -74,13 +75,18 @@ def mixture(
     >>> round(float(x.mean()), 2)
     0.75
     """
-    if callable(samplers) or shape_of("weights", weights) != (len(samplers),):
+    if (
+        callable(samplers)
+        or isinstance(samplers, Distribution)
+        or shape_of("weights", weights) != (len(samplers),)
+    ):
         raise ValueError(
             f"mixture needs a list of samplers and one weight for each, got weights of shape "
             f"{shape_of('weights', weights)} and samplers {samplers!r}. Pass two sequences of "
             "one length."
         )
-    parts, shape = [as_function("each sampler", s) for s in samplers], as_shape(shape)
+    parts, shape = [as_sampler("each sampler", s) for s in samplers], as_shape(shape)
+    shape = widened(shape, **{f"samplers[{i}]": batch_shape(s) for i, s in enumerate(samplers)})
     return compiled(
         _mix, out_sharding, shape, as_key(key), alias_table(weights), parts, shape=shape
     )
@@ -113,7 +119,7 @@ def _convolve(key: Array, sampler: Sampler, n: Array, *, shape: Shape, most: int
 
 def convolution(
     key: Array,
-    sampler: Sampler,
+    sampler: Sampler | Distribution,
     n: ArrayLike,
     shape: ShapeLike = (),
     *,
@@ -132,8 +138,8 @@ def convolution(
     """
     n = _TERMS.read("convolution", "n", n, np.float32)
     shape, most = (
-        widened(shape, n=n.shape),
+        widened(shape, n=n.shape, sampler=batch_shape(sampler)),
         None if is_traced(n) else int(np.max(on_host(n), initial=0)),
     )
-    arguments = as_key(key), as_function("sampler", sampler), n
+    arguments = as_key(key), as_sampler("sampler", sampler), n
     return compiled(_convolve, out_sharding, shape, *arguments, shape=shape, most=most)

@@ -1,35 +1,30 @@
 """Order statistics of any law with a quantile function, at a cost that does not depend on n."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._algorithms.gamma import draw_shares
-from .._algorithms.inversion import invert
-from .._arguments.arrays import as_array, as_float, is_traced, on_host
-from .._arguments.checks import checked, require
+from .._algorithms.inversion import Quantiles, TwoSided, invert
+from .._algorithms.order import beta_shares, read_rank
+from .._arguments.arrays import is_traced
+from .._arguments.checks import require
 from .._arguments.domains import POSITIVE_WHOLE
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key
-from .._arguments.options import as_function
 from .._arguments.shapes import widened
-from .._backend.modes import namespace, standard_promotion
 from .._backend.workarounds import accurate_log1p
 from .._bits import variate
 from .._bits.stream import Stream
-from .._engine.job import Trait
+from .._distribution.base import Distribution
+from .._distribution.convert import as_quantiles, batch_shape
 from .._engine.sampler import kernel_sampler
 from .._engine.user_functions import compiled, elementwise
 from .._math.gradients import no_gradient
 from .._types import Array, ArrayLike, Elementwise, Numbers, Shape, ShapeLike, Sharding
-
-
-@kernel_sampler("order_statistic", traits=Trait.LOOPS, k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
-def _kth(stream: Stream, k: Array, above: Array) -> tuple[Array, Array]:
-    return draw_shares(stream, k, above)
 
 
 @kernel_sampler("order_statistic", k=POSITIVE_WHOLE, above=POSITIVE_WHOLE)
@@ -46,7 +41,7 @@ def _near_one(k: Numbers, above: Numbers) -> Numbers:
     return above < 1024 * float(np.finfo(k.dtype).epsneg) * k
 
 
-def _is_flat_at_one(quantile: Elementwise, shape: Shape, dtype: np.dtype) -> Array:
+def _is_flat_at_one(quantile: Any, shape: Shape, dtype: np.dtype) -> Array:
     """Whether the floats next to 1 resolve the quantile, as they do for most bounded distributions.
 
     The last step must be small beside the value, and also beside its distance from the median,
@@ -63,8 +58,7 @@ def _is_flat_at_one(quantile: Elementwise, shape: Shape, dtype: np.dtype) -> Arr
 
 def _draw(
     key: Array,
-    quantile: Elementwise,
-    isf: Elementwise | None,
+    functions: Quantiles,
     k: Array,
     above: Array,
     *,
@@ -73,17 +67,17 @@ def _draw(
     is_resolved: bool,
 ) -> Array:
     k, above = no_gradient("The rank and size of an order statistic", (k, above))
-    sampler = _kth if largest is None else functools.partial(_extreme, largest=largest)
+    sampler = beta_shares if largest is None else functools.partial(_extreme, largest=largest)
     u, rest = sampler(key, k, above, shape=shape, dtype=k.dtype)
     valid = ~jnp.isnan(u)
     if not is_resolved:
-        valid &= ~_near_one(k, above) | _is_flat_at_one(quantile, shape, k.dtype)
-    return fail_unless(valid, invert(quantile, isf, u, rest))
+        valid &= ~_near_one(k, above) | _is_flat_at_one(functions[0], shape, k.dtype)
+    return fail_unless(valid, invert(functions, u, rest))
 
 
 def _order_statistic(
     key: Array,
-    quantile: Elementwise,
+    quantile: Elementwise | Distribution,
     k: Numbers,
     n: Numbers,
     shape: ShapeLike,
@@ -91,40 +85,21 @@ def _order_statistic(
     out_sharding: Sharding,
     largest: bool | None = None,
 ) -> Array:
-    def read(name: str, value: ArrayLike) -> Numbers:
-        value = as_array(name, value)
-        message = f"{name} must be {POSITIVE_WHOLE.text}, got {{}}. Pass a value from 1 up."
-        value = checked(POSITIVE_WHOLE.holds, message, value, result=value)
-        return value if is_traced(value) else on_host(value)
-
-    n, k, dtype = read("n", n), read("k", k), as_dtype(None)
-    shape = widened(shape, k=k.shape, n=n.shape)
-    if namespace(k, n) is jnp:
-        k, n = (x if is_traced(x) or x.max(initial=0) < 2**31 else x.astype(dtype) for x in (k, n))
-    k = checked(
-        lambda k, n: k <= n,
-        "k must be from 1 to n, got k = {} and n = {}. Lower k.",
-        k,
-        n,
-        result=k,
-    )
-    with standard_promotion():
-        whole = POSITIVE_WHOLE.holds(k) & POSITIVE_WHOLE.holds(n) & (k <= n)
-        above = namespace(k, n).where(whole, n - k + 1, 0)  # Before rounding to float32.
-    k, above = as_float("k", k, dtype), as_float("n", above, dtype)
-    quantile, isf = as_function("quantile", quantile), isf and as_function("isf", isf)
-    is_resolved = (
-        isf is not None or largest is False or not (is_traced(above) or _near_one(k, above).any())
-    )
+    (k, above), dtype = read_rank(k, n), as_dtype(None)
+    shape = widened(shape, k=k.shape, n=above.shape, quantile=batch_shape(quantile))
+    functions = as_quantiles(quantile, isf)
+    has_isf = isf is not None or isinstance(functions, TwoSided)
+    is_resolved = has_isf or largest is False or not (is_traced(above) or _near_one(k, above).any())
     if not is_resolved and not is_traced(above):
         with jax.ensure_compile_time_eval():
-            flat = _is_flat_at_one(quantile, shape, dtype)
+            flat = _is_flat_at_one(functions[0], shape, dtype)
         message = (
             f"n is so large that the level of this order statistic is too near 1 for {dtype}. Pass "
-            "isf=, the inverse survival function v -> quantile(1 - v)."
+            "isf=, the inverse survival function v -> quantile(1 - v); or pass a table or a "
+            "distribution itself in place of its quantile function."
         )
         require(lambda flat: flat, message, flat)
-    arguments = as_key(key), quantile, isf, k, above
+    arguments = as_key(key), functions, k, above
     return compiled(
         _draw,
         out_sharding,
@@ -138,7 +113,7 @@ def _order_statistic(
 
 def order_statistic(
     key: Array,
-    quantile: Elementwise,
+    quantile: Elementwise | Distribution,
     k: ArrayLike,
     n: ArrayLike,
     shape: ShapeLike = (),
@@ -162,7 +137,7 @@ def order_statistic(
 
 def minimum(
     key: Array,
-    quantile: Elementwise,
+    quantile: Elementwise | Distribution,
     n: ArrayLike,
     shape: ShapeLike = (),
     *,
@@ -181,7 +156,7 @@ def minimum(
 
 def maximum(
     key: Array,
-    quantile: Elementwise,
+    quantile: Elementwise | Distribution,
     n: ArrayLike,
     shape: ShapeLike = (),
     *,

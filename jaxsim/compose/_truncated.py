@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import Partial
 
 from .. import stats
 from .._algorithms.inversion import both_sides, invert, uniform_and_rest
+from .._arguments.arrays import is_traced, on_host
 from .._arguments.checks import require
 from .._arguments.domains import ANY, NOT_NAN, require_ordered
 from .._arguments.dtypes import as_dtype
@@ -21,6 +21,8 @@ from .._arguments.options import as_function
 from .._arguments.shapes import widened
 from .._backend.modes import standard_promotion
 from .._bits.stream import Stream
+from .._distribution.base import Distribution
+from .._distribution.convert import as_method, batch_shape
 from .._engine.job import Trait
 from .._engine.loops import any_in_batch, iterate
 from .._engine.sampler import KernelSampler, kernel_sampler
@@ -118,12 +120,12 @@ def _inverted(
 
 def _draw(key: Array, quantile: Elementwise, isf: Any, *bounds: Any, shape: Shape) -> Array:
     uniforms = uniform_and_rest(key, shape, bounds[0].dtype)
-    return _inverted(uniforms, functools.partial(invert, quantile, isf), *bounds)
+    return _inverted(uniforms, functools.partial(invert, (quantile, isf)), *bounds)
 
 
 def _draw_frozen(stream: Stream, *leaves: Array, tree: Any) -> Array:
     frozen, *bounds = jax.tree.unflatten(tree, leaves)
-    return _inverted(both_sides(stream), frozen._between, *bounds)
+    return _inverted(both_sides(stream), frozen._two_sided_quantile, *bounds)
 
 
 @functools.cache
@@ -134,30 +136,55 @@ def _frozen_sampler(leaves: int) -> KernelSampler:
     )(_draw_frozen)
 
 
-def _apply(name: str, frozen: stats.Frozen, x: Array) -> Array:
-    return getattr(frozen, name)(x)
+def _from_family(
+    key: Array, law: stats.Frozen, low: Array, high: Array, shape: Shape, out_sharding: Sharding
+) -> Array:
+    """Invert the family's own tails where they resolve the interval, and else use `stats.truncate`.
+
+    The first way is kept for its released values. Both read the same uniforms.
+    """
+    tails = [as_method("law", law, name) for name in ("cdf", "sf")]
+    is_ordered = require_ordered("truncated", low, high)
+    with standard_promotion():
+        first = _levels(*lax.stop_gradient((*tails, low, high)))
+        is_hard = is_ordered & ~_is_resolved(first.mass, first.scale) & ~jnp.isnan(first.mass)
+    if not is_traced(is_hard) and is_hard.size and on_host(is_hard).all():
+        return compiled(
+            _hard_draw,
+            out_sharding,
+            shape,
+            as_key(key),
+            stats.truncate(law, low, high),
+            shape=shape,
+        )
+    with standard_promotion():
+        bounds = jnp.where(is_hard, -np.inf, low), jnp.where(is_hard, np.inf, high)
+        levels = _levels(*tails, *bounds)
+        leaves, tree = jax.tree.flatten((law, *bounds, levels, is_ordered & (levels.mass > 0)))
+    options: Any = {"shape": shape, "out_sharding": out_sharding}
+    x = _frozen_sampler(len(leaves))(key, *leaves, dtype=low.dtype, tree=tree, **options)
+    if not is_traced(is_hard) and not on_host(is_hard).any():
+        return x
+    hard = stats.truncate(law, low, high)
+    return compiled(
+        _with_hard_ones, out_sharding, shape, jax.random.clone(as_key(key)), hard, is_hard, x
+    )
 
 
-_METHODS = [functools.partial(_apply, name) for name in ("cdf", "ppf", "sf", "isf")]
+def _hard_draw(key: Array, law: Distribution, *, shape: Shape) -> Array:
+    return law._quantile(*uniform_and_rest(key, shape, as_dtype(None)))
 
 
-def _read_functions(cdf: Any, quantile: Any, sf: Any, isf: Any) -> list[Any]:
-    if isinstance(cdf, stats.Frozen):
-        if not (quantile is sf is isf is None):
-            raise TypeError(
-                "truncated: a law of jaxsim.stats brings its own quantile, sf and isf. Name the "
-                "bounds, as in truncated(key, law, low=0, high=1)."
-            )
-        return [Partial(method, cdf) for method in _METHODS]
-    if (sf is None) != (isf is None):
-        raise TypeError("truncated: sf and isf only work together. Pass both, or neither.")
-    upper = [None, None] if sf is None else [as_function("sf", sf), as_function("isf", isf)]
-    return [as_function("cdf", cdf), as_function("quantile", quantile), *upper]
+def _with_hard_ones(key: Array, law: Distribution, is_hard: Array, x: Array) -> Array:
+    def mended() -> Array:
+        return jnp.where(is_hard, _hard_draw(key, law, shape=x.shape), x)
+
+    return lax.cond(any_in_batch(is_hard), mended, lambda: x)
 
 
 def truncated(
     key: Array,
-    cdf: Elementwise | stats.Frozen,
+    cdf: Elementwise | Distribution,
     quantile: Elementwise | None = None,
     low: ArrayLike = -np.inf,
     high: ArrayLike = np.inf,
@@ -167,42 +194,55 @@ def truncated(
     isf: Elementwise | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw from a continuous or discrete law given low < x <= high, by inversion.
+    """Draw from a continuous or discrete distribution given low < x <= high, by inversion.
 
-    The interval's mass is a difference of two values of `cdf` or of `sf`, whichever are smaller.
-    It must be at least 1,024 units in the last place of those, and 1,024 times the smallest
-    float. Draws of a continuous law are differentiable in the bounds and in its parameters.
+    A `Distribution` is drawn from in any tail and at any width. With plain functions, the
+    interval's mass is a difference of two values of `cdf` or of `sf`, whichever are smaller. It
+    must then be at least 1,024 units in the last place of those, and 1,024 times the smallest
+    float.
 
     Args:
-        cdf: the CDF; or a law such as `stats.gamma(2.0)`, which stands for all four functions.
-        low, high: with low < high, possibly infinite; they broadcast against `shape`.
-        sf, isf: 1 - cdf and its inverse. Without them, the far upper tail is refused.
+        key: a PRNG key.
+        cdf: a distribution such as `stats.gamma(2.0)`; or a CDF, with `quantile`.
+        quantile: the inverse of a CDF that is given as a function.
+        low, high: with low < high, possibly infinite. They broadcast against `shape`.
+        shape: the shape of the draws.
+        sf, isf: 1 - cdf and its inverse. Without them, a function's far upper tail is refused.
+        out_sharding: where the draws live.
 
-    >>> x = compose.truncated(key, stats.gamma(2.0), low=30, high=40, shape=(10_000,))
-    >>> round(float(x.mean()), 1)
-    31.0
+    Returns:
+        Draws in the type of the quantiles, which is a float for a family of `stats`. Continuous
+        ones are differentiable in the bounds and in the parameters.
+
+    >>> waits = compose.truncated(key, stats.gamma(2.0), low=120, high=200, shape=(1000,))
+    >>> print(f"{waits.mean():.0f}")
+    121
     """
-    frozen = cdf if isinstance(cdf, stats.Frozen) else None
-    cdf, quantile, sf, isf = _read_functions(cdf, quantile, sf, isf)
     low, high = (
         NOT_NAN.read("truncated", *x, as_dtype(None)) for x in (("low", low), ("high", high))
     )
-    widened(shape, low=low.shape, high=high.shape)
-    valid = require_ordered("truncated", low, high)
-    levels = _levels(cdf, sf, low, high)
+    shape = widened(shape, low=low.shape, high=high.shape, cdf=batch_shape(cdf))
+    if isinstance(cdf, Distribution):
+        if not (quantile is sf is isf is None):
+            raise TypeError(
+                "truncated: a distribution brings its own quantile, sf and isf. Name the bounds, "
+                "as in truncated(key, law, low=0, high=1)."
+            )
+        if isinstance(cdf, stats.Frozen):
+            return _from_family(key, cdf, low, high, shape, out_sharding)
+        return stats.truncate(cdf, low, high).sample(key, shape, out_sharding=out_sharding)
+    cdf, quantile = as_function("cdf", cdf), as_function("quantile", quantile)
+    if (sf is None) != (isf is None):
+        raise TypeError("truncated: sf and isf only work together. Pass both, or neither.")
+    if sf is not None:
+        sf, isf = as_function("sf", sf), as_function("isf", isf)
+    valid, levels = require_ordered("truncated", low, high), _levels(cdf, sf, low, high)
     remedy = "Pass sf and isf for the upper tail" if sf is None else "Widen the interval"
     message = (
         "truncated: the interval's mass is too small to resolve: it is {}, in a tail of {}. "
-        f"{remedy}, or use float64."
+        f"{remedy}, use float64, or pass a jaxsim.stats.Distribution."
     )
     valid = valid & require(_is_resolved, message, levels.mass, levels.scale)
-    shape = widened(shape, low=low.shape, high=high.shape, cdf=levels.mass.shape)
-    bounds = low, high, levels, valid
-    if frozen is None:
-        return compiled(
-            _draw, out_sharding, shape, as_key(key), quantile, isf, *bounds, shape=shape
-        )
-    leaves, tree = jax.tree.flatten((frozen, *bounds))
-    return _frozen_sampler(len(leaves))(
-        key, *leaves, shape=shape, dtype=low.dtype, out_sharding=out_sharding, tree=tree
-    )
+    shape = widened(shape, cdf=levels.mass.shape)
+    arguments = as_key(key), quantile, isf, low, high, levels, valid
+    return compiled(_draw, out_sharding, shape, *arguments, shape=shape)

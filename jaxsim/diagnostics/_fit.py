@@ -10,6 +10,7 @@ import numpy as np
 from .._arguments.arrays import as_array, is_traced
 from .._arguments.checks import require
 from .._arguments.domains import NONNEGATIVE
+from .._distribution.convert import like_scipy
 from .._types import ArrayLike, Elementwise, Floats, HasCdf, Numbers
 
 #: Cells are merged until each expects this many draws, so that the chi-square law holds.
@@ -158,6 +159,7 @@ def goodness_of_fit(samples: ArrayLike, law: HasCdf | Elementwise | ArrayLike) -
     """
     if is_traced(samples):
         raise TypeError("samples must be concrete. Call goodness_of_fit outside jit and vmap.")
+    law = like_scipy(law)
     samples = np.asarray(as_array("samples", samples)).ravel()
     x = samples.astype(float)
     if not x.size or np.isnan(x).any():

@@ -1,7 +1,7 @@
 """Tables for Walker's alias method."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -14,23 +14,20 @@ from .._algorithms.weights import (
     noting_counts,
     read_values,
     read_weights,
-    to_probabilities,
 )
 from .._arguments.arrays import on_device
-from .._arguments.dtypes import as_dtype
 from .._arguments.labels import labels_of
-from .._backend.modes import standard_promotion
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.job import Trait
 from .._engine.sampler import kernel_sampler
-from .._stored import Stored
 from .._types import Array, ArrayLike, ShapeLike, Sharding
+from ._finite import FiniteTable
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class AliasTable(Stored):
+class AliasTable(FiniteTable):
     """A finite law that is sampled in constant time. Build one with `alias_table`.
 
     >>> methods.alias_table([1, 0, 3]).probabilities.tolist()
@@ -52,10 +49,11 @@ class AliasTable(Stored):
         )
         return noting_counts(draws, self._values)
 
-    @property
-    def probabilities(self) -> Array:
-        """The law that `sample` draws from, computed from the stored table."""
-        return _probabilities(self, as_dtype(None))
+    def _masses(self) -> Array:
+        bits, (head, low) = column_bits(self._count), self._columns
+        keep = from_words(U64(head >> bits, low))
+        mass = keep.at[head & ((1 << bits) - 1)].add((TOTAL >> np.uint64(bits)) - keep)
+        return mass[: self._count]
 
 
 def _draw(stream: Stream, table: AliasTable) -> Array:
@@ -64,15 +62,6 @@ def _draw(stream: Stream, table: AliasTable) -> Array:
 
 _scalars = kernel_sampler("alias_table", traits=Trait.PAIRED | Trait.LOOKUP)(_draw)
 _vectors = kernel_sampler("alias_table")(_draw)
-
-
-@jax.jit(static_argnums=1)
-def _probabilities(table: AliasTable, dtype: Any) -> Array:
-    bits, (head, low) = column_bits(table._count), table._columns
-    with jax.enable_x64(), standard_promotion():
-        keep = from_words(U64(head >> bits, low))
-        mass = keep.at[head & ((1 << bits) - 1)].add((TOTAL >> np.uint64(bits)) - keep)
-        return to_probabilities(mass[: table._count], table._valid, dtype)
 
 
 def alias_table(weights: ArrayLike, values: ArrayLike | None = None) -> AliasTable:

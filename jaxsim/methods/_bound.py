@@ -9,7 +9,8 @@ from .._arguments.checks import require
 from .._arguments.domains import NOT_NAN, require_ordered
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
-from .._arguments.options import as_function
+from .._distribution.base import Distribution
+from .._distribution.convert import as_log_density
 from .._engine.user_functions import elementwise
 from .._types import Array, ArrayLike, Elementwise
 
@@ -62,7 +63,10 @@ def _supremum(log_target: Elementwise, log_proposal: Elementwise, low: Array, hi
 
 
 def log_bound(
-    log_target: Elementwise, log_proposal: Elementwise, low: ArrayLike, high: ArrayLike
+    log_target: Elementwise | Distribution,
+    log_proposal: Elementwise | Distribution,
+    low: ArrayLike,
+    high: ArrayLike,
 ) -> Array:
     """The largest value of log_target - log_proposal on [low, high]: log c for `rejection`.
 
@@ -83,7 +87,10 @@ def log_bound(
     if low.ndim or high.ndim:
         raise ValueError(f"low and high must be scalars, got {low} and {high}. Use jax.vmap.")
     ordered = require_ordered("log_bound", low, high)
-    functions = as_function("log_target", log_target), as_function("log_proposal", log_proposal)
+    functions = (
+        as_log_density("log_target", log_target),
+        as_log_density("log_proposal", log_proposal),
+    )
     bound = _supremum(*functions, low, high)
     message = (
         "log_bound: the log ratio of target to proposal has the supremum {}. Use a target with "

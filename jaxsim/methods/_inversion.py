@@ -8,18 +8,19 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from .._algorithms.inversion import invert, uniform_and_rest
+from .._algorithms.inversion import Quantiles, invert, uniform_and_rest
 from .._arguments.arrays import as_float
 from .._arguments.domains import PROBABILITY, require_ordered
 from .._arguments.dtypes import as_dtype, working_dtype
 from .._arguments.failures import cast_or_fail, fail_unless
 from .._arguments.keys import as_key
-from .._arguments.options import as_function
-from .._arguments.shapes import as_shape
+from .._arguments.shapes import widened
 from .._backend.modes import namespace, standard_promotion, varying_like
+from .._distribution.base import Distribution
+from .._distribution.convert import as_method, as_quantiles, batch_shape
 from .._engine.user_functions import compiled, elementwise
 from .._math.gradients import with_derivative_of
-from .._math.ordinals import from_ordinal, to_ordinal
+from .._math.ordinals import least_float
 from .._types import Array, ArrayLike, DType, Elementwise, Numbers, Shape, ShapeLike, Sharding
 
 # These tell an atom of a CDF from a step that its rounding makes. The tests of atoms and of
@@ -35,18 +36,16 @@ _LEAST_ROUGH = 2
 _LARGEST_ROUNDING = 0.01
 
 
-def _transform(
-    key: Array, quantile: Elementwise, isf: Elementwise | None, *, shape: Shape, dtype: DType
-) -> Array:
+def _transform(key: Array, functions: Quantiles, *, shape: Shape, dtype: DType) -> Array:
     floating = dtype is not None and jnp.issubdtype(dtype, jnp.floating)
     precision = working_dtype(dtype) if floating else as_dtype(None)
-    x = invert(quantile, isf, *uniform_and_rest(key, shape, precision))
+    x = invert(functions, *uniform_and_rest(key, shape, precision))
     return x if dtype is None else cast_or_fail(x, np.dtype(dtype))
 
 
 def inverse_transform(
     key: Array,
-    quantile: Elementwise,
+    quantile: Elementwise | Distribution,
     shape: ShapeLike = (),
     dtype: DType = None,
     *,
@@ -65,31 +64,23 @@ def inverse_transform(
     >>> round(float(x.mean()), 2)
     0.33
     """
-    functions = as_function("quantile", quantile), isf and as_function("isf", isf)
-    shape = as_shape(shape)
+    functions = as_quantiles(quantile, isf)
+    shape = widened(shape, quantile=batch_shape(quantile))
     dtype = None if dtype is None else as_dtype(dtype, kinds="float or integer or bool")
     return compiled(
-        _transform, out_sharding, shape, as_key(key), *functions, shape=shape, dtype=dtype
+        _transform, out_sharding, shape, as_key(key), functions, shape=shape, dtype=dtype
     )
 
 
 def _bisect(cdf: Elementwise, low: Array, high: Array, u: Array) -> tuple[Array, Array]:
     """The least float in [low, high] with cdf >= u, and the float before it."""
-    info, last = np.finfo(u.dtype), to_ordinal(high)
 
-    def settle_bit(short: Array, step: Array) -> tuple[Array, None]:
-        inside = step < last - short
-        x = from_ordinal(jnp.where(inside, short + step, last), u.dtype)
+    def is_reached(x: Array) -> Array:
         level = cdf(x)
         # A CDF that overflows to NaN far out is taken to be 0 on the left and 1 on the right.
-        reached = jnp.where(jnp.isnan(level), x > 0, level >= u)
-        return jnp.where(inside & ~reached, short + step, short), None
+        return jnp.where(jnp.isnan(level), x > 0, level >= u)
 
-    start = jnp.broadcast_to(to_ordinal(jnp.maximum(low, info.min)) - 1, u.shape)
-    steps = (2 ** np.arange(info.bits, dtype=last.dtype))[::-1]
-    short, _ = lax.scan(settle_bit, varying_like(start, u, cdf(u), last), steps)
-    x = from_ordinal(short + 1, u.dtype)
-    return jnp.where(jnp.abs(x) < info.tiny, 0, x), from_ordinal(short, u.dtype)
+    return least_float(is_reached, low, high, u)
 
 
 def _is_atom(cdf: Elementwise, x: Array, rise: Array, density: Array) -> Array:
@@ -161,7 +152,9 @@ def _quantile(cdf: Elementwise, low: Numbers, high: Numbers, u: Numbers) -> Arra
     return _solve(cdf, low, high, PROBABILITY.read("quantile", "u", u, u.dtype))
 
 
-def invert_cdf(cdf: Elementwise, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> Elementwise:
+def invert_cdf(
+    cdf: Elementwise | Distribution, low: ArrayLike = -np.inf, high: ArrayLike = np.inf
+) -> Elementwise:
     """The quantile function u -> the least x in [low, high] with cdf(x) >= u.
 
     It bisects the floats themselves, so it is exact for the CDF as computed, flat stretches and
@@ -179,4 +172,4 @@ def invert_cdf(cdf: Elementwise, low: ArrayLike = -np.inf, high: ArrayLike = np.
     """
     low, high = as_float("low", low), as_float("high", high)
     low = namespace(low, high).where(require_ordered("invert_cdf", low, high), low, np.nan)
-    return Partial(_quantile, as_function("cdf", cdf), low, high)
+    return Partial(_quantile, as_method("cdf", cdf, "cdf"), low, high)

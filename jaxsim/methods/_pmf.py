@@ -9,9 +9,10 @@ from .._arguments.checks import checked, require
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless, flagged
 from .._arguments.keys import as_key
-from .._arguments.options import as_function
 from .._arguments.shapes import as_shape, as_size
 from .._backend.modes import namespace
+from .._distribution.base import Distribution
+from .._distribution.convert import as_method
 from .._engine.user_functions import compiled, elementwise
 from .._types import Array, Elementwise, Numbers, Shape, ShapeLike, Sharding
 from ._search import guide_table
@@ -81,7 +82,7 @@ def _search(key: Array, pmf: Elementwise, *, shape: Shape, start: int, max_terms
 
 def search_pmf(
     key: Array,
-    pmf: Elementwise,
+    pmf: Elementwise | Distribution,
     shape: ShapeLike = (),
     *,
     start: int = 0,
@@ -103,7 +104,7 @@ def search_pmf(
     """
     max_terms = as_size("max_terms", max_terms, 1, 1 << 29)
     start, shape = as_size("start", start, -(2**31), 2**31 - 1 - max_terms), as_shape(shape)
-    arguments = as_key(key), as_function("pmf", pmf)
+    arguments = as_key(key), as_method("pmf", pmf, "pmf")
     return compiled(
         _search, out_sharding, shape, *arguments, shape=shape, start=start, max_terms=max_terms
     )

@@ -21,11 +21,14 @@ from .._arguments.failures import fail_unless
 from .._backend.modes import namespace
 from .._bits import variate
 from .._bits.stream import Stream
+from .._distribution.base import Computed
 from .._engine.devices import take
 from .._engine.job import Trait
 from .._engine.lookups import for_each_use, table_index, value_of
 from .._engine.sampler import kernel_sampler
-from .._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
+from .._math.ordinals import least_float
+from .._math.special import log_of_mass
+from .._types import Array, ArrayLike, DType, Numbers, Shape, ShapeLike, Sharding
 
 _CELL_BITS = 5
 #: The table reaches this far into each tail.
@@ -75,7 +78,7 @@ class Grid:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class QuantileTable:
+class QuantileTable(Computed):
     """A tabulated quantile function. Build one with `invert_pdf`.
 
     >>> table = methods.invert_pdf(lambda x: x, 0, 1)
@@ -116,6 +119,69 @@ class QuantileTable:
     def isf(self, v: ArrayLike) -> Array:
         """quantile(1 - v), without the rounding of 1 - v."""
         return _quantile(self, PROBABILITY.read("isf", "v", v, self._support.dtype), True)
+
+    @property
+    def is_discrete(self) -> bool:
+        return False
+
+    def support(self) -> tuple[Array, Array]:
+        return self._support[0], self._support[1]
+
+    def _batch_shape(self) -> Shape:
+        return ()
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        v = jnp.where(above < below, above, below).astype(self._support.dtype)
+        end = jnp.where(above < below, self._support[1], self._support[0])
+        return jnp.where(v == 0, end, self._evaluate(above < below, v))
+
+    _two_sided_quantile = _quantile
+
+    def _slope(self, upper: Array, v: Array) -> tuple[Array, Array]:
+        """Return the quantile of the tail mass v, and its derivative in v."""
+        return jax.jvp(functools.partial(self._evaluate, upper), [v], [jnp.ones_like(v)])
+
+    def _locate(self, x: Array) -> tuple[Array, Array, Array]:
+        """Invert the table: return the nearer tail of x, its mass, and whether x has a density."""
+        x = x.astype(self._support.dtype)
+        point, least, half = (
+            lax.stop_gradient(x),
+            jnp.asarray(LEAST, x.dtype),
+            jnp.asarray(0.5, x.dtype),
+        )
+        upper = point > self._evaluate(jnp.asarray(False), half)
+
+        def is_reached(v: Array) -> Array:
+            return (self._evaluate(upper, v) < point) == upper
+
+        v, _ = least_float(is_reached, least, half, point)
+        v = lax.stop_gradient(jnp.minimum(v, 0.5 - 2 * np.finfo(x.dtype).eps))
+        found, slope = self._slope(upper, jnp.maximum(v, 2 * LEAST))
+        # In a gap or past the end of the table, the search stops at a jump that is far from x.
+        is_near = abs(found - point) <= 64 * (
+            np.finfo(x.dtype).eps * (abs(slope) * v + abs(point)) + abs(slope) * LEAST
+        )
+        is_inside = (
+            is_near
+            & (point >= self._support[0])
+            & (point <= self._support[1])
+            & jnp.isfinite(point)
+        )
+        speed = jnp.where(is_inside & (slope != 0), 1 / slope, 0)
+        moved = jnp.where(is_inside, x, 0)
+        return upper, v + speed * (moved - lax.stop_gradient(moved)), is_inside
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        upper, v, _ = self._locate(x)
+        v = fail_unless(~jnp.isnan(x), jnp.where(v <= LEAST, 0, v))
+        own, other = log_of_mass(v), jnp.log1p(-v)
+        return jnp.where(upper, other, own), jnp.where(upper, own, other)
+
+    def _log_density(self, x: Any) -> Array:
+        upper, v, is_inside = self._locate(x)
+        _, slope = self._slope(upper, jnp.maximum(v, 2 * LEAST))
+        log = jnp.where(is_inside, -log_of_mass(abs(slope)), -np.inf)
+        return fail_unless(~jnp.isnan(x), log)
 
     def _evaluate(self, upper: Array, v: Array) -> Array:
         grid = Grid(v.dtype)

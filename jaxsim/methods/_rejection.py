@@ -18,6 +18,8 @@ from .._arguments.shapes import as_size, widened
 from .._backend.modes import per_element
 from .._bits import transforms
 from .._bits.stream import DRAW_BITS, Stream
+from .._distribution.base import Distribution
+from .._distribution.convert import as_method
 from .._engine.job import Trait
 from .._engine.retry import retry
 from .._engine.sampler import KernelSampler, kernel_sampler, unit_uniform
@@ -93,9 +95,13 @@ def _sampler_for(arguments: int) -> KernelSampler:
     return kernel_sampler("rejection", traits=Trait.LOOPS | Trait.CLOSURE, **domains)(_kernel)
 
 
+def _propose(law: Distribution, key: Array, *_args: Array) -> Array:
+    return law.sample(key)
+
+
 def rejection(
     key: Array,
-    propose: Callable[..., PyTree],
+    propose: Callable[..., PyTree] | Distribution,
     log_accept: Callable[..., ArrayLike],
     shape: ShapeLike = (),
     *,
@@ -129,7 +135,12 @@ def rejection(
         shape=shape,
         dtype=as_dtype(None),
         out_sharding=out_sharding,
-        shared=[as_function("propose", propose), as_function("log_accept", log_accept)],
+        shared=[
+            Partial(_propose, propose)
+            if isinstance(propose, Distribution)
+            else as_function("propose", propose),
+            as_function("log_accept", log_accept),
+        ],
         cast=False,
         max_trials=as_size("max_trials", max_trials, 1, 1 << DRAW_BITS - 1),
     )
@@ -161,7 +172,7 @@ def _under(
 
 def rejection_box(
     key: Array,
-    pdf: Callable[[Array], ArrayLike],
+    pdf: Callable[[Array], ArrayLike] | Distribution,
     low: ArrayLike,
     high: ArrayLike,
     height: ArrayLike,
@@ -183,7 +194,7 @@ def rejection_box(
     0.67
     """
     options = {"shape": shape, "max_trials": max_trials, "out_sharding": out_sharding}
-    return _under("rejection_box", key, as_function("pdf", pdf), low, high, height, **options)
+    return _under("rejection_box", key, as_method("pdf", pdf, "pdf"), low, high, height, **options)
 
 
 def _indicator(contains: Callable[[Array], Numbers], x: Array) -> Array:

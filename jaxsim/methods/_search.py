@@ -17,7 +17,6 @@ from .._algorithms.weights import (
     noting_counts,
     read_values,
     read_weights,
-    to_probabilities,
     to_words,
 )
 from .._arguments.arrays import is_traced, on_device
@@ -32,13 +31,13 @@ from .._engine.devices import take
 from .._engine.job import Trait
 from .._engine.loops import iterate
 from .._engine.sampler import kernel_sampler
-from .._stored import Stored
 from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding
+from ._finite import FiniteTable
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class InversionTable(Stored):
+class InversionTable(FiniteTable):
     """A finite law that is sampled by inversion. Build one with `guide_table` or `search_table`.
 
     >>> methods.guide_table([1, 0, 3]).quantile([0.1, 0.25, 0.3]).tolist()
@@ -66,21 +65,10 @@ class InversionTable(Stored):
         """The first outcome whose cumulative probability reaches u, in the order of the weights."""
         return _quantile(self, PROBABILITY.read("quantile", "u", u, as_dtype(None)))
 
-    @property
-    def probabilities(self) -> Array:
-        """The law that `sample` draws from, computed from the stored table."""
-        return _probabilities(self, as_dtype(None))
-
     def _masses(self) -> Array:
         ends = from_words(self._ends)
         mass = jnp.diff(ends, prepend=np.uint64(0))
         return mass if self._order is None else jnp.zeros_like(mass).at[self._order].set(mass)
-
-
-@jax.jit(static_argnums=1)
-def _probabilities(table: InversionTable, dtype: Any) -> Array:
-    with jax.enable_x64(), standard_promotion():
-        return to_probabilities(table._masses(), table._valid, dtype)
 
 
 @jax.jit

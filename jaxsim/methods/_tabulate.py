@@ -14,6 +14,8 @@ from .._arguments.arrays import as_float, is_traced, on_device
 from .._arguments.domains import require_ordered
 from .._arguments.dtypes import as_dtype, working_dtype
 from .._arguments.options import as_function
+from .._distribution.base import Distribution
+from .._distribution.convert import like_scipy
 from .._math.elementary import by_precision
 from .._types import DType, Elementwise, Floats, HasPdf, Numbers
 from ._density import Cdf, integrate_density
@@ -180,7 +182,9 @@ def invert_pdf(
     0.34
     """
     low, high = _scalar("low", low), _scalar("high", high)
-    known = None
+    if isinstance(pdf, Distribution) and pdf.is_discrete:
+        raise TypeError("invert_pdf needs a continuous distribution. For counts, use search_pmf.")
+    known, pdf = None, like_scipy(pdf)
     if hasattr(pdf, "pdf") and hasattr(pdf, "support"):
         low, high = (float(x) for x in np.clip([low, high], *pdf.support()))
         known = KnownCdf.of(pdf, low, high) if has_own_cdf(pdf) else None

@@ -2,27 +2,33 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from .._arguments.arrays import as_float
+from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key
-from .._arguments.options import as_function
+from .._arguments.options import as_function, as_option
 from .._arguments.shapes import as_size
 from .._backend.modes import standard_promotion
 from .._bits.stream import threefry_key
+from .._distribution import quantiles
+from .._distribution.base import Distribution
+from .._distribution.convert import as_distribution, as_log_density, batch_shape
 from .._engine.keys import fold_in
 from .._engine.tracking import tracked
 from .._engine.user_functions import batch_axes
-from .._types import Array, ArrayLike, PyTree, Sampler
-from ._blocks import block_length, in_slots, rows_in_use
+from .._types import Array, ArrayLike, Elementwise, PyTree, Sampler, Shape
+from ._blocks import block_length, rows_in_use
+from ._designs import Designs
 from ._estimate import Estimate
 from ._mesh import as_mesh
-from ._moments import Moments, of_terms, pooled
+from ._moments import Moments, of_terms
 
 
 def _is_sound(point: PyTree, failed: PyTree) -> Array:
@@ -35,22 +41,42 @@ def _is_sound(point: PyTree, failed: PyTree) -> Array:
     return sound
 
 
-@functools.partial(jax.jit, static_argnames=("n", "mesh"))
+def _draw_vectors(law: Distribution, key: Array, shape: Shape) -> Array:
+    """Draw so that one point has an independent component for each of the law's parameters."""
+    return law.sample(key, (*shape, *batch_shape(law)))
+
+
+def _log_ratio(target: Elementwise, proposal: Elementwise, x: Array) -> Array:
+    return (target(x) - proposal(x)).sum()
+
+
+@functools.partial(jax.jit, static_argnames=("n", "method", "mesh"))
 def _average(
-    key: Array, f: Any, sampler: Sampler, log_weight: Any, *, n: int, mesh: Mesh | None
-) -> tuple[Array, Array, Array]:
+    key: Array, f: Any, source: Any, log_weight: Any, *, n: int, method: str, mesh: Mesh | None
+) -> Estimate:
+    def sampler_of(source: Any) -> Sampler:
+        return (
+            functools.partial(_draw_vectors, source) if isinstance(source, Distribution) else source
+        )
+
     key = threefry_key(key)
-    point = jax.eval_shape(functools.partial(sampler, shape=()), key)
-    length = min(block_length(point, jax.eval_shape(f, point)), n)
-    axes = batch_axes(sampler, key, ())
+    point = jax.eval_shape(functools.partial(sampler_of(source), shape=()), key)
+    designs = Designs.of(method, n, block_length(point, jax.eval_shape(f, point)))
+    length, axes = designs.length, batch_axes(sampler_of(source), key, ())
     each = functools.partial(jax.vmap, in_axes=(axes,), axis_size=length)
 
+    def draw(key: Array, source: Any, number: Array) -> PyTree:
+        if method == "plain":
+            return sampler_of(source)(fold_in(key, number), shape=(length,))
+        u = designs.unit_points(key, number, jnp.zeros(point.shape, as_dtype(None)))
+        return quantiles.as_draws_of(source, source, u, 1 - u)
+
     def block(number: Array, shared: Any) -> list[Moments]:
-        key, f, sampler, log_weight = shared
-        points, failed = tracked(lambda: sampler(fold_in(key, number), shape=(length,)))
+        key, f, source, log_weight = shared
+        points, failed = tracked(functools.partial(draw, key, source, number))
         sound = jax.vmap(_is_sound, (axes, axes), axis_size=length)(points, failed)
         values = fail_unless(sound, each(functools.partial(values_of, f))(points))
-        used = rows_in_use(number, length, n)
+        used = rows_in_use(number, length, designs.n)
         if log_weight is None:
             return [of_terms(values, None, used)]
         logs = each(log_weight)(points).astype(values.dtype)
@@ -62,10 +88,10 @@ def _average(
         return [of_terms(x, logs, used) for x in (values, jnp.ones_like(logs))]
 
     with standard_promotion():
-        parts = in_slots(block, -(-n // length), (key, f, sampler, log_weight), mesh)
-        terms, *weights = map(pooled, parts)
+        terms, *weights = designs.averaged(block, (key, f, source, log_weight), mesh)
         spread = sum(w.squares / w.size / w.mean**2 for w in weights)
-        return terms.value, terms.stderr, jnp.asarray(float(n) / (1 + spread), terms.mean.dtype)
+        ess = jnp.asarray(float(designs.n) / (1 + spread), terms.mean.dtype)
+        return designs.estimate(terms, ess, designs.n)
 
 
 def values_of(f: Callable[[Any], ArrayLike], point: PyTree) -> Array:
@@ -75,9 +101,11 @@ def values_of(f: Callable[[Any], ArrayLike], point: PyTree) -> Array:
 def expectation(
     key: Array,
     f: Callable[[Any], ArrayLike],
-    sampler: Sampler,
+    sampler: Sampler | Distribution,
     n: int,
     *,
+    method: Literal["plain", "sobol"] = "plain",
+    proposal: Distribution | None = None,
     log_weight: Callable[[Any], ArrayLike] | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
@@ -102,8 +130,25 @@ def expectation(
     >>> f"{tail.value:.1e}"
     '9.9e-10'
     """
-    n = as_size("n", n, 2, 1 << 40)
+    as_option("method", method, ("plain", "sobol"))
+    n = as_size("n", n, 2, 1 << (35 if method == "sobol" else 40))
     weight = None if log_weight is None else as_function("log_weight", log_weight)
-    functions = as_function("f", f), as_function("sampler", sampler), weight
-    value, stderr, ess = _average(as_key(key), *functions, n=n, mesh=as_mesh(mesh))
-    return Estimate(value, stderr, ess, n)
+    source: Any = sampler
+    if proposal is not None:
+        if log_weight is not None:
+            raise TypeError("expectation got both proposal and log_weight. Pass one of them.")
+        law = as_distribution("With a proposal, the third argument", sampler)
+        source = as_distribution("proposal", proposal)
+        if law.is_discrete != source.is_discrete or batch_shape(law) != batch_shape(source):
+            raise ValueError(
+                "The distribution and its proposal must both be continuous or both discrete, and "
+                f"have parameters of one shape; theirs are {batch_shape(law)} and "
+                f"{batch_shape(source)}. Pass a proposal like the distribution."
+            )
+        weight = Partial(_log_ratio, as_log_density("law", law), as_log_density("proposal", source))
+    elif method == "sobol":
+        source = as_distribution('With method="sobol", the third argument', sampler)
+    elif not isinstance(sampler, Distribution):
+        source = as_function("sampler", sampler)
+    arguments = as_key(key), as_function("f", f), source, weight
+    return _average(*arguments, n=n, method=method, mesh=as_mesh(mesh))

@@ -2,74 +2,29 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from .. import qmc, random
 from .._arguments.dtypes import as_dtype
 from .._arguments.keys import as_key
 from .._arguments.options import as_function, as_option
 from .._arguments.shapes import as_size
 from .._backend.modes import has_x64, standard_promotion
 from .._bits.stream import threefry_key
-from .._engine.keys import fold_in
 from .._engine.loops import any_in_batch, select
 from .._math.gradients import with_derivative_of
 from .._types import Array, ArrayLike
-from ._blocks import SLOTS, block_length, in_slots, rows_in_use
+from ._blocks import block_length, rows_in_use
 from ._box import Box, read_limits
+from ._designs import LEAST_DESIGNS, Designs
 from ._estimate import Estimate
 from ._expectation import values_of
 from ._mesh import as_mesh
-from ._moments import Moments, of_terms, pooled
-
-#: The fewest independent designs behind an error bar. More would cost accuracy: one large Sobol
-#: design is far better than two of half the size.
-_DESIGNS = {"sobol": 8, "latin_hypercube": 16}
-
-
-class _Plan(NamedTuple):
-    method: str
-    #: Points in all, in one independent design, and in one block.
-    n: int
-    design: int
-    length: int
-
-    @staticmethod
-    def of(method: str, n: int, longest: int) -> "_Plan":
-        if method == "plain":
-            return _Plan(method, n, 1, min(longest, n))
-        design = max(n // _DESIGNS[method], 1)
-        if method == "sobol":
-            design, longest = (1 << x.bit_length() - 1 for x in (design, longest))
-        else:  # A hypercube is held whole, so each is one block.
-            design = min(design, longest)
-        return _Plan(method, n - n % design, design, min(design, longest))
-
-    def unit_points(self, key: Array, number: Array, like: Array) -> Array:
-        blocks, shape = max(self.design // self.length, 1), (self.length, *like.shape)
-        key = fold_in(key, number // blocks)
-        if self.method == "plain":
-            return random.uniform(key, shape, like.dtype)
-        if self.method == "latin_hypercube":
-            return qmc.latin_hypercube(key, self.length, like.size, dtype=like.dtype).reshape(shape)
-        start = number % blocks * self.length if blocks > 1 else 0
-        return qmc.sobol(key, self.length, like.size, start=start, dtype=like.dtype).reshape(shape)
-
-    def averaged(self, block: Callable[..., list[Moments]], shared: Any, mesh: Any) -> Moments:
-        """The moments of the independent terms, which are points or whole designs."""
-        count, designs = -(-self.n // self.length), self.n // self.design
-        if self.method != "sobol":
-            return pooled(*in_slots(block, count, shared, mesh))
-        runs = min(count // designs, SLOTS // (2 * _DESIGNS["sobol"]))
-        (parts,) = in_slots(block, count, shared, mesh, designs * runs)
-        parts = jax.tree.map(lambda x: x.reshape(designs, runs, *x.shape[1:]), parts)
-        return pooled(jax.vmap(pooled)(parts).as_one_term())
+from ._moments import Moments, of_terms
 
 
 def _terms(f: Callable[[Array], ArrayLike], box: Box, u: Array, bounded: bool) -> Array:
@@ -96,25 +51,21 @@ def _terms(f: Callable[[Array], ArrayLike], box: Box, u: Array, bounded: bool) -
 def _integral(
     key: Array, f: Any, box: Box, *, n: int, method: str, antithetic: bool, bounded: bool, mesh: Any
 ) -> Estimate:
-    plan = _Plan.of(method, n, block_length(box.low, jax.eval_shape(f, box.low)))
+    designs = Designs.of(method, n, block_length(box.low, jax.eval_shape(f, box.low)))
 
     def block(number: Array, shared: Any) -> list[Moments]:
         key, f, box = shared
-        u = plan.unit_points(key, number, box.low)
+        u = designs.unit_points(key, number, box.low)
         values = _terms(f, box, jnp.concatenate([u, 1 - u]) if antithetic else u, bounded)
-        values = values.reshape(1 + antithetic, plan.length, *values.shape[1:]).mean(axis=0)
-        terms = of_terms(values, None, rows_in_use(number, plan.length, plan.n))
+        values = values.reshape(1 + antithetic, designs.length, *values.shape[1:]).mean(axis=0)
+        terms = of_terms(values, None, rows_in_use(number, designs.length, designs.n))
         return [terms.as_one_term() if method == "latin_hypercube" else terms]
 
     with standard_promotion():
-        terms = plan.averaged(block, (threefry_key(key), f, box), mesh)
-        dtype, evaluations = terms.mean.dtype, plan.n * (1 + antithetic)
+        (terms,) = designs.averaged(block, (threefry_key(key), f, box), mesh)
+        dtype, evaluations = terms.mean.dtype, designs.n * (1 + antithetic)
         terms = terms.times(box.factor.astype(dtype), box.exponent.astype(dtype))
-        value, stderr, ess = terms.value, terms.stderr, jnp.asarray(float(evaluations), dtype)
-    if method == "plain":
-        return Estimate(value, stderr, ess, evaluations)
-    stderr = jnp.maximum(stderr, np.finfo(dtype).eps * abs(value))  # Designs can agree to the bit.
-    return Estimate(value, stderr, ess, evaluations, plan.n // plan.design - 1)
+        return designs.estimate(terms, jnp.asarray(float(evaluations), dtype), evaluations)
 
 
 def integrate(
@@ -151,7 +102,7 @@ def integrate(
     >>> round(float(estimate.value**2), 3)
     3.142
     """
-    as_option("method", method, ("plain", *_DESIGNS))
+    as_option("method", method, ("plain", *LEAST_DESIGNS))
     points, (box, bounded) = 2 if antithetic else 1, read_limits(low, high)
     n = as_size("n", n, 2 * points, 1 << (35 if method == "sobol" else 40)) // points
     options = {"method": method, "antithetic": bool(antithetic), "bounded": bounded}

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from .._arguments.arrays import as_array
 from .._arguments.shapes import as_size
+from .._distribution.convert import like_scipy
 from .._types import ArrayLike, Elementwise, HasPdf, HasPmf
 from ..montecarlo import Estimate
 
@@ -55,6 +56,7 @@ def histogram(
     heights = np.histogram(finite, edges)[0] / (draws.size * np.diff(edges))
     ax.stairs(heights, edges, fill=True, alpha=0.55, label="draws")
     if density is not None:
+        density = like_scipy(density)
         function: Any = getattr(density, "pdf", getattr(density, "pmf", density))
         if not callable(function):
             x = np.arange(len(function))

@@ -12,8 +12,9 @@ from .._math.elementary import by_precision, expm1mx, stirling_error
 from .._math.exact import halves, two_sum
 from .._math.special import log, log1p, log1pmx, log_rising
 from .._math.wide import Wide
-from .._types import Array
-from ._gamma import gamma_guess
+from .._types import Array, Numbers
+from ._formulas import Density, Power
+from ._gamma import FAR_BELOW, PLAIN_SHAPE, gamma_guess
 from ._level import Level
 from ._tail import (
     SERIES_REACH,
@@ -89,8 +90,18 @@ def _mills(a: Array, n: Array, x: Array, excess: Array) -> Array:
     return mills_ratio(fall, length)
 
 
-def beta_tail(point: Share, a: Array, b: Array) -> Tail:
-    """Mirrored so that the point is at most 1/2."""
+def _lost_excess(is_high: Array, x: Array, lost: tuple[Numbers, Numbers]) -> Array:
+    """Return what the lost parts of the two shapes add to `_excess`, after mirroring."""
+    return (lost[0] + lost[1]) * x - jnp.where(is_high, lost[1], lost[0])
+
+
+def beta_tail(
+    point: Share, a: Array, b: Array, lost: tuple[Numbers, Numbers] | None = None
+) -> Tail:
+    """Return a tail, working from the end of (0, 1) that the point is nearer to.
+
+    `lost` is what rounding took from each shape, if they are counts.
+    """
     a, b = jnp.where(point.is_high, b, a), jnp.where(point.is_high, a, b)
     x, n = point.distance.value, a + b
     is_near = (b * x < SERIES_REACH) & (a < SERIES_SHAPE)
@@ -101,13 +112,15 @@ def beta_tail(point: Share, a: Array, b: Array) -> Tail:
     rest += log_rising(1 + b, small) - log_rising(jnp.ones_like(a), small) - log1p(small / b)
 
     far = jnp.maximum(jnp.where(is_near, 0.5, x), a / n * float(np.finfo(a.dtype).tiny) ** 0.5)
-    excess = _excess(far, a, b)
+    excess = _excess(far, a, b) + (_lost_excess(point.is_high, far, lost) if lost else 0)
+    # Below that bound only the logarithm is of use, and the tail is a power.
+    beyond = jnp.where(far == x, 0, a * (point.distance.log - log(far)))
     mills = _mills(a, n, far, excess)
     slope = jnp.where(is_near, a - n * x, -excess)
     return Tail(
         ((excess >= 0) & ~is_near) ^ point.is_high,
         jnp.where(is_near, twos, 0),
-        jnp.where(is_near, rest, _log_density(a, b, far, 1 - far, excess) + log(mills)),
+        jnp.where(is_near, rest, _log_density(a, b, far, 1 - far, excess) + log(mills) + beyond),
         jnp.where(is_near, bracket * jnp.exp(-b * log1p(-near)) / small, mills),
         jnp.where(point.is_high, -slope, slope),
         n * x * (1 - x),
@@ -118,10 +131,40 @@ def odds_tail(odds: Wide, a: Array, b: Array) -> Tail:
     return beta_tail(Share.of_odds(odds), a, b)
 
 
+def _log_beta(a: Array, b: Array) -> Array:
+    """Return log B(a, b), from the density at the mean."""
+    x, y = a / (a + b), b / (a + b)
+    return -a * log1p(b / a) - b * log1p(a / b) - _log_density(a, b, x, y, 0 * a)
+
+
+def beta_density(
+    x: Array, y: Array, a: Array, b: Array, lost: tuple[Numbers, Numbers] = (0, 0)
+) -> Density:
+    """Return x^(a - 1) y^(b - 1) / B(a, b) for y = 1 - x, in the manner of `gamma_density`."""
+    is_high, near = x > y, jnp.where(x > y, y, x)
+    is_plain = (a < PLAIN_SHAPE) | (b < PLAIN_SHAPE) | (near < FAR_BELOW)
+    first, second = jnp.where(is_high, b, a), jnp.where(is_high, a, b)
+    # The powers are the shapes less 1. The ones go with the lost parts, so that nothing rounds.
+    excess = _excess(near, first, second) + _lost_excess(is_high, near, (lost[0] - 1, lost[1] - 1))
+    excess = jnp.where(is_high, -excess, excess)
+    modes = [jnp.where(shape < PLAIN_SHAPE, PLAIN_SHAPE, shape) - 1 for shape in (a, b)]
+    n = modes[0] + modes[1]
+    about_mode = log1p(n) + log(n / modes[0] / modes[1] / (2 * math.pi)) / 2 + stirling_error(1 / n)
+    for mode, share, gap in zip(modes, (x, y), (excess, -excess), strict=True):
+        reciprocal = opaque(1 / mode)
+        about_mode += mode * log1pmx(gap * reciprocal, n * reciprocal * share) - stirling_error(
+            reciprocal
+        )
+    powers = (
+        Power(near, jnp.where(is_plain, first - 1, 0)),
+        Power(1 - near, jnp.where(is_plain, second - 1, 0), log1p(-near)),
+    )
+    return Density(jnp.where(is_plain, -_log_beta(a, b), about_mode), powers)
+
+
 def beta_guess(level: Level, a: Array, b: Array) -> Array:
     """The log odds of the quantile. The density's two asymptotes bound it on both sides."""
-    x, y, z = a / (a + b), b / (a + b), level.normal
-    log_beta = -a * log1p(b / a) - b * log1p(a / b) - _log_density(a, b, x, y, 0 * a)
+    y, z, log_beta = b / (a + b), level.normal, _log_beta(a, b)
     least = (level.log_below + log(a) + log_beta) / a
     most = -(level.log_above + log(b) + log_beta) / b
 

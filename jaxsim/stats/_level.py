@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._math.special import log, log1p
-from .._types import Array
+from .._types import Array, Numbers
 
 
 class Level(NamedTuple):
@@ -18,8 +18,16 @@ class Level(NamedTuple):
     def of(below: Array, above: Array) -> "Level":
         return Level(above < below, jnp.where(above < below, above, below))
 
-    def mirrored(self, where: Array) -> "Level":
+    def mirrored(self, where: Numbers) -> "Level":
         return Level(self.is_upper ^ where, self.mass)
+
+    @property
+    def below(self) -> Array:
+        return jnp.where(self.is_upper, 1 - self.mass, self.mass)
+
+    @property
+    def above(self) -> Array:
+        return jnp.where(self.is_upper, self.mass, 1 - self.mass)
 
     @property
     def log_below(self) -> Array:

@@ -20,6 +20,7 @@ from .._math.quadrature import integral
 from .._math.special import log, log1p
 from .._math.wide import LOG_2, Wide, scaled
 from .._types import Array, Numbers
+from ._formulas import Tails
 
 #: The series serves first shapes below this, up to this multiple of the scale.
 SERIES_SHAPE, SERIES_REACH = 4, 1.1
@@ -47,6 +48,11 @@ class Tail(NamedTuple):
     def mass(self, upper: Numbers) -> Array:
         mass = jnp.where(self.is_upper == upper, self._own(), self._other())
         return with_derivative_of(mass, jnp.clip(mass, 0, 1))
+
+    def tails(self) -> Tails:
+        own, other = self.twos * LOG_2 + self.rest, jnp.log(self._other())
+        logs = (jnp.where(self.is_upper == upper, own, other) for upper in (False, True))
+        return Tails(self.mass(False), self.mass(True), *logs)
 
     def log_over(self, upper: Array, level: Wide) -> Array:
         """log(mass(upper) / level)."""

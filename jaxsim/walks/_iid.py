@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.keys import as_key
-from .._arguments.options import as_function
-from .._arguments.shapes import as_shape, check_size
+from .._arguments.shapes import check_size, widened
 from .._bits.stream import threefry_key
+from .._distribution.base import Distribution
+from .._distribution.convert import as_sampler, batch_shape
 from .._engine.paths import as_steps, sums_from_zero
 from .._engine.user_functions import compiled, draw_from, summable
 from .._types import Array, Sampler, Shape, ShapeLike, Sharding
@@ -24,7 +25,7 @@ def _walk(key: Array, increment: Sampler, *, points: int, shape: Shape) -> Array
 
 def iid(
     key: Array,
-    increment: Sampler,
+    increment: Sampler | Distribution,
     steps: int,
     shape: ShapeLike = (),
     *,
@@ -41,7 +42,7 @@ def iid(
     >>> walks.iid(key, random.cauchy, 100, (5,)).shape
     (101, 5)
     """
-    (points, _), shape = as_steps(steps), as_shape(shape)
+    (points, _), shape = as_steps(steps), widened(shape, increment=batch_shape(increment))
     check_size((points, *shape))
-    arguments = as_key(key), as_function("increment", increment)
+    arguments = as_key(key), as_sampler("increment", increment)
     return compiled(_walk, out_sharding, (points, *shape), *arguments, points=points, shape=shape)

@@ -49,6 +49,6 @@ def test_mistakes_are_named(key):
     with pytest.raises(TypeError, match="both, or neither"):
         compose.truncated(key, ndtr, ndtri, 0, 1, sf=ndtr)
     with pytest.raises(ValueError, match="mass is too small"):
-        compose.truncated(key, stats.norm(), low=20)
+        compose.truncated(key, ndtr, ndtri, 20, np.inf)
     with pytest.raises(TypeError, match="discrete law"):
         jax.grad(lambda mu: compose.truncated(key, stats.poisson(mu), low=0))(1.0)

@@ -44,7 +44,9 @@ def public_objects():
 
 def describe(name, value):
     if inspect.isclass(value):
-        members = {**dict.fromkeys(inspect.get_annotations(value)), **vars(value)}
+        members = dict.fromkeys(inspect.get_annotations(value))
+        for base in reversed(value.__mro__):
+            members |= vars(base) if base.__module__.startswith("jaxsim") else {}
         lines = (describe(f"{name}.{m}", v) for m, v in sorted(members.items()) if m[0] != "_")
         return "\n".join(lines)
     if isinstance(value, jaxsim.stats.Family):

@@ -64,7 +64,7 @@ def test_shape_and_default_dtype(key, name, precision):
 
 def test_all_38_samplers_are_compared_and_none_is_forwarded():
     forwarded = {name for name in NAMES if getattr(random, name) is getattr(jax.random, name)}
-    assert set(NAMES) - forwarded == set(CALLS) and len(CALLS) == 38
+    assert set(NAMES) - forwarded == {*CALLS, "split", "fold_in"} and len(CALLS) == 38
 
 
 def test_jax_modes_and_methods_give_the_default(key):

@@ -60,11 +60,11 @@ def test_cuts_that_cut_nothing_change_no_value_and_bad_ones_mark_their_row(key):
 
     expected = random.categorical(key, logits)
     assert_same(draw(*cuts), expected)
-    for i, bad in enumerate([np.nan, 0, 1.5, -0.1]):
+    for i, bad in enumerate([np.nan, -2, 1.5, -0.1]):
         cuts[i][i] = bad
     assert draw(*cuts).tolist() == [-1, -1, -1, -1, expected[4]]
-    with pytest.raises(ValueError, match="top_k must be a whole number, at least 1"):
-        random.categorical(key, logits, top_k=0)
+    with pytest.raises(ValueError, match="top_k must be"):
+        random.categorical(key, logits, top_k=-2)
 
 
 def test_without_replacement_stays_within_the_cut(key):

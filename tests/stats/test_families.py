@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 from jax.experimental import checkify
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsim import stats
-from tests.support import slow_after
+from tests.support import KEY, slow_after
 from tests.test_contract import strict
 from tools.stats_errors import DISCRETE, GOALS, errors, grid, reference
 
@@ -24,12 +25,21 @@ PARAMETERS = {
     "f": (3.0, 9.0),
     "poisson": (4.5,),
     "nbinom": (2.5, 0.2),
+    **dict.fromkeys(["uniform", "expon", "cauchy", "laplace", "logistic"], ()),
+    **dict.fromkeys(["gumbel_r", "rayleigh", "halfnorm"], ()),
+    "lognorm": (0.6,),
+    "weibull_min": (1.7,),
+    "pareto": (4.5,),
+    "triang": (0.3,),
+    "invgamma": (5.0,),
+    "truncnorm": (-0.5, 2.0),
+    "geom": (0.3,),
+    "bernoulli": (0.3,),
+    "randint": (2, 11),
 }
 
 
-@pytest.mark.parametrize(
-    "name", slow_after(2, ["gamma", "beta", "poisson", "norm", "chi2", "t", "f", "binom", "nbinom"])
-)
+@pytest.mark.parametrize("name", slow_after(1, list(PARAMETERS)))
 def test_errors_in_single_precision(name):
     cases = grid(name)
     assert max(errors(name, "float32", cases[:: max(len(cases) // 20 | 1, 1)])) < GOALS["float32"]
@@ -71,9 +81,7 @@ def test_ends_loc_and_scale_are_scipys(name):
         assert_allclose(result, getattr(theirs, method)(np.asarray(at, float)), 1e-5, 1e-30)
 
 
-@pytest.mark.parametrize(
-    "name", slow_after(1, [name for name in PARAMETERS if name not in DISCRETE])
-)
+@pytest.mark.parametrize("name", slow_after(1, ["gamma", "t", "norm", "chi2", "beta", "f"]))
 @pytest.mark.parametrize("method", ["sf", "ppf"])
 def test_gradients_in_every_argument(name, method):
     scales = np.array([[1], [0.2], [300]])
@@ -126,6 +134,11 @@ def test_discrete_quantiles_invert_their_cdf_even_at_a_jump():
 def test_quantiles_rise_and_are_finite_or_at_an_end(name):
     rng = np.random.default_rng(0)
     shapes = [10 ** rng.uniform(-3, 8, (300, 1)) for _ in PARAMETERS[name]]
+    if name in ("triang", "geom", "bernoulli"):
+        shapes = [10 ** rng.uniform(-5, 0, (300, 1))]
+    if name in ("truncnorm", "randint"):
+        low = np.ceil(rng.normal(0, 20, (300, 1)))
+        shapes = [low, low + np.ceil(shapes[1])]
     if "binom" in name:
         shapes = [
             np.ceil(shapes[0]) if name == "binom" else shapes[0],
@@ -162,3 +175,66 @@ def test_bad_parameters_raise_or_mark():
 
 def test_a_frozen_law_pickles():
     assert pickle.loads(pickle.dumps(stats.norm(1.0, scale=2.0))).cdf(1.0) == 0.5
+
+
+@pytest.mark.parametrize("name", slow_after(1, list(PARAMETERS)))
+def test_densities_log_tails_summaries_and_draws_are_scipys(name):
+    ours, theirs = (getattr(x, name)(*PARAMETERS[name], loc=-2) for x in (stats, scipy.stats))
+    inside = theirs.ppf([0.01, 0.4, 0.99]).astype("f")
+    x = np.array([*inside, -50, 0.25, 50], float)
+    kind = "pmf" if name in DISCRETE else "pdf"
+    for method in (kind, f"log{kind}", "logcdf", "logsf"):
+        expected = getattr(theirs, method)(x)
+        is_known = (expected > -700) | (x == -50) & (theirs.support()[0] > -50)
+        assert_allclose(getattr(ours, method)(x)[is_known], expected[is_known], 3e-5, 1e-6)
+    for method in ("mean", "var", "std", "median", "support"):
+        assert_allclose(getattr(ours, method)(), getattr(theirs, method)(), 2e-5, 1e-6)
+    draws = np.asarray(jax.jit(lambda law: law.sample(KEY, 40_000))(ours))
+    assert_allclose((draws[:, None] <= inside).mean(0), theirs.cdf(inside), atol=0.012)
+
+
+@pytest.mark.parametrize(
+    ("name", "shapes"),
+    slow_after(1, [("t", [[0.5, 1.5, 3]]), ("pareto", [[0.5, 1.5]]), ("f", [3, [1, 3, 5]])]),
+)
+def test_a_moment_that_does_not_exist_is_scipys(name, shapes):
+    ours, theirs = (getattr(x, name)(*shapes) for x in (stats, scipy.stats))
+    assert_allclose([ours.mean(), ours.var()], [theirs.mean(), theirs.var()], rtol=1e-5)
+
+
+def test_logarithms_keep_their_digits_at_large_parameters_and_far_below_the_floats():
+    expected = scipy.stats.poisson.logpmf(10_003_000, 1e7)
+    assert_allclose(stats.poisson.logpmf(10_003_000, 1e7), expected, atol=1e-4)
+    value, slope = jax.value_and_grad(stats.gamma.logsf, 1)(500.0, 2.0)
+    assert_allclose(value, np.log(501) - 500, rtol=1e-6)
+    assert_allclose(slope, np.log(500) - scipy.special.digamma(2) + 0.002, atol=1e-3)
+
+
+def test_a_count_above_two_to_the_24_keeps_its_last_digit():
+    k = 2**24 + 1
+    assert_allclose(stats.poisson.cdf(k, 2.0**24), scipy.stats.poisson.cdf(k, 2.0**24), atol=5e-6)
+    assert_allclose(stats.binom.sf(k - 1, k, 1 - 1e-8), (1 - 1e-8) ** k, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", slow_after(1, ["norm", *(x for x in PARAMETERS if x not in (*DISCRETE, "norm"))])
+)
+def test_second_derivatives_at_the_median_and_where_formulas_switch(name):
+    ours, theirs = (getattr(x, name)(*PARAMETERS[name]) for x in (stats, scipy.stats))
+    x = np.array([*theirs.ppf([0.03, 0.45, 0.5, 0.97]), 0, 0.5, 1], "f").astype(float)
+    x = x[(x > theirs.support()[0]) & (x < theirs.support()[1]) & ((name != "laplace") | (x != 0))]
+    slope = (theirs.pdf(x * (1 + 1e-6) + 1e-9) - theirs.pdf(x * (1 - 1e-6) - 1e-9)) / (
+        2e-6 * x + 2e-9
+    )
+
+    def twice(function, at):
+        return jax.jit(jax.vmap(jax.grad(jax.grad(function))))(at)
+
+    assert_allclose(twice(ours.cdf, x), slope, rtol=2e-3, atol=2e-5)
+    assert_allclose(twice(ours.ppf, theirs.cdf(x)), -slope / theirs.pdf(x) ** 3, 3e-3, 2e-4)
+
+
+@pytest.mark.slow
+def test_second_derivatives_at_the_edge_of_the_support():
+    assert_allclose(jax.grad(jax.grad(stats.gamma.cdf))(0.0, 2.0), 1, rtol=1e-5)
+    assert_allclose(jax.grad(jax.grad(stats.poisson.sf, 1), 1)(0, 0.0), -1, rtol=1e-5)

@@ -2,14 +2,20 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Literal
 
 import jax.numpy as jnp
 from jax import lax
 
-from ..._algorithms.normal_inversion import is_special, ordinary_quantile, special_quantile
+from ..._algorithms.normal_inversion import (
+    has_cancelling_tails,
+    is_special,
+    normal_mass,
+    ordinary_quantile,
+    oriented,
+    special_quantile,
+)
 from ..._arguments.domains import NOT_NAN, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_option
@@ -20,17 +26,10 @@ from ..._engine.job import Trait
 from ..._engine.loops import branch_if_any, if_any
 from ..._engine.retry import accept, retry
 from ..._engine.sampler import kernel_sampler
-from ..._math.elementary import by_precision, clip_inside, normal_mills_ratio, raw_log
+from ..._math.elementary import clip_inside, raw_log
 from ..._math.gradients import implicit
-from ..._math.quadrature import integral
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 from .._modes import LowOrHigh
-
-
-def _oriented(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The interval or its mirror image, whichever has b >= |a|."""
-    flip = -lower > upper
-    return jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
 
 
 def _is_central(lower: Numbers, upper: Numbers) -> Numbers:
@@ -39,7 +38,7 @@ def _is_central(lower: Numbers, upper: Numbers) -> Numbers:
 
 
 def _inverted(stream: Stream, *bounds: Array) -> Array:
-    a, b = _oriented(*bounds)
+    a, b = oriented(*bounds)
     upper, v = variate.tail(stream)
     before, after = (lax.erfc(x * 0.5**0.5) / 2 for x in (-a, b))
     below = before + jnp.where(upper, 1 - v, v) * (1 - before - after)
@@ -53,7 +52,7 @@ def _trial(stream: Stream, *bounds: Array) -> Array:
     Its log density is a tangent to the normal's, at a + reach; everything is measured from a to
     keep its digits. At least 60% are accepted, on any interval that is not central.
     """
-    (a, b), (first, second) = _oriented(*bounds), variate.two_bits(stream)
+    (a, b), (first, second) = oriented(*bounds), variate.two_bits(stream)
     width = b - a
     reach = jnp.minimum(1 / (a / 2 + jnp.hypot(a / 2, 1)), width / 2)
     rate = jnp.maximum(a + reach, 1e-9 / jnp.maximum(width, 1e-25))
@@ -66,29 +65,6 @@ def _trial(stream: Stream, *bounds: Array) -> Array:
     return jnp.where(_is_central(a, b), 0, accept(fits, a + y))
 
 
-def _mass(a: Array, b: Array, is_narrow: Array | None) -> Array:
-    """The normal mass on [a, b] over the largest density there.
-
-    It is a difference of tails, or an integral where the law is so narrow that they would cancel.
-    """
-    peak = jnp.clip(0, a, b)
-    near = abs(peak)
-
-    def density(gap: Array) -> Array:
-        return jnp.exp(-gap * (near + gap / 2))
-
-    def tail(t: Array) -> Array:
-        return density(jnp.minimum(t - near, 40)) * normal_mills_ratio(jnp.minimum(t, 1e37))
-
-    below, above = tail(abs(a)), tail(abs(b))
-    wide = jnp.where((a < 0) & (b >= 0), math.sqrt(2 * math.pi) - below - above, abs(below - above))
-    if is_narrow is None:
-        return wide
-    start, width = (jnp.where(is_narrow, x, 0) for x in (a - peak, b - a))
-    narrow = integral(lambda s: density(abs(start + s)), width, by_precision(a.dtype, 4, 8))
-    return jnp.where(is_narrow, narrow, wide)
-
-
 def _derivatives(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
     x = x + lax.stop_gradient(jnp.clip(x, a, b) - x)
 
@@ -97,10 +73,10 @@ def _derivatives(x: Array, a: Array, b: Array) -> tuple[Array, Array]:
             p, q = jnp.minimum(x, 0), jnp.minimum(a, 0)
             return mass / whole * jnp.exp((p - q) * (p / 2 + q / 2))
 
-        whole, before, after = (_mass(*ends, is_narrow) for ends in ((a, b), (a, x), (x, b)))
+        whole, before, after = (normal_mass(*ends, is_narrow) for ends in ((a, b), (a, x), (x, b)))
         return in_lower_bound(x, a, after), in_lower_bound(-x, -b, before)
 
-    is_narrow = lax.stop_gradient((b - a) * (abs(jnp.clip(0, a, b)) + 1)) < 1
+    is_narrow = has_cancelling_tails(a, b)
     return branch_if_any(is_narrow, lambda: both(is_narrow), lambda: both(None))
 
 
@@ -132,15 +108,15 @@ def _by_inversion(stream: Stream, lower: Array, upper: Array, *, out: DType, cas
     def inverted(quantile: Callable[..., Array]) -> Array:
         flip, (is_high, v) = -bounds[0] > bounds[1], variate.tail(stream.replay())
         u, rest = (jnp.where((is_high != flip) == side, 1 - v, v) for side in (True, False))
-        x = quantile(u, rest, *_oriented(*bounds))
+        x = quantile(u, rest, *oriented(*bounds))
         return clip_inside(jnp.where(flip, -x, x), *bounds, out, open_low=True)
 
     def mended() -> Array:
-        return jnp.where(is_special(*_oriented(*bounds)), inverted(special_quantile), x)
+        return jnp.where(is_special(*oriented(*bounds)), inverted(special_quantile), x)
 
     x = inverted(ordinary_quantile)
     if cases != "central":
-        x = branch_if_any(is_special(*_oriented(*bounds)), mended, lambda: x)
+        x = branch_if_any(is_special(*oriented(*bounds)), mended, lambda: x)
     return implicit(_derivatives, x, lower, upper)
 
 

@@ -1,6 +1,7 @@
 """One of each kind of object that users pickle, and what each is asked once it is loaded.
 
-`format1.pickle` holds these objects and their answers as release 0.1.0 wrote them. It is never
+`format1.pickle` and `format2.pickle` hold these objects and their answers as releases 0.1.0 and
+0.2.0 wrote them; the second also has frozen distributions and a Sobol estimate. Neither is ever
 written again. A later format gets a file of its own, from `python -m tests.project.stored.objects`.
 """
 
@@ -48,6 +49,8 @@ def answers(name, x, key):
         found = x.simulate(key, 9, 4), x.stationary(), x.matrix, x.log_prob([0, 1, 2])
     elif isinstance(x, montecarlo.Estimate):
         found = x.interval(), x.ess, x.n
+    elif name.startswith("frozen"):
+        found = x.cdf(3.5), x.isf(0.2)
     elif isinstance(x, methods.QuantileTable):
         found = x.sample(key, 20), x.quantile(0.3), x.u_error
     elif hasattr(x, "sample"):

@@ -1,0 +1,129 @@
+"""What makes a table of weights a `Distribution`: its masses, in the order of its values."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._algorithms.masses import TOTAL
+from .._algorithms.weights import to_probabilities
+from .._arguments.dtypes import as_dtype, is_kind
+from .._arguments.failures import fail_unless
+from .._backend.modes import standard_promotion
+from .._distribution.base import Computed
+from .._stored import Stored
+from .._types import Array, Shape
+
+
+class _Sorted(NamedTuple):
+    values: Array
+    #: The mass of the values before each one, and last of all of them, in units of 2^-63.
+    running: Array
+
+
+class FiniteTable(Computed, Stored):
+    """A table with exact integer masses. Its distribution is that of its values, or its indices."""
+
+    _valid: Array
+    _values: Array | None
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
+    @property
+    def probabilities(self) -> Array:
+        """The probability of each index, computed from the stored table."""
+        return _probabilities(self, as_dtype(None))
+
+    def support(self) -> tuple[Array, Array]:
+        return self.ppf(0.0), self.isf(0.0)
+
+    def mean(self) -> Array:
+        return _moments(self, as_dtype(None))[0]
+
+    def var(self) -> Array:
+        return _moments(self, as_dtype(None))[1]
+
+    def _masses(self) -> Array:
+        """Return the uint64 mass of each index. This needs x64."""
+        raise NotImplementedError
+
+    def _batch_shape(self) -> Shape:
+        return ()
+
+    def _sorted(self, integer: np.dtype) -> _Sorted:
+        mass, values = self._masses(), self._values
+        if values is None:
+            values = jnp.arange(mass.size, dtype=integer)
+        elif values.ndim > 1 or not is_kind(values.dtype, "float or integer or bool"):
+            raise TypeError(
+                f"A table of {values.dtype} values of shape {values.shape[1:]} can be sampled, but "
+                "has no CDF. Build it without values, and look them up."
+            )
+        else:
+            order = jnp.argsort(values)
+            values, mass = values[order], mass[order]
+        return _Sorted(values, jnp.pad(jnp.cumsum(mass), (1, 0)))
+
+    def _log_between(self, low: Array, high: Array, low_side: str = "right") -> Array:
+        """Return the log of the mass in (low, high], which is exact however small it is."""
+        dtype, integer = high.dtype, as_dtype(int, kinds="integer")
+        with jax.enable_x64():
+            values, running = self._sorted(integer)
+            first, last = (
+                jnp.searchsorted(values.astype(dtype), x, side=side)
+                for x, side in ((low, low_side), (high, "right"))
+            )
+            mass = running[jnp.maximum(first, last)] - running[first]
+            rest = (TOTAL - mass).astype(dtype) * 2.0**-63
+            log = jnp.where(rest < 0.5, jnp.log1p(-rest), jnp.log(mass.astype(dtype) * 2.0**-63))
+        return fail_unless(self._valid & ~jnp.isnan(low) & ~jnp.isnan(high), log)
+
+    def _log_density(self, x: Any) -> Array:
+        return self._log_between(x, x, "left")
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        end = jnp.full_like(x, np.inf)
+        return self._log_between(-end, x, "left"), self._log_between(x, end)
+
+    def _log_mass(self, ends: Array, tails: tuple[Array, Array]) -> Array:
+        return self._log_between(ends[0], ends[1])
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        below, above = lax.stop_gradient((below, above))
+        integer, eps = as_dtype(int, kinds="integer"), float(np.finfo(below.dtype).eps)
+        with jax.enable_x64():
+            values, running = self._sorted(integer)
+            # A level within rounding of a jump has reached it.
+            slack = (
+                jnp.minimum(below, above)
+                * 8
+                * eps
+                * (1 - jnp.log(jnp.minimum(below, above) + 1e-30))
+            )
+            slack += jnp.where((above > 0) & (above < below) & (1 - below == above), eps / 4, 0)
+            lower, upper = ((x * 2.0**63).astype(np.uint64) for x in (below - slack, above + slack))
+            goal = jnp.maximum(jnp.where(above < below, TOTAL - upper, lower), 1)
+            index = jnp.searchsorted(running, goal) - 1
+        return fail_unless(self._valid, values[index])
+
+
+@jax.jit(static_argnums=1)
+def _probabilities(table: FiniteTable, dtype: Any) -> Array:
+    with jax.enable_x64(), standard_promotion():
+        return to_probabilities(table._masses(), table._valid, dtype)
+
+
+@jax.jit(static_argnums=1)
+@standard_promotion()
+def _moments(table: FiniteTable, dtype: Any) -> tuple[Array, Array]:
+    """Vectors of values get the mean and the variance of each component."""
+    p = _probabilities(table, dtype)
+    values = jnp.arange(p.size) if table._values is None else table._values
+    p = lax.expand_dims(p, range(1, values.ndim))
+    values = jnp.where(p > 0, values, 0)
+    mean = (p * values).sum(axis=0)
+    return mean, (p * (values - mean) ** 2).sum(axis=0)

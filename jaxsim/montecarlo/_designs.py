@@ -1,0 +1,72 @@
+"""Cutting n points into independent designs and into blocks, and pooling their moments."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import qmc, random
+from .._engine.keys import fold_in
+from .._types import Array
+from ._blocks import SLOTS, in_slots
+from ._estimate import Estimate
+from ._moments import Moments, pooled
+
+#: The fewest independent designs behind an error bar. More would cost accuracy: one large Sobol
+#: design is far better than two of half the size.
+LEAST_DESIGNS = {"sobol": 8, "latin_hypercube": 16}
+
+
+class Designs(NamedTuple):
+    """How the points of an estimate are laid out. With "plain", each point is a design."""
+
+    method: str
+    #: Points in all, in one independent design, and in one block.
+    n: int
+    design: int
+    length: int
+
+    @staticmethod
+    def of(method: str, n: int, longest: int) -> "Designs":
+        if method == "plain":
+            return Designs(method, n, 1, min(longest, n))
+        design = max(n // LEAST_DESIGNS[method], 1)
+        if method == "sobol":
+            design, longest = (1 << x.bit_length() - 1 for x in (design, longest))
+        else:  # A hypercube is held whole, so each is one block.
+            design = min(design, longest)
+        return Designs(method, n - n % design, design, min(design, longest))
+
+    def unit_points(self, key: Array, number: Array, like: Array) -> Array:
+        blocks, shape = max(self.design // self.length, 1), (self.length, *like.shape)
+        key = fold_in(key, number // blocks)
+        if self.method == "plain":
+            return random.uniform(key, shape, like.dtype)
+        if self.method == "latin_hypercube":
+            return qmc.latin_hypercube(key, self.length, like.size, dtype=like.dtype).reshape(shape)
+        start = number % blocks * self.length if blocks > 1 else 0
+        return qmc.sobol(key, self.length, like.size, start=start, dtype=like.dtype).reshape(shape)
+
+    def averaged(
+        self, block: Callable[..., list[Moments]], shared: Any, mesh: Any
+    ) -> list[Moments]:
+        """Pool the first moments over the independent terms, and the others over points."""
+        count, designs = -(-self.n // self.length), self.n // self.design
+        if self.method != "sobol":
+            return [*map(pooled, in_slots(block, count, shared, mesh))]
+        runs = min(count // designs, SLOTS // (2 * LEAST_DESIGNS["sobol"]))
+        parts, *others = in_slots(block, count, shared, mesh, designs * runs)
+        parts = jax.tree.map(lambda x: x.reshape(designs, runs, *x.shape[1:]), parts)
+        return [pooled(jax.vmap(pooled)(parts).as_one_term()), *map(pooled, others)]
+
+    def estimate(self, terms: Moments, ess: Array, evaluations: int) -> Estimate:
+        """Make the estimate. A few designs give its error bar few degrees of freedom."""
+        value, stderr = terms.value, terms.stderr
+        if self.method == "plain":
+            return Estimate(value, stderr, ess, evaluations)
+        least = np.finfo(value.dtype).eps * abs(value)  # Designs can agree to the bit.
+        return Estimate(
+            value, jnp.maximum(stderr, least), ess, evaluations, self.n // self.design - 1
+        )
