@@ -35,6 +35,8 @@ figures: $(VENV)/with-bench
 	mkdir -p out
 	$(MAKE) --silent gpu-compile > out/gpu.md
 	$(BIN)/python -m benchmarks.page
+	$(BIN)/python tools/exactness.py
+	$(BIN)/python tools/stats_errors.py --every 5 --write
 
 gpu-compile:
 	$(MAKE) .venv-cuda/with-plot VENV=.venv-cuda JAX='jax[cuda13]'

@@ -1,5 +1,7 @@
 """What jax.random lacks, against the library that people use for it."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,30 @@ def quantile(name, shapes):
         return lambda: getattr(special, f"{name}incinv")(*given, q)
 
     return Job(f"{name} quantile, own shapes", {"jaxsim": ours, "SciPy": scipy}, {"SciPy": 5}, 18)
+
+
+def density(name, method, shapes):
+    def build(module):
+        def program(size, dtype):
+            values = np.random.default_rng(0).uniform(0.1, 0.9, (1 + shapes, size)).astype(dtype)
+            values[0] = np.floor(9 * values[0]) if method == "logpmf" else values[0]
+            return Program(getattr(getattr(module, name), method), values[0], *9 * values[1:])
+
+        return program
+
+    contenders = {"jaxsim": build(stats), "jax.scipy.stats": build(jax.scipy.stats)}
+    return Job(f"{name}.{method}, own shapes", contenders, {"jax.scipy.stats": 0.5}, 20)
+
+
+def frozen(name, sampler, parameter):
+    def build(draw):
+        return lambda size, _: Program(partial(draw, shape=(size,)), jax.random.key(0), parameter)
+
+    contenders = {
+        "jaxsim": build(lambda key, x, shape: getattr(stats, name)(x).sample(key, shape)),
+        "its sampler": build(sampler),
+    }
+    return Job(f"stats.{name}(x).sample", contenders, {"its sampler": 0.95}, 20)
 
 
 def points(name, engine, dim, target):
@@ -99,6 +125,13 @@ def vectors(name, parameters, width, label):
 JOBS = [
     quantile("gamma", 1),
     quantile("beta", 2),
+    density("norm", "logpdf", 0),
+    density("gamma", "logpdf", 1),
+    density("beta", "logpdf", 2),
+    density("t", "logpdf", 1),
+    density("poisson", "logpmf", 1),
+    frozen("gamma", random.gamma, 2.5),
+    frozen("poisson", random.poisson, 100.0),
     *(points("sobol", "Sobol", dim, 2) for dim in (2, 8, 256)),
     points("latin_hypercube", "LatinHypercube", 8, 1),
     *(

@@ -3,16 +3,20 @@
 import argparse
 import json
 import re
+import statistics
 import subprocess
 import sys
 from pathlib import Path
+
+from matplotlib.figure import Figure
 
 from .report import figure, speedup
 
 ROOT = Path(__file__).parents[1]
 RUNS = {
+    "programs": ["--suite", "programs"],
     "models": ["--suite", "models"],
-    "large": ["--peers", "jax.random", "numpy", "mkl", "scipy", "quantecon"],
+    "large": ["--suite", "headline"],
     "float64": [
         *("--suite", "catalogue", "--dtype", "float64", "--peers", "numpy", "--jobs"),
         *("uniform", "normal", "exponential", "gamma", "beta", "poisson", "binomial", "randint"),
@@ -20,10 +24,17 @@ RUNS = {
     "extras": ["--suite", "extras"],
     "setup": ["--suite", "setup"],
 }
-HEADLINES = [
-    *("policy, 4,096 x 18", "tokens, 32 x 50,257", "dropout, 128 x 4,096"),
-    *("normal", "gamma", "poisson", "alias table of 1,000", "chain, 4,096 paths"),
-]
+#: The jobs of the README, each under the name of its function.
+HEADLINES = {
+    "normal": "`random.normal`",
+    "gamma": "`random.gamma`",
+    "poisson": "`random.poisson`",
+    "dropout, 128 x 4,096": "`random.bernoulli`, 128 x 4,096",
+    "tokens, 32 x 50,257": "`random.categorical`, 32 x 50,257 logits",
+    "alias table of 1,000": "`methods.alias_table(p).sample`, against `choice`",
+}
+#: A peer counts as faster if jaxsim's ratio rounds to less than 1.
+LOSS = 0.95
 
 
 def table(head, rows):
@@ -41,63 +52,109 @@ def peers(row):
     return [name for name in row["results"] if not name.startswith("jaxsim") and speedup(row, name)]
 
 
-def ratio(row, peer):
-    times, aim = speedup(row, peer), row["targets"].get(peer, 0)
-    return f"**{times:.2f}x, aim {aim}x**" if times < aim else f"{figure(times)}x"
+def times(ratio):
+    return f"{figure(ratio)}x" if ratio else ""
 
 
-def named(row, names):
-    return "; ".join(f"{ratio(row, peer)} {peer}" for peer in names)
+def by_peer(rows, columns=()):
+    """A column for each of these peers, and one for all the others."""
 
-
-def listing(rows):
-    cells = ([row["job"], duration(row), named(row, peers(row))] for row in rows if peers(row))
-    return table(["job", "jaxsim", "against"], cells)
-
-
-def by_peer(rows):
     def cells(row):
-        own = [ratio(row, peer) if peer in peers(row) else "" for peer in ("jax.random", "MKL")]
-        return [
-            row["job"],
-            duration(row),
-            *own,
-            named(row, sorted({*peers(row)} - {"jax.random", "MKL"})),
-        ]
+        others = (f"{times(speedup(row, x))} {x}" for x in peers(row) if x not in columns)
+        own = (times(speedup(row, peer)) for peer in columns)
+        return [row["job"], duration(row), *own, "; ".join(others)]
 
-    return table(["job", "jaxsim", "`jax.random`", "MKL", "other"], map(cells, filter(peers, rows)))
+    head = ["job", "jaxsim", *columns, "others" if columns else "against"]
+    return table(head, map(cells, filter(peers, rows)))
 
 
-def headline(row):
-    others = (
-        f"{figure(speedup(row, peer))}, {peer}" for peer in peers(row) if peer != "jax.random"
+def over_jax(row, name, measure="ns_per_draw"):
+    """How many times as fast as jax.random a contender is, or None if it did not run."""
+    own = row["results"].get(name, {}).get(measure)
+    return own and row["results"]["jax.random"][measure] / own
+
+
+def is_library(row):
+    return "jaxsim, patched" not in row["results"]
+
+
+def program(row):
+    ratios = [
+        None if is_library(row) else over_jax(row, "jaxsim"),
+        over_jax(row, "jaxsim" if is_library(row) else "jaxsim, patched"),
+        *(over_jax(row, name) for name in ("jaxsim, same values", "jax Philox", "Numba")),
+        over_jax(row, "jaxsim", "compile_seconds"),
+    ]
+    return [row["job"], *map(times, ratios)]
+
+
+def conclusion(rows):
+    def mean(name, rows):
+        return figure(statistics.geometric_mean(over_jax(row, name) for row in rows))
+
+    own, libraries = ([row for row in rows if is_library(row) == kind] for kind in (False, True))
+    return (
+        f"In the geometric mean, {len(own)} whole programs run {mean('jaxsim', own)} times as fast "
+        f"with the import as with `jax.random`, and {len(libraries)} programs inside other "
+        f"libraries run {mean('jaxsim', libraries)} times as fast with `jaxsim.patch()`. With "
+        f"JAX's values kept, all {len(rows)} run {mean('jaxsim, same values', rows)} times as fast."
     )
-    return [row["job"], figure(speedup(row, "jax.random")), "; ".join(others)]
+
+
+def chart(rows, path):
+    rows = sorted(rows, key=lambda row: (not is_library(row), over_jax(row, "jaxsim")))
+    page = Figure((7.5, 6.5), layout="constrained")
+    ax = page.add_subplot(xscale="log", xlabel="speed over jax.random with its default keys")
+    for name, label, shift, colour in [
+        ("jaxsim", "jaxsim: the import, or patch() for a library", 0.2, "#2a6fbb"),
+        ("jax Philox", "jax.random with Philox keys", -0.2, "#b8b8b8"),
+    ]:
+        shown = [(i + shift, x) for i, row in enumerate(rows) if (x := over_jax(row, name))]
+        places, ratios = zip(*shown, strict=True)
+        bars = ax.barh(places, [x - 1 for x in ratios], 0.4, left=1, color=colour, label=label)
+        ax.bar_label(bars, map(figure, ratios), padding=2, fontsize=7)
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set_yticks(range(len(rows)), [row["job"] for row in rows])
+    ax.xaxis.set_major_formatter("{x:g}x")
+    ax.use_sticky_edges = False
+    ax.margins(0.08, 0.01)
+    ax.spines[["top", "right"]].set_visible(False)
+    page.legend(loc="outside upper right", frameon=False, ncols=2, fontsize=9)
+    page.savefig(path, dpi=100)
 
 
 def sections(records, gpu):
     rows, about = {name: record["rows"] for name, record in records.items()}, records["large"]
     for row in rows["float64"]:
         row["job"] += ", float64"
-    everything = [row for run in rows.values() for row in run]
+    everything = {row["job"]: row for run in rows.values() for row in run}
     machine = f"{about['threads']} cores ({about['processor']})"
     versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
-    headlines = (headline(row) for row in everything if row["job"] in HEADLINES)
-    losses = (
-        f"{row['job']} ({speedup(row, peer):.2f}x {peer})"
-        for row in everything
-        for peer in peers(row)
-        if speedup(row, peer) < 1
+    headlines = (
+        [name, *(times(speedup(everything[job], peer)) for peer in ("jax.random", "NumPy", "MKL"))]
+        for job, name in HEADLINES.items()
     )
+    losses = sorted(
+        (speedup(row, peer), job, peer)
+        for job, row in everything.items()
+        for peer in peers(row)
+        if speedup(row, peer) < LOSS
+    )
+    ways = ["import", "`patch()`", "`patch(samplers=False)`", "Philox keys", "Numba", "compiling"]
     return {
         "machine": f"The machine has {machine}, and runs {versions}, with no XLA flags.",
-        "headline": f"In float32 on {machine}, jaxsim is this many times as fast:\n\n"
-        + table(["job", "as `jax.random`", "as a host library"], headlines),
-        "models": listing(rows["models"]),
-        "large": by_peer(rows["large"]),
-        "float64": listing(rows["float64"]),
-        "extras": listing(rows["extras"] + rows["setup"]),
-        "losses": "; ".join(losses) + ".",
+        "conclusion": conclusion(rows["programs"])
+        + f" That is in float32, on {machine}, with JAX {about['versions']['jax']}.",
+        "headline": table(["function", "`jax.random`", "NumPy", "MKL"], headlines),
+        "programs": table(["program", *ways], map(program, rows["programs"])),
+        "models": by_peer(rows["models"]),
+        "large": by_peer(rows["large"], ["jax.random", "jax Philox", "NumPy", "MKL"]),
+        "float64": by_peer(rows["float64"]),
+        "extras": by_peer(rows["extras"] + rows["setup"]),
+        "losses": table(
+            ["job", "the faster peer", "jaxsim's speed"],
+            ([job, peer, times(ratio)] for ratio, job, peer in losses),
+        ),
         "gpu": re.search(r"^jaxsim /.*\n\n(\|.*\n)+", gpu, re.M)[0].strip(),
     }
 
@@ -110,9 +167,10 @@ def main():
     for name, arguments in RUNS.items():
         folder = options.out / name
         if not (options.reuse and any(folder.glob("*.json"))):
-            command = [sys.executable, "-m", "benchmarks", "--budget", "1", "--out", folder]
+            command = [sys.executable, "-m", "benchmarks", "--budget", "0.5", "--out", folder]
             subprocess.run([*command, *arguments], check=True)
         records[name] = json.loads(next(folder.glob("*.json")).read_text())
+    chart(records["programs"]["rows"], ROOT / "docs/figures/programs.png")
     texts = sections(records, (options.out / "gpu.md").read_text())
     for page in (ROOT / "README.md", ROOT / "docs/benchmarks.md"):
         mark = re.compile(r"(<!-- figures: (\w+) -->\n).*?(<!-- end -->)", re.S)

@@ -1,4 +1,4 @@
-"""A named law, a density of your own and a Markov chain: each beside theory and jax.random."""
+"""A named distribution, your own density, a chain and a whole program, beside jax.random."""
 
 import timeit
 
@@ -13,7 +13,7 @@ from jaxsim import markov, methods, plot, random
 
 args = options(__doc__)
 n = 1 << (12 if args.quick else 20)
-gamma_key, density_key, chain_key = random.split(random.key(0), 3)
+gamma_key, density_key, chain_key, program_key = random.split(random.key(0), 4)
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 
 
@@ -30,7 +30,7 @@ def show(title, draws, law, seconds, **peers):
         )
 
 
-# 1. A named law.
+# 1. A named distribution.
 draws, ours = timed(lambda key, a: random.gamma(key, a, (n,)), gamma_key, 2.5)
 _, theirs = timed(lambda key, a: jax.random.gamma(key, a, (n,)), gamma_key, 2.5)
 numpy = min(
@@ -100,6 +100,27 @@ _, theirs = timed(by_categorical, chain_key, jnp.log(switches.matrix))
 show(
     "A chain of 21 states, from step 16 on", paths[16:], stationary, ours, **{"jax.random": theirs}
 )
-plot.histogram(paths[16:], stationary, ax=axes[2]).set_title("markov.chain: the stationary law")
-print()
+plot.histogram(paths[16:], stationary, ax=axes[2]).set_title("markov.chain: its stationary state")
+
+
+# 4. A whole program, which splits keys and computes as well as it draws: Metropolis chains.
+def metropolis(key, module):
+    def step(x, key):
+        proposing, testing = module.split(key)
+        y = x + 0.7 * module.normal(proposing, x.shape)
+        is_accepted = jnp.log(module.uniform(testing)) < (x @ x - y @ y) / 2
+        return jnp.where(is_accepted, y, x), None
+
+    def chain(key):
+        return jax.lax.scan(step, jnp.zeros(10), module.split(key, 256))[0]
+
+    return jax.vmap(chain)(module.split(key, n >> 10))
+
+
+ends, ours = timed(lambda key: metropolis(key, random), program_key)
+_, theirs = timed(lambda key: metropolis(key, jax.random), program_key)
+print(f"\nA whole program: {len(ends):,} Metropolis chains of 256 steps in 10 dimensions")
+print(f"  variance  {ends.var():8.4f}   theory {1:8.4f}")
+print(f"  jaxsim     {ours * 1e3:7.1f} ms")
+print(f"  jax.random {theirs * 1e3:7.1f} ms: jaxsim is {theirs / ours:.1f} times as fast\n")
 save(figure, args.out, "tour.png")

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim import compose, markov, methods, montecarlo, numpyro, random
+from jaxsim import compose, markov, methods, montecarlo, numpyro, random, stats
 from tests.catalogue import ENTRIES
 from tests.joint import JOINT
 
@@ -51,6 +51,19 @@ OTHERS = {
         for method in ("sobol", "latin_hypercube")
     },
     "expectation": lambda key: montecarlo.expectation(key, jnp.abs, random.normal, 100).value,
+    "expectation sobol": lambda key: (
+        montecarlo.expectation(key, jnp.sin, stats.expon(), 256, method="sobol").value
+    ),
+    "first of tied tokens": lambda key: random.categorical(
+        key, jnp.zeros(9), shape=COUNT, top_k=3, ties="first"
+    ),
+    "stats.truncate": lambda key: stats.truncate(stats.expon(), 200, 203).sample(key, COUNT),
+    "stats.mixture": lambda key: stats.mixture([1, 2], [stats.expon(), stats.uniform(5)]).sample(
+        key, COUNT
+    ),
+    "stats.order_statistic": lambda key: stats.order_statistic(stats.expon(), 2, 5).sample(
+        key, COUNT
+    ),
     "replicate": lambda key: montecarlo.replicate(key, random.uniform, KEPT, start=5),
 }
 

@@ -7,6 +7,9 @@ shapes where mpmath's own incomplete functions do not converge.
 import argparse
 import functools
 import itertools
+import platform
+import re
+from pathlib import Path
 
 import jax
 import mpmath as mp
@@ -203,13 +206,23 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(REFERENCES))
     parser.add_argument("--every", type=int, default=1, help="take every n-th case of a big grid")
+    parser.add_argument("--write", action="store_true", help="put the table in its page")
     options = parser.parse_args()
-    print("| family | float32 cdf, sf | float32 ppf, isf | float64 cdf, sf | float64 ppf, isf |")
-    print("|---|---|---|---|---|")
+    lines = [
+        f"Measured on a CPU ({platform.machine()}), with JAX {jax.__version__}:\n",
+        "| family | float32 cdf, sf | float32 ppf, isf | float64 cdf, sf | float64 ppf, isf |",
+        "|---|---|---|---|---|",
+    ]
+    print(*lines, sep="\n")
     for name in options.names:
         cases, cells = grid(name), []
         cases = cases[:: options.every] if len(cases) > 60 else cases
         for dtype in GOALS:
             with jax.enable_x64(dtype == "float64"):
                 cells += [f"{x:.1e}" for x in errors(name, dtype, cases)]
-        print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
+        lines.append(f"| `{name}` | {' | '.join(cells)} |")
+        print(lines[-1], flush=True)
+    if options.write:
+        page = Path(__file__).parents[1] / "docs/stats.md"
+        text = "\n".join(["", *lines, "", ""])
+        page.write_text(re.sub(r"(?s)(?<=: errors -->\n).*?(?=<!-- end)", text, page.read_text()))

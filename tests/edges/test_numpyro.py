@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
+from jax.experimental.key_reuse._core import check_key_reuse_jaxpr
 from numpyro import distributions as theirs
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from scipy import stats
@@ -106,6 +107,28 @@ def test_under_predictive(key, name, arguments, law):
         q = np.array([0.01, 0.4, 0.99])
         np.testing.assert_allclose(mine.icdf(q), law.ppf(q), rtol=1e-4)
         np.testing.assert_allclose(mine.cdf(law.ppf(q)), law.cdf(law.ppf(q)), rtol=1e-4)
+
+
+VECTORS = [case[:2] for case in CASES if make(theirs, *case[:2]).event_shape]
+VECTORS.sort(key=lambda case: case[0] != "MultivariateNormal")
+
+
+@pytest.mark.parametrize(("name", "arguments"), slow_after(1, VECTORS), ids=[x[0] for x in VECTORS])
+def test_joint_distributions_are_numpyros(key, name, arguments):
+    """Marginals do not show a wrong dependence, but projections and lengths do."""
+    laws = (make(module, name, arguments) for module in (ours, theirs))
+    pair = [np.asarray(law.sample(key, (50_000,)), float).reshape(50_000, -1) for law in laws]
+    for direction in np.random.default_rng(0).normal(size=(3, pair[0].shape[1])):
+        assert stats.ks_2samp(*(x @ direction for x in pair)).pvalue > ALPHA
+    assert stats.ks_2samp(*((x**2).sum(-1) for x in pair)).pvalue > ALPHA
+
+
+@pytest.mark.parametrize(("name", "arguments"), [x[:2] for x in CASES], ids=[x[0] for x in CASES])
+def test_each_key_is_used_once(key, name, arguments):
+    law = make(ours, name, arguments)
+    jaxpr = jax.make_jaxpr(lambda key: law.sample(key, (3,)))(key)
+    check_key_reuse_jaxpr(jaxpr.jaxpr)
+    assert jaxpr.out_avals[0].shape == (3, *law.event_shape)
 
 
 def test_numpyro_still_knows_them(key):

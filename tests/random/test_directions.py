@@ -81,3 +81,9 @@ def test_mistakes_are_named(key):
 def test_an_odd_number_of_directions_begins_an_even_one(key):
     odd, even = (random.vonmises_fisher(key, [1, 2, 2], 3.0, n) for n in (70_001, 70_002))
     np.testing.assert_allclose(odd, even[:-1], atol=1e-5)
+
+
+def test_a_million_angles_follow_the_exact_distribution(key):
+    """In three dimensions the cosine is a truncated exponential."""
+    cosines = random.vonmises_fisher(key, [0.0, 0.0, 1.0], 8.0, 1 << 20)[:, 2]
+    assert_law(1 - np.asarray(cosines, float), stats.truncexpon(16, scale=1 / 8))

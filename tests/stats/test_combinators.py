@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 from jaxsim import compose, methods, stats
-from tests.support import KEY, slow_after
+from tests.support import slow_after
+
+KEY = jax.random.key(0)
 
 
 def assert_follows(draws, cdf):

@@ -11,7 +11,7 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsim import stats
-from tests.support import KEY, slow_after
+from tests.support import slow_after
 from tests.test_contract import strict
 from tools.stats_errors import DISCRETE, GOALS, errors, grid, reference
 
@@ -178,7 +178,7 @@ def test_a_frozen_law_pickles():
 
 
 @pytest.mark.parametrize("name", slow_after(1, list(PARAMETERS)))
-def test_densities_log_tails_summaries_and_draws_are_scipys(name):
+def test_densities_log_tails_summaries_and_draws_are_scipys(name, key):
     ours, theirs = (getattr(x, name)(*PARAMETERS[name], loc=-2) for x in (stats, scipy.stats))
     inside = theirs.ppf([0.01, 0.4, 0.99]).astype("f")
     x = np.array([*inside, -50, 0.25, 50], float)
@@ -189,7 +189,7 @@ def test_densities_log_tails_summaries_and_draws_are_scipys(name):
         assert_allclose(getattr(ours, method)(x)[is_known], expected[is_known], 3e-5, 1e-6)
     for method in ("mean", "var", "std", "median", "support"):
         assert_allclose(getattr(ours, method)(), getattr(theirs, method)(), 2e-5, 1e-6)
-    draws = np.asarray(jax.jit(lambda law: law.sample(KEY, 40_000))(ours))
+    draws = np.asarray(jax.jit(lambda law: law.sample(key, 40_000))(ours))
     assert_allclose((draws[:, None] <= inside).mean(0), theirs.cdf(inside), atol=0.012)
 
 

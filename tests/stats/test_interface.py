@@ -10,8 +10,8 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsim import compose, methods, montecarlo, random, stats, walks
-from tests.stats.test_combinators import assert_follows
-from tests.support import KEY, slow_after
+from tests.stats.test_combinators import KEY, assert_follows
+from tests.support import slow_after
 
 
 class Wedge(stats.Distribution):
