@@ -30,8 +30,18 @@ markdown_extensions: [tables, md_in_html, pymdownx.highlight, pymdownx.superfenc
 validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
 nav:
   - Home: index.md
-  - switching.md
-  - Guide: [random.md, methods.md, stats.md, processes.md, reproducibility.md, gallery.md]
+  - getting-started.md
+  - Guides:
+      - speed.md
+      - distributions.md
+      - methods.md
+      - tokens.md
+      - processes.md
+      - reproducibility.md
+      - switching.md
+      - gallery.md
+  - Evidence: [exact.md, benchmarks.md]
+  - Fine print: [random.md, stats.md, algorithms.md, bibliography.md]
   - Reference:
       - reference/random.md
       - reference/methods.md
@@ -45,4 +55,4 @@ nav:
       - reference/plot.md
       - reference/numpyro.md
       - reference/jaxsim.md
-  - Project: [benchmarks.md, algorithms.md, architecture.md, derivations.md, CONTRIBUTING.md, CHANGELOG.md]
+  - Project: [architecture.md, derivations.md, CONTRIBUTING.md, CHANGELOG.md]

@@ -1,4 +1,4 @@
-"""One law, the half-normal, by six methods: the cost and the fit of each."""
+"""One distribution, the half-normal, by six methods: the cost and the fit of each."""
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt

@@ -1,4 +1,4 @@
-"""Fit a gamma law to data by gradient descent through its sampler."""
+"""Fit a gamma distribution to data by gradient descent through its sampler."""
 
 import jax
 import jax.numpy as jnp

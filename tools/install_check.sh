@@ -33,3 +33,6 @@ for name in ("py.typed", "qmc/joe_kuo.LICENSE"):
 PYTHON
     echo "Installed from $environment, and sampled correctly."
 done
+
+wheel/bin/python -m pip install --quiet matplotlib
+wheel/bin/python source/examples/tour.py --out figures

@@ -15,6 +15,10 @@ import jaxsim
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "out/gallery"
 NAMESPACES = [name for name in jaxsim.__all__ if inspect.ismodule(getattr(jaxsim, name))]
+EXAMPLES_ASSUME = (
+    "The examples assume `import jax, jax.numpy as jnp, numpy as np`, jaxsim's modules under their "
+    "own names, and `key = random.key(0)`. They print arrays to two decimals."
+)
 
 
 def algorithms(space):
@@ -24,7 +28,7 @@ def algorithms(space):
     )
     rows = re.findall(r"^\| (`.*?) \| (.*?) \| (.*?) \|$", section[1] if section else "", re.M)
     return {
-        name: f"**Method:** {method.replace('](', '](../')}. **Source:** {source}."
+        name: f"**Method:** {method}. **Source:** {source}.".replace("](", "](../")
         for names, method, source in rows
         for name in re.findall(r"`(\w+)`", names)
     }
@@ -47,7 +51,7 @@ def reference(space):
     names = [
         name for name in module.__all__ if getattr(module, name).__module__.startswith("jaxsim")
     ]
-    parts = [f"# {space}", described(module)]
+    parts = [f"# {space}", described(module), EXAMPLES_ASSUME]
     if borrowed := [f"`{name}`" for name in module.__all__ if name not in names]:
         parts.append(f"These are `jax.random`'s own: {', '.join(borrowed)}.")
     return "\n\n".join(
@@ -93,7 +97,8 @@ def gallery():
 def on_files(files, config):
     pages = {f"reference/{space}.md": reference(space) for space in [*NAMESPACES, "plot"]}
     pages["reference/numpyro.md"] = numpyro_reference()
-    pages["reference/jaxsim.md"] = f"# jaxsim\n\n{described(jaxsim)}\n\n::: jaxsim.without_checkify"
+    functions = (entry(jaxsim, name) for name in jaxsim.__all__ if name not in NAMESPACES)
+    pages["reference/jaxsim.md"] = "\n\n".join(["# jaxsim", described(jaxsim), *functions])
     pages["gallery.md"] = gallery()
     for name in ("README.md", "CONTRIBUTING.md", "CHANGELOG.md"):
         pages[name.replace("README", "index")] = (ROOT / name).read_text().replace("](docs/", "](")
@@ -103,4 +108,5 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
+    markdown = markdown.replace("](../README.md", "](index.md")
     return re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery.md#\1)", markdown)

@@ -128,12 +128,22 @@ class _WithDerivatives:
 
     kernel: Kernel
     moving: tuple[int, ...]
+    #: Whether one mapped pass takes all the derivatives. A long kernel then compiles much faster.
+    is_mapped: bool = False
 
     def __call__(self, stream: Stream, parameters: Sequence[Array], shared: PyTree) -> PyTree:
         def vary(*moved: Array) -> PyTree:
             return self.kernel(stream, _replaced(parameters, self.moving, moved), shared)
 
         point = [parameters[i] for i in self.moving]
+        if self.is_mapped:
+
+            def along(unit: Array) -> PyTree:
+                tangents = [jnp.full_like(x, unit[k]) for k, x in enumerate(point)]
+                return jax.jvp(vary, point, tangents)
+
+            value, stacked = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point)))
+            return value, [jax.tree.map(operator.itemgetter(j), stacked) for j in range(len(point))]
         value, linear = jax.linearize(vary, *point)
         units = ([jnp.full_like(x, j == k) for k, x in enumerate(point)] for j in range(len(point)))
         return value, [linear(*unit) for unit in units]
@@ -180,7 +190,8 @@ def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple
             terms.append(derivative.astype(tangent.dtype) * lax.expand_dims(tangent, new_axes))
         return functools.reduce(operator.add, terms).astype(value.dtype)
 
-    kernel = _WithDerivatives(job.kernel, tuple(scalars[i] for i in moving))
+    is_mapped = Trait.KEYLESS | Trait.LOOPS in job.traits and len(moving) > 1
+    kernel = _WithDerivatives(job.kernel, tuple(scalars[i] for i in moving), is_mapped)
     value, derivatives = run_job(dataclasses.replace(job, kernel=kernel, scalar=None), operands)
     value, *derivatives = map(jax.tree.leaves, (value, *derivatives))
     return value, list(map(chain_rule, value, *derivatives))

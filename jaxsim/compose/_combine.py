@@ -71,9 +71,19 @@ def mixture(
     Every component is drawn for every element, so the cost is the sum of theirs. Gradients reach
     the components' parameters; asking for one in the weights raises.
 
-    >>> x = compose.mixture(key, [1, 3], [random.normal, random.exponential], (100_000,))
-    >>> round(float(x.mean()), 2)
-    0.75
+    Args:
+        key: a PRNG key.
+        weights: non-negative numbers, not all zero.
+        samplers: one distribution or sampler for each weight.
+        shape: the shape of the draws.
+        out_sharding: where the draws live, on several devices.
+
+    Returns:
+        Draws of shape `shape`, in the components' common type.
+
+    >>> x = compose.mixture(key, [1, 3], [random.normal, stats.expon(10)], (4,))
+    >>> print(x)
+    [11.06  0.21 12.12 10.03]
     """
     if (
         callable(samplers)
@@ -125,16 +135,24 @@ def convolution(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The sum of n independent draws, in memory that does not grow with n.
+    """Draw the sum of n independent draws, in memory that does not grow with n.
 
     Float sums are compensated, and an integer sum is -1 if it overflows or a term has failed.
 
     Args:
-        n: whole numbers up to 2^24 that broadcast against `shape`. Reverse-mode gradients need
-            them concrete.
+        key: a PRNG key.
+        sampler: a distribution, or a function that is called as `sampler(key, shape=shape)`.
+        n: whole numbers up to 2^24 that broadcast against `shape`. Reverse-mode gradients need them
+            concrete.
+        shape: the shape of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(compose.convolution(key, random.uniform, 12, (100_000,)).std()), 1)
-    1.0
+    Returns:
+        Sums of shape `shape`, in the type of the terms.
+
+    >>> three_dice = compose.convolution(key, stats.randint(1, 7), 3, (5,))
+    >>> print(three_dice)
+    [11 14 11 13 10]
     """
     n = _TERMS.read("convolution", "n", n, np.float32)
     shape, most = (

@@ -121,16 +121,24 @@ def order_statistic(
     isf: Elementwise | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The k-th smallest of n independent draws: quantile(B) for B ~ Beta(k, n + 1 - k).
+    """Draw the k-th smallest of n independent draws: quantile(B) for B ~ Beta(k, n + 1 - k).
 
     Args:
+        key: a PRNG key.
+        quantile: a distribution such as `stats.gamma(2.0)`, or an elementwise quantile function.
         k, n: whole numbers with 1 <= k <= n, which broadcast against `shape`.
-        isf: the inverse survival function, v -> quantile(1 - v). It is required where B is too
-            near 1 for a float to tell, as it is for the largest of a million in float32.
+        shape: the shape of the draws.
+        isf: for a quantile function, its inverse survival function v -> quantile(1 - v). It is
+            required where B is too near 1 for a float to tell, as it is in float32 for the largest
+            of 16,000 or more.
+        out_sharding: where the draws live, on several devices.
 
-    >>> median = compose.order_statistic(key, lambda u: u, 500_000, 1_000_000)
-    >>> round(float(median), 2)
-    0.5
+    Returns:
+        Draws of shape `shape`, in the type of the quantiles.
+
+    >>> medians = compose.order_statistic(key, stats.expon(), 51, 101, (3,))
+    >>> print(medians)
+    [0.68 0.76 0.71]
     """
     return _order_statistic(key, quantile, k, n, shape, isf, out_sharding)
 
@@ -143,13 +151,21 @@ def minimum(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The smallest of n independent draws, from one uniform.
+    """Draw the smallest of n independent draws, from one uniform.
 
     Args:
+        key: a PRNG key.
+        quantile: a distribution such as `stats.gamma(2.0)`, or an elementwise quantile function.
         n: whole numbers, at least 1, that broadcast against `shape`.
+        shape: the shape of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> bool(compose.minimum(key, lambda u: u, 10**12) < 1e-10)
-    True
+    Returns:
+        Draws of shape `shape`, in the type of the quantiles.
+
+    >>> first_failures = compose.minimum(key, stats.expon(scale=1000), 500, (3,))
+    >>> print(first_failures)
+    [1.08 1.84 0.49]
     """
     return _order_statistic(key, quantile, 1, n, shape, None, out_sharding, largest=False)
 
@@ -163,15 +179,24 @@ def maximum(
     isf: Elementwise | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The largest of n independent draws, from one uniform.
+    """Draw the largest of n independent draws, from one uniform.
 
     Args:
+        key: a PRNG key.
+        quantile: a distribution such as `stats.gamma(2.0)`, or an elementwise quantile function.
         n: whole numbers, at least 1, that broadcast against `shape`.
-        isf: as for `order_statistic`; required in float32 from n of about 16,000.
+        shape: the shape of the draws.
+        isf: as for `order_statistic`.
+        out_sharding: where the draws live, on several devices.
 
-    >>> from jax.scipy.special import ndtri
-    >>> x = compose.maximum(key, ndtri, 10**12, (10_001,), isf=lambda v: -ndtri(v))
-    >>> round(float(jnp.median(x)), 1)
-    7.1
+    Returns:
+        Draws of shape `shape`, in the type of the quantiles.
+
+    Raises:
+        ValueError: if n is too large for a quantile function that has no `isf`.
+
+    >>> records = compose.maximum(key, stats.norm(), 10**12, (3,))
+    >>> print(records)
+    [7.05 7.13 6.97]
     """
     return _order_statistic(key, quantile, n, n, shape, isf, out_sharding, largest=True)

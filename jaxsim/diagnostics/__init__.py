@@ -1,4 +1,4 @@
-"""Checking a sampler against the law it should have."""
+"""Checking a sampler against the distribution it should have."""
 
 from .._stored import publish as _publish
 from ._fit import GoodnessOfFit, goodness_of_fit

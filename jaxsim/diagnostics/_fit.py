@@ -140,22 +140,25 @@ def _is_discrete(law: Any) -> bool:
 
 
 def goodness_of_fit(samples: ArrayLike, law: HasCdf | Elementwise | ArrayLike) -> GoodnessOfFit:
-    """Test whether independent draws follow a law.
+    """Test whether independent draws follow a distribution.
 
-    A discrete law gets a chi-square test, and one impossible outcome gives a p-value of 0. A CDF
-    gets both a Kolmogorov-Smirnov test and a chi-square test that looks into the tails; the
+    A discrete distribution gets a chi-square test, and one impossible outcome gives a p-value of 0.
+    A CDF gets both a Kolmogorov-Smirnov test and a chi-square test that looks into the tails; the
     smaller p-value is doubled. The rounding of the draws to their dtype is allowed for.
 
     Args:
         samples: at least 40 concrete numbers, of any shape, without NaN.
-        law: a SciPy distribution, a CDF, or a vector of masses on 0, 1, 2, ...
+        law: a distribution of jaxsim's or SciPy's, a CDF, or a vector of masses on 0, 1, 2, ...
 
-    >>> from scipy import stats
+    Returns:
+        A `GoodnessOfFit`. A small `pvalue` speaks against the distribution.
+
+    >>> import scipy.stats
     >>> x = random.gamma(key, 2.5, (100_000,))
-    >>> diagnostics.goodness_of_fit(x, stats.gamma(2.5)).pvalue > 1e-3
-    True
-    >>> diagnostics.goodness_of_fit(x, stats.gamma(2.6)).pvalue > 1e-3
-    False
+    >>> for a in (2.5, 2.6):
+    ...     print(f"{diagnostics.goodness_of_fit(x, scipy.stats.gamma(a)).pvalue:.1f}")
+    0.1
+    0.0
     """
     if is_traced(samples):
         raise TypeError("samples must be concrete. Call goodness_of_fit outside jit and vmap.")

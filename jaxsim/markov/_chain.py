@@ -121,16 +121,23 @@ class Chain(Stored):
         indices: bool = False,
         out_sharding: Sharding = None,
     ) -> Array:
-        """Paths of shape (steps // thin + 1, *shape), with O(1) work a step.
+        """Draw paths, with constant work for each step.
 
         A transition of probability zero never happens; the others are resolved to 2^-59.
 
         Args:
+            key: a PRNG key.
             steps: below 2^31 - 1. A longer run begins with the shorter one.
+            shape: the shape of the batch of paths.
             start: the first states, which broadcast against `shape`.
-            initial: a law to draw the first states from. With neither, they are uniform.
+            initial: a distribution to draw the first states from. With neither, they are uniform.
             thin: keep every thin-th state. The others are never stored.
             indices: return indices even if the chain has `values`.
+            out_sharding: where the draws live, on several devices.
+
+        Returns:
+            Indices, or the chain's `values`, of shape `(steps // thin + 1, *shape)`. Time comes
+            first.
         """
         if start is not None and initial is not None:
             raise ValueError("simulate got both start and initial. Pass one of them.")
@@ -159,7 +166,14 @@ class Chain(Stored):
         return noting_counts(paths, values)
 
     def n_step(self, n: int) -> Array | SparseMatrix:
-        """The matrix of n steps, by repeated squaring; of the same kind as `matrix`."""
+        """Return the matrix of n steps, by repeated squaring.
+
+        Args:
+            n: the number of steps.
+
+        Returns:
+            A square matrix, dense or sparse as `matrix` is.
+        """
         from scipy import sparse
 
         matrix, large = self._matrix.dense("n_step"), self._matrix.is_large
@@ -168,15 +182,30 @@ class Chain(Stored):
         return power if large else for_jax(power)
 
     def distribution(self, initial: ArrayLike, n: int) -> Array:
-        """The law of the state after n steps from the law `initial`."""
+        """Return the distribution of the state after n steps.
+
+        Args:
+            initial: one probability for each first state.
+            n: the number of steps.
+
+        Returns:
+            One probability for each state.
+        """
         return for_jax(
             _powers.evolve(self._probability_vector(initial), self._matrix, as_size("n", n))
         )
 
     def log_prob(self, path: ArrayLike, initial: ArrayLike | None = None) -> Array:
-        """The log probability of time-first paths of indices; -inf if one is impossible.
+        """Return the log probability of paths, which is -inf if one is impossible.
 
-        It is conditional on the first state, unless that has the law `initial`.
+        It is conditional on the first state, unless that has the distribution `initial`.
+
+        Args:
+            path: indices of states, with time along the first axis.
+            initial: one probability for each first state.
+
+        Returns:
+            Floats in the shape of `path` without its first axis.
         """
         path = jnp.asarray(self._states("path", path))
         if not path.ndim or not len(path):
@@ -197,7 +226,11 @@ class Chain(Stored):
         return fail_unless(valid, total)
 
     def stationary(self) -> Array:
-        """The stationary law. Raises if there are several; NaN if they are traced."""
+        """Return the stationary distribution. If there are several it raises, or is NaN if traced.
+
+        Returns:
+            One probability for each state.
+        """
         message = (
             "The chain has several recurrent classes, and a stationary law for each. Use "
             "stationary_distributions()."
@@ -211,7 +244,11 @@ class Chain(Stored):
         return self.stationary_distributions()[0]
 
     def stationary_distributions(self) -> Array:
-        """One stationary law for each recurrent class, as rows, in the order of `classes`."""
+        """Return one stationary distribution for each recurrent class, in the order of `classes`.
+
+        Returns:
+            Floats of shape `(recurrent classes, states)`.
+        """
         matrix = self._matrix.csr("stationary_distributions")
         recurrent = _graph.classes(matrix).recurrent
         if len(recurrent) * self.n_states > _MOST_LAW_ENTRIES:
@@ -225,11 +262,20 @@ class Chain(Stored):
         return for_jax(laws)
 
     def classes(self) -> _graph.Classes:
-        """The recurrent and the transient communicating classes."""
+        """Find the communicating classes.
+
+        Returns:
+            The recurrent and the transient classes, each as the indices of its states.
+        """
         return _graph.classes(self._matrix.csr("classes"))
 
     def period(self) -> int:
-        """The period; if the chain is reducible, the lcm of those of its recurrent classes."""
+        """Find the period.
+
+        Returns:
+            An integer. For a reducible chain it is the least common multiple of the periods of its
+            recurrent classes.
+        """
         return _graph.period(self._matrix.csr("period"))
 
     def _hitting(self, method: str, targets: Numbers) -> tuple[Any, ...]:
@@ -251,14 +297,28 @@ class Chain(Stored):
         return matrix, hit, may, ~_graph.can_reach(matrix, ~may, avoiding=hit)
 
     def hitting_times(self, targets: ArrayLike) -> Array:
-        """From each state, the expected steps to a target: 0 on one, inf if it may never come."""
+        """Return the expected number of steps from each state to a target.
+
+        Args:
+            targets: the indices of the target states.
+
+        Returns:
+            One float for each state: 0 on a target, and inf if a target may never be reached.
+        """
         matrix, hit, _, must = self._hitting("hitting_times", targets)
         times = np.where(hit, 0, np.inf)
         times[must & ~hit] = _reduction.accumulated(matrix, must & ~hit, np.ones(hit.size))
         return for_jax(times)
 
     def hitting_probabilities(self, targets: ArrayLike) -> Array:
-        """From each state, the probability of ever being at a target."""
+        """Return the probability, from each state, of ever being at a target.
+
+        Args:
+            targets: the indices of the target states.
+
+        Returns:
+            One float for each state.
+        """
         matrix, _, may, must = self._hitting("hitting_probabilities", targets)
         chances = must.astype(float)
         chances[may & ~must] = _reduction.accumulated(matrix, may & ~must, matrix @ chances)

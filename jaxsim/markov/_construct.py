@@ -97,18 +97,24 @@ def build(
 def chain(
     matrix: ArrayLike | SparseMatrix, *, values: ArrayLike | None = None, normalize: bool = False
 ) -> Chain:
-    """The Markov chain that steps from i to j with probability matrix[i, j].
+    """Build the Markov chain that steps from i to j with probability matrix[i, j].
 
     Args:
         matrix: square, non-negative, with rows that sum to 1 within 1e-5. A dense matrix may be
             traced; a bad one then gives paths of -1. A sparse matrix, SciPy's or JAX's, takes
-            memory in proportion to its non-zeros. The two forms give different paths for one key.
-            A frame's columns are matched to its rows by label.
+            memory in proportion to its non-zeros. The two forms give different paths for one key. A
+            frame's columns are matched to its rows by label.
         values: what `simulate` returns for each state, along the first axis.
         normalize: divide each row by its sum, for counts or percentages.
 
-    >>> flip = markov.chain([[0, 7], [2, 0]], values=[-1.0, 1.0], normalize=True)
-    >>> flip.simulate(key, 3, start=0).tolist()
-    [-1.0, 1.0, -1.0, 1.0]
+    Returns:
+        A `Chain`, which is a pytree. Its paths treat the matrix as a constant to a gradient.
+
+    Raises:
+        ValueError: if a concrete matrix is not square, or a row is not a distribution.
+
+    >>> weather = markov.chain([[0.7, 0.3], [0.5, 0.5]], values=[25, 15])
+    >>> print(weather.simulate(key, 7, start=0))
+    [25 25 25 15 25 25 25 15]
     """
     return build(read_matrix(matrix), values, normalize, labels_of(matrix))

@@ -97,20 +97,24 @@ def fit(
     pseudocount: float = 0.0,
     time_axis: int | None = None,
 ) -> Chain:
-    """The chain of greatest likelihood: the share of the steps from i that went to j.
+    """Fit a chain by maximum likelihood: matrix[i, j] is the share of steps from i to j.
 
-    **Time comes first**, as `Chain.simulate` returns it: `paths[t]` holds the states at time t.
-    For a list of sequences, pass `time_axis=1`. Only sequences of unequal length need not say so.
+    **Time comes first**, as `Chain.simulate` returns it: `paths[t]` holds the states at time t. For
+    a list of sequences, pass `time_axis=1`. Only sequences of unequal length need not say so.
 
     Args:
-        paths: indices of states; or labels such as strings, which become the chain's `labels`
-            in sorted order. Steps to or from a masked or missing observation are not counted.
-        n_states: by default, as many as the paths show. Above 2,048, concrete paths give a
-            sparse chain.
-        pseudocount: added to the count of every pair, which makes the chain dense. Without it,
-            a state that the paths never leave has no estimate, and is an error.
-        time_axis: the axis along which time runs. If it is not given, a list of fewer times than
-            sequences draws a warning.
+        paths: indices of states; or labels such as strings, which become the chain's `labels` in
+            sorted order. Steps to or from a masked or missing observation are not counted.
+        n_states: by default, as many as the paths show. Above 2,048, concrete paths give a sparse
+            chain.
+        pseudocount: added to the count of every pair, which makes the chain dense. Without it, a
+            state that the paths never leave has no estimate, and is an error.
+        time_axis: the axis along which time runs; by default, the first. If you leave it out and
+            pass a list with fewer rows than columns, which may well be a list of sequences, you get
+            a warning.
+
+    Returns:
+        A `Chain`.
 
     >>> markov.fit([0, 0, 1, 0, 0, 0], 2).matrix.tolist()
     [[0.75, 0.25], [1.0, 0.0]]

@@ -68,19 +68,26 @@ def simulate(
     thin: int = 1,
     out_sharding: Sharding = None,
 ) -> PyTree:
-    """Paths of state = step(key, state), with leaves of shape (steps // thin + 1, *shape, ...).
+    """Draw paths of state = step(key, state), on any state space.
 
     Gradients flow through whatever `step` lets them.
 
     Args:
+        key: a PRNG key.
         step: moves one path, with a fresh key each time.
         start: the state of one path, any pytree of arrays. For a start for each path, map this
             function over keys and starts with `jax.vmap`.
+        steps: the number of steps.
+        shape: the shape of the batch of paths.
         thin: keep every thin-th state. The others are never stored.
+        out_sharding: where the draws live, on several devices.
+
+    Returns:
+        A pytree like `start`, whose leaves have shape `(steps // thin + 1, *shape, ...)`.
 
     >>> autoregression = lambda key, x: 0.9 * x + random.normal(key)
-    >>> markov.simulate(key, autoregression, 0.0, 100, (4,), thin=10).shape
-    (11, 4)
+    >>> print(markov.simulate(key, autoregression, 0.0, 4))
+    [ 0.   -0.42 -1.76 -0.99 -0.39]
     """
     points, thin = as_steps(steps, thin)
     shared = [as_function("step", step), jax.tree.map(_as_state, start)]

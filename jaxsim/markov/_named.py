@@ -17,17 +17,20 @@ _MOST_STATES = 1 << 29
 
 
 def birth_death(up: ArrayLike, down: ArrayLike) -> Chain:
-    """The chain that moves from k to k + 1 with probability up[k], to k - 1 with down[k].
+    """Build the chain that moves from k to k + 1 with probability up[k], and down with down[k].
 
     Otherwise it stays. It is stored sparsely, and its probabilities may be traced.
 
     Args:
-        up, down: one probability for each state, with up + down <= 1, and with up[-1] and
-            down[0] equal to 0.
+        up, down: one probability for each state, with up + down <= 1, and with up[-1] and down[0]
+            equal to 0.
+
+    Returns:
+        A sparse `Chain`.
 
     >>> ruin = markov.birth_death([0, 0.5, 0.5, 0.5, 0], [0, 0.5, 0.5, 0.5, 0])
-    >>> ruin.hitting_probabilities([4]).tolist()
-    [0.0, 0.25, 0.5, 0.75, 1.0]
+    >>> print(ruin.hitting_probabilities([4]))
+    [0.   0.25 0.5  0.75 1.  ]
     """
     up, down = as_array("up", up), as_array("down", aligned("down", down, labels_of(up)))
     eps = max(rounding_of(up), rounding_of(down))
@@ -68,24 +71,37 @@ def _shares(n: int) -> Numbers:
 
 
 def ehrenfest(n: int) -> Chain:
-    """The number of n molecules in one of two urns, when a random one moves across each step.
+    """Build the Ehrenfest chain, in which one of n molecules changes urns at each step.
 
-    Its stationary law is Binomial(n, 1/2), and its period is 2.
+    Its stationary distribution is Binomial(n, 1/2), and its period is 2.
 
-    >>> markov.ehrenfest(2).stationary().tolist()
-    [0.25, 0.5, 0.25]
+    Args:
+        n: the number of molecules.
+
+    Returns:
+        A sparse `Chain` on the number of molecules in the first urn, from 0 to n.
+
+    >>> print(markov.ehrenfest(2).stationary())
+    [0.25 0.5  0.25]
     """
     share = _shares(n)
     return birth_death(share[::-1], share)
 
 
 def bernoulli_laplace(n: int) -> Chain:
-    """The white balls in one of two urns of n, when the urns swap random balls each step.
+    """Build the Bernoulli-Laplace chain, in which two urns of n balls swap one each step.
 
-    There are n white balls and n black. The stationary law is C(n, k)^2 / C(2 n, n).
+    There are n white balls and n black. The stationary distribution is C(n, k)^2 / C(2 n, n).
 
-    >>> np.round(6 * markov.bernoulli_laplace(2).stationary()).tolist()
-    [1.0, 4.0, 1.0]
+    Args:
+        n: the number of balls in each urn.
+
+    Returns:
+        A sparse `Chain` on the number of white balls in the first urn, from 0 to n.
+
+    >>> urns = markov.bernoulli_laplace(10)
+    >>> print(urns.simulate(key, 8, start=0))
+    [0 1 1 2 2 2 3 4 5]
     """
     share = _shares(n)
     return birth_death(share[::-1] ** 2, share**2)

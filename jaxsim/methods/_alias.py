@@ -41,7 +41,16 @@ class AliasTable(FiniteTable):
     _RECORDS: ClassVar = {"_columns": U64}
 
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
-        """Draw indices, or the values given for them."""
+        """Draw indices, or the values given for them.
+
+        Args:
+            key: a PRNG key.
+            shape: the shape of the draws.
+            out_sharding: where the draws live, on several devices.
+
+        Returns:
+            Indices of shape `shape`, or the values given for them.
+        """
         event = () if self._values is None else self._values.shape[1:]
         law = _scalars if self._values is None or self._values.ndim == 1 else _vectors
         draws = law(
@@ -75,9 +84,16 @@ def alias_table(weights: ArrayLike, values: ArrayLike | None = None) -> AliasTab
             weights give a table whose draws are all -1, or NaN.
         values: what to return in place of the indices, along its first axis.
 
-    >>> table = methods.alias_table([0.2, 0.0, 0.8], values=[10, 20, 30])
-    >>> sorted(set(table.sample(key, (100,)).tolist()))
-    [10, 30]
+    Returns:
+        A table, which is a `stats.Distribution` and a pytree. Its `sample(key, shape)` draws from
+        it.
+
+    Raises:
+        ValueError: if concrete weights are negative, not finite, or all zero.
+
+    >>> die = methods.alias_table([1, 1, 1, 1, 1, 5], values=[1, 2, 3, 4, 5, 6])
+    >>> print(die.sample(key, (8,)))
+    [4 6 2 6 6 6 5 6]
     """
     given, weights = weights, read_weights("weights", weights)
     values = read_values(values, weights.size, labels_of(given))

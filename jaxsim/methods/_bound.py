@@ -68,18 +68,25 @@ def log_bound(
     low: ArrayLike,
     high: ArrayLike,
 ) -> Array:
-    """The largest value of log_target - log_proposal on [low, high]: log c for `rejection`.
+    """Find the largest log_target - log_proposal on [low, high], which is log c for `rejection`.
 
-    It searches a grid of 65,536 points and refines the 32 highest peaks, so a narrower peak can
-    be missed; `rejection` then reports `bound_exceeded`. An unbounded ratio raises.
+    It searches a grid of 65,536 points and refines the 32 highest peaks, so a narrower peak can be
+    missed; `rejection` then reports `bound_exceeded`. An unbounded ratio raises.
 
     Args:
         log_target, log_proposal: elementwise, written with JAX.
         low, high: scalars with low < high; either may be infinite.
 
+    Returns:
+        A float scalar.
+
+    Raises:
+        ValueError: if the ratio is unbounded.
+
     >>> half_normal = lambda x: jnp.log(2 / jnp.pi) / 2 - x**2 / 2
-    >>> round(float(jnp.exp(methods.log_bound(half_normal, lambda x: -x, 0, jnp.inf))), 4)
-    1.3155
+    >>> log_c = methods.log_bound(half_normal, lambda x: -x, 0, jnp.inf)
+    >>> print(f"{jnp.exp(log_c):.3f} trials a draw")
+    1.315 trials a draw
     """
     low, high = (
         NOT_NAN.read("log_bound", *x, as_dtype(None)) for x in (("low", low), ("high", high))

@@ -52,17 +52,23 @@ def inverse_transform(
     isf: Elementwise | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Draw quantile(U) for U uniform on (0, 1). One key gives the same U to every law.
+    """Draw quantile(U) for U uniform on (0, 1). One key gives the same U to every distribution.
 
     Args:
-        quantile: applied to the whole array of uniforms.
+        key: a PRNG key.
+        quantile: a distribution; or a function, which is applied to the whole array of uniforms.
+        shape: the shape of the draws.
         dtype: the type of the draws; by default whatever `quantile` returns.
-        isf: the inverse survival function, v -> quantile(1 - v). U reaches down to 2^-65, but
-            a float32 only reaches up to 1 - 2^-24; with `isf` the upper tail is as long.
+        isf: the inverse survival function, v -> quantile(1 - v). U reaches down to 2^-65, but a
+            float32 only reaches up to 1 - 2^-24; with `isf` the upper tail is as long.
+        out_sharding: where the draws live, on several devices.
 
-    >>> x = methods.inverse_transform(key, lambda u: u**2, (100_000,))
-    >>> round(float(x.mean()), 2)
-    0.33
+    Returns:
+        Draws of shape `shape` and type `dtype`.
+
+    >>> waits = methods.inverse_transform(key, lambda u: -jnp.log1p(-u), (4,))
+    >>> print(waits)
+    [0.54 0.92 0.24 1.63]
     """
     functions = as_quantiles(quantile, isf)
     shape = widened(shape, quantile=batch_shape(quantile))
@@ -155,19 +161,24 @@ def _quantile(cdf: Elementwise, low: Numbers, high: Numbers, u: Numbers) -> Arra
 def invert_cdf(
     cdf: Elementwise | Distribution, low: ArrayLike = -np.inf, high: ArrayLike = np.inf
 ) -> Elementwise:
-    """The quantile function u -> the least x in [low, high] with cdf(x) >= u.
+    """Invert a CDF: return the function u -> the least x in [low, high] with cdf(x) >= u.
 
     It bisects the floats themselves, so it is exact for the CDF as computed, flat stretches and
     jumps included, at 32 evaluations in float32 and 64 in float64. It is NaN where the CDF never
     reaches u. It can be traced, and has the implicit gradient in u and in whatever `cdf` closes
-    over. An atom inside the interval is taken not to move; if a gap follows it and `cdf` depends
-    on the parameter, as for a discrete law, the gradient is NaN.
+    over. An atom inside the interval is taken not to move; if a gap follows it and `cdf` depends on
+    the parameter, as for a discrete distribution, the gradient is NaN.
 
     Args:
-        cdf: elementwise and non-decreasing, written with JAX.
+        cdf: elementwise and non-decreasing, written with JAX; or a distribution.
+        low: the lower end of the search, which may be -inf.
+        high: the upper end, which may be inf.
+
+    Returns:
+        An elementwise quantile function, to call or to pass to `inverse_transform`.
 
     >>> quantile = methods.invert_cdf(lambda x: x**2, 0.0, 1.0)
-    >>> float(quantile(0.25))
+    >>> print(quantile(0.25))
     0.5
     """
     low, high = as_float("low", low), as_float("high", high)

@@ -91,16 +91,24 @@ def search_pmf(
 ) -> Array:
     """Draw from P(k) = pmf(k) on start, start + 1, ..., by searching its cumulative sum.
 
-    The sum is kept in integers and shared by all draws. It runs to `max_terms`, and a draw
-    beyond that is -1. The masses are computed once; but if `pmf` closes over traced values, they
-    are computed in every call, so pass a smaller number.
+    The sum is kept in integers and shared by all draws. It runs to `max_terms`, and a draw beyond
+    that is -1. The masses are computed once; but if `pmf` closes over traced values, they are
+    computed in every call, so pass a smaller number.
 
     Args:
+        key: a PRNG key.
         pmf: applied to an array of integers. It must sum to 1, within 1e-3.
+        shape: the shape of the draws.
+        start: the least value.
+        max_terms: the number of masses that are summed.
+        out_sharding: where the draws live, on several devices.
 
-    >>> x = methods.search_pmf(key, lambda k: 0.5**k, (100_000,), start=1)
-    >>> round(float(x.mean()), 1)
-    2.0
+    Returns:
+        Integers of shape `shape`.
+
+    >>> tosses = methods.search_pmf(key, lambda k: 0.5**k, (8,), start=1)
+    >>> print(tosses)
+    [1 2 1 3 5 2 2 4]
     """
     max_terms = as_size("max_terms", max_terms, 1, 1 << 29)
     start, shape = as_size("start", start, -(2**31), 2**31 - 1 - max_terms), as_shape(shape)

@@ -105,7 +105,17 @@ class QuantileTable(Computed):
         *,
         out_sharding: Sharding = None,
     ) -> Array:
-        """Draw quantile(U), with both tails resolved to 2^-50. `dtype` only rounds the draws."""
+        """Draw quantile(U), with both tails resolved to 2^-50. `dtype` only rounds the draws.
+
+        Args:
+            key: a PRNG key.
+            shape: the shape of the draws.
+            dtype: the type of the draws.
+            out_sharding: where the draws live, on several devices.
+
+        Returns:
+            Floats of shape `shape`.
+        """
         own = self._support.dtype
         draws = (_searching if self._depth else _direct)(
             key, shape=shape, dtype=own, out_sharding=out_sharding, shared=[self]
@@ -113,11 +123,25 @@ class QuantileTable(Computed):
         return draws if dtype is None else draws.astype(as_dtype(dtype))
 
     def quantile(self, u: ArrayLike) -> Array:
-        """The quantile function, which is non-decreasing and differentiable in u."""
+        """Return the quantile of u, which is non-decreasing and differentiable in u.
+
+        Args:
+            u: probabilities in [0, 1].
+
+        Returns:
+            Floats of the shape of `u`.
+        """
         return _quantile(self, PROBABILITY.read("quantile", "u", u, self._support.dtype), False)
 
     def isf(self, v: ArrayLike) -> Array:
-        """quantile(1 - v), without the rounding of 1 - v."""
+        """Return quantile(1 - v), without the rounding of 1 - v.
+
+        Args:
+            v: probabilities in [0, 1].
+
+        Returns:
+            Floats of the shape of `v`.
+        """
         return _quantile(self, PROBABILITY.read("isf", "v", v, self._support.dtype), True)
 
     @property

@@ -114,16 +114,24 @@ def rejection(
     The draws have no gradient, and asking for one raises.
 
     Args:
+        key: a PRNG key.
         propose: propose(key, *args) draws one candidate, any pytree of arrays.
-        log_accept: log_accept(x, *args) is log f(x) - log(c g(x)) for one candidate. A value
-            above 0, by more than rounding, is reported; NaN ends the element as not accepted.
+        log_accept: log_accept(x, *args) is log f(x) - log(c g(x)) for one candidate. A value above
+            0, by more than rounding, is reported; NaN ends the element as not accepted.
+        shape: the shape of the draws.
         args: arrays that broadcast against `shape`, so each element has its own parameters.
-        max_trials: from 1 to 2^23. An element that has spent them is not accepted. It is part
-            of a draw's identity: another `max_trials` gives other values.
+        max_trials: from 1 to 2^23. An element that has spent them is not accepted. It is part of a
+            draw's identity: another `max_trials` gives other values.
+        out_sharding: where the draws live, on several devices.
 
-    >>> half = methods.rejection(key, random.exponential, lambda y: -(y - 1) ** 2 / 2, (100_000,))
-    >>> round(float(half.value.mean()), 1), round(float(half.trials.mean()), 1)
-    (0.8, 1.3)
+    Returns:
+        A `Rejection`. Each leaf of its `value` has `shape` followed by the shape of one candidate.
+        Look at its `accepted` and `bound_exceeded` before you trust the values.
+
+    >>> log_accept = lambda x: -((x - 1) ** 2) / 2  # A half-normal, from exponentials.
+    >>> result = methods.rejection(key, random.exponential, log_accept, (4,))
+    >>> print(result.value, result.trials)
+    [1.01 0.43 1.06 1.39] [3 2 1 1]
     """
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple of arrays, got {args!r}. Pass args=(value,).")
@@ -184,14 +192,21 @@ def rejection_box(
     """Draw from a bounded density, as uniform points under it in a box.
 
     Args:
+        key: a PRNG key.
         pdf: takes one point, of the shape of `low`; it need not be normalised. A negative value
             ends the element as not accepted.
         low, high: the finite corners of the box, with low < high.
         height: at least the largest value of `pdf`.
+        shape: the shape of the draws.
+        max_trials: as for `rejection`.
+        out_sharding: where the draws live, on several devices.
 
-    >>> result = methods.rejection_box(key, lambda x: 2 * x, 0.0, 1.0, 2.0, (100_000,))
-    >>> round(float(result.value.mean()), 2)
-    0.67
+    Returns:
+        A `Rejection`. Its `value` has `shape` followed by the shape of one point.
+
+    >>> ramp = methods.rejection_box(key, lambda x: 2 * x, 0.0, 1.0, height=2.0, shape=(4,))
+    >>> print(ramp.value)
+    [0.97 0.35 0.65 0.75]
     """
     options = {"shape": shape, "max_trials": max_trials, "out_sharding": out_sharding}
     return _under("rejection_box", key, as_method("pdf", pdf, "pdf"), low, high, height, **options)
@@ -214,12 +229,19 @@ def rejection_region(
     """Draw uniform points of a set that lies inside a box.
 
     Args:
+        key: a PRNG key.
         contains: takes one point, of the shape of `low`, and says whether it is in the set.
         low, high: the finite corners of the box, with low < high.
+        shape: the shape of the draws.
+        max_trials: as for `rejection`.
+        out_sharding: where the draws live, on several devices.
 
-    >>> disc = methods.rejection_region(key, lambda x: x @ x < 1, [-1, -1], [1, 1], (100_000,))
-    >>> round(4 / float(disc.trials.mean()), 1)
-    3.1
+    Returns:
+        A `Rejection`. Its `value` has `shape` followed by the shape of one point.
+
+    >>> disc = methods.rejection_region(key, lambda x: x @ x < 1, [-1, -1], [1, 1])
+    >>> print(disc.value)
+    [0.27 0.69]
     """
     pdf = Partial(_indicator, as_function("contains", contains))
     options = {"shape": shape, "max_trials": max_trials, "out_sharding": out_sharding}

@@ -99,23 +99,31 @@ def resample(
     dtype: DType = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Indices of n particles, in which i appears n weights[i] / sum(weights) times on average.
+    """Resample particles: index i appears n weights[i] / sum(weights) times on average.
 
-    It takes time O(n + len(weights)), and a zero weight is never picked. The arguments are those
-    that BlackJAX passes to a resampling function. See Douc, Cappé and Moulines (2005).
+    A zero weight is never picked. "systematic" and "stratified" take time O(n + len(weights)), and
+    the other two search the weights for each draw. The arguments are those that BlackJAX passes to
+    a resampling function.
 
     Args:
-        weights: a vector of up to 2^30 non-negative numbers, not all zero. They are constants to
-            a gradient, and bad traced ones give -1 throughout.
+        key: a PRNG key.
+        weights: a vector of up to 2^30 non-negative numbers, not all zero. They are constants to a
+            gradient, and bad traced ones give -1 throughout.
         n: up to 2^30; by default, as many as there are weights.
-        method: "systematic" takes n evenly spaced points, so each count is the floor or the
-            ceiling of its mean. "stratified" takes an independent point in each of n strata. The
-            indices of both rise. "residual" gives each particle the floor, and draws the rest
-            independently; "multinomial" draws all so.
+        method: "systematic" takes n evenly spaced points, so each count is the floor or the ceiling
+            of its mean. "stratified" takes an independent point in each of n strata. The indices of
+            both rise. "residual" gives each particle the floor, and draws the rest independently;
+            "multinomial" draws all so.
         log: the weights are logarithms, each finite or -inf.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> methods.resample(key, [0.5, 0.0, 0.25, 0.25]).tolist()
-    [0, 0, 2, 3]
+    Returns:
+        Integer indices of shape `(n,)` and type `dtype`.
+
+    >>> ancestors = methods.resample(key, [0.5, 0.0, 0.25, 0.25])
+    >>> print(ancestors)
+    [0 0 2 3]
     """
     as_option("method", method, (*_SCHEMES, "multinomial"))
     weights = as_array("weights", weights)

@@ -54,7 +54,16 @@ class InversionTable(FiniteTable):
     _RECORDS: ClassVar = {"_ends": U64}
 
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
-        """Draw indices, or the values given for them."""
+        """Draw indices, or the values given for them.
+
+        Args:
+            key: a PRNG key.
+            shape: the shape of the draws.
+            out_sharding: where the draws live, on several devices.
+
+        Returns:
+            Indices of shape `shape`, or the values given for them.
+        """
         event = () if self._values is None else self._values.shape[1:]
         draws = _draw(
             key, shape=shape, out_sharding=out_sharding, shared=[self], event=event, cast=False
@@ -62,7 +71,14 @@ class InversionTable(FiniteTable):
         return noting_counts(draws, self._values)
 
     def quantile(self, u: ArrayLike) -> Array:
-        """The first outcome whose cumulative probability reaches u, in the order of the weights."""
+        """Return the first outcome whose cumulative probability reaches u.
+
+        Args:
+            u: probabilities in [0, 1].
+
+        Returns:
+            Indices in the order of the weights, or the values given for them, in the shape of `u`.
+        """
         return _quantile(self, PROBABILITY.read("quantile", "u", u, as_dtype(None)))
 
     def _masses(self) -> Array:
@@ -125,11 +141,20 @@ def _table(weights: Numbers, values: Numbers, search: str) -> InversionTable:
 def guide_table(weights: ArrayLike, values: ArrayLike | None = None) -> InversionTable:
     """Tabulate P(i) = weights[i] / sum(weights) for inversion in constant expected time.
 
-    Unlike an alias table, the draw is non-decreasing in the uniform behind it, so one key
-    couples two laws (Chen and Asau, 1974). Arguments and resolution are those of `alias_table`.
+    Unlike an alias table, the draw is non-decreasing in the uniform behind it, so one key couples
+    two distributions (Chen and Asau, 1974). Arguments and resolution are those of `alias_table`.
 
-    >>> methods.guide_table([0.5, 0.25, 0.25]).sample(key, (2, 3)).shape
-    (2, 3)
+    Args:
+        weights: non-negative numbers, not all zero.
+        values: what to return in place of the indices, along its first axis.
+
+    Returns:
+        A table, which is a `stats.Distribution` and a pytree. Its `sample(key, shape)` draws from
+        it.
+
+    >>> table = methods.guide_table([0.5, 0.25, 0.25])
+    >>> print(table.sample(key, (8,)))
+    [0 1 0 2 2 1 1 2]
     """
     return _table(weights, values, "guide")
 
@@ -145,11 +170,18 @@ def search_table(
     The other arguments and the resolution are those of `alias_table`.
 
     Args:
-        search: "binary" takes log2 len(weights) comparisons; "linear" takes i + 1 for outcome
-            i; "reordered" is linear with the largest probability first. The first two give the
-            same draws as `guide_table`.
+        weights: non-negative numbers, not all zero.
+        values: what to return in place of the indices, along its first axis.
+        search: "binary" takes log2 len(weights) comparisons; "linear" takes i + 1 for outcome i;
+            "reordered" is linear with the largest probability first. The first two give the same
+            draws as `guide_table`.
 
-    >>> methods.search_table([0, 1], values=[2.5, 7.5], search="linear").sample(key).item()
-    7.5
+    Returns:
+        A table, which is a `stats.Distribution` and a pytree. Its `sample(key, shape)` draws from
+        it.
+
+    >>> table = methods.search_table([3, 1], values=[2.5, 7.5], search="linear")
+    >>> print(table.sample(key, (5,)))
+    [2.5 2.5 2.5 7.5 7.5]
     """
     return _table(weights, values, as_option("search", search, ("binary", "linear", "reordered")))

@@ -168,18 +168,26 @@ def invert_pdf(
     coarsely beyond; a peak narrower than that spacing needs `center` on it.
 
     Args:
-        pdf: a density, not necessarily normalised, written with NumPy or JAX; or a continuous
-            SciPy distribution. If that has a CDF, the table is checked against it, and built from
-            it if need be.
+        pdf: a density, not necessarily normalised, written with NumPy or JAX; or a continuous SciPy
+            distribution. If that has a CDF, the table is checked against it, and built from it if
+            need be.
         low, high: concrete scalars with low < high.
         center: a point where the density has mass.
         u_error: the most that |F(quantile(u)) - u| may be, beyond the rounding of x. By default
             1e-6 in float32 and 1e-10 in float64. If it cannot be met, the call raises.
         dtype: the float type of the table.
 
+    Returns:
+        A table, which is a `stats.Distribution` and a pytree. Its `sample(key, shape)` draws from
+        it.
+
+    Raises:
+        ValueError: if the density is negative, has no finite mass, or cannot be tabulated to
+            `u_error`.
+
     >>> table = methods.invert_pdf(lambda x: np.exp(-(x**4)))
-    >>> round(float(table.sample(key, (100_000,)).var()), 2)
-    0.34
+    >>> print(table.sample(key, (4,)))
+    [-0.15  0.18 -0.52  0.56]
     """
     low, high = _scalar("low", low), _scalar("high", high)
     if isinstance(pdf, Distribution) and pdf.is_discrete:

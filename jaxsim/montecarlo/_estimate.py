@@ -31,7 +31,14 @@ class Estimate:
     df: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The confidence interval from the normal law, or Student's with `df`, as (low, high)."""
+        """Return the confidence interval, from the normal distribution or Student's with `df`.
+
+        Args:
+            level: the confidence level, between 0 and 1.
+
+        Returns:
+            The lower and the upper end, each in the shape of `value`.
+        """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, got {level}. Pass 0.95 for 95%.")
         tail = (1 - level) / 2

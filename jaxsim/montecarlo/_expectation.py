@@ -116,19 +116,26 @@ def expectation(
     draw, makes the estimate NaN.
 
     Args:
+        key: a PRNG key.
         f: takes one draw, and returns a number or an array.
-        n: from 2 to 2^40.
+        sampler: a distribution, or a function that is called as `sampler(key, shape=shape)`.
+        n: from 2 to 2^40, or to 2^35 for "sobol".
+        method: "plain" takes independent draws. "sobol" takes the quantiles of scrambled Sobol
+            points, which is far more accurate for a smooth f. It needs a distribution.
+        proposal: a distribution to draw from instead, for importance sampling. The likelihood ratio
+            comes from the two densities, so `sampler` must be a distribution too.
         log_weight: for importance sampling, the log of the ratio of the target's density to the
-            sampler's at one draw. Both must be normalised. The weights are never formed on
-            their own, so they may be beyond the range of a float.
+            sampler's at one draw. Both must be normalised. The weights are never formed on their
+            own, so they may be beyond the range of a float.
         mesh: share the work out over these devices; the result is the same.
 
-    >>> shifted = lambda key, shape: 6 + random.normal(key, shape)
-    >>> tail = montecarlo.expectation(
-    ...     key, lambda x: x > 6, shifted, 1_000_000, log_weight=lambda x: 18 - 6 * x
-    ... )
-    >>> f"{tail.value:.1e}"
-    '9.9e-10'
+    Returns:
+        An `Estimate`, whose `value` and `stderr` have the shape of what `f` returns.
+
+    >>> is_rare = lambda x: x > 6
+    >>> tail = montecarlo.expectation(key, is_rare, stats.norm(), 10**6, proposal=stats.norm(6))
+    >>> print(f"{tail.value:.1e}")
+    9.9e-10
     """
     as_option("method", method, ("plain", "sobol"))
     n = as_size("n", n, 2, 1 << (35 if method == "sobol" else 40))

@@ -85,22 +85,26 @@ def integrate(
     continuous. A removable 0/0, or a pole that can be integrated, does no harm.
 
     Args:
+        key: a PRNG key.
         f: takes one point, of the shape of `low`, and returns a number or an array.
-        low, high: the limits, in any dimension. They may be equal, reversed or infinite. Half
-            of an infinite side's points lie within about 1 of its finite end, or of 0.
+        low, high: the limits, in any dimension. They may be equal, reversed or infinite. Half of an
+            infinite side's points lie within about 1 of its finite end, or of 0.
         n: from 2 to 2^40, or to 2^35 for "sobol".
-        method: "plain" takes independent points. "sobol" takes 8 to 15 independent scrambles of
-            2^m points, and is far more accurate for a smooth f. "latin_hypercube" takes at least
-            16 designs, and removes the variance that is a sum over coordinates. Both use only
-            whole designs, so the estimate's `n` may be up to a ninth less.
-        antithetic: use n // 2 points and their mirror images through the centre of the box,
-            which lowers the error for a monotone f.
+        method: "plain" takes independent points. "sobol" takes 8 to 15 independent scrambles of 2^m
+            points, and is far more accurate for a smooth f. "latin_hypercube" takes at least 16
+            designs, and removes the variance that is a sum over coordinates. Both use only whole
+            designs, so the estimate's `n` may be up to a ninth less.
+        antithetic: use n // 2 points and their mirror images through the centre of the box, which
+            lowers the error for a monotone f.
         mesh: share the work out over these devices; the result is the same.
 
+    Returns:
+        An `Estimate`, whose `value` and `stderr` have the shape of what `f` returns.
+
     >>> bell = lambda x: jnp.exp(-(x**2))
-    >>> estimate = montecarlo.integrate(key, bell, -jnp.inf, jnp.inf, 1 << 14, method="sobol")
-    >>> round(float(estimate.value**2), 3)
-    3.142
+    >>> area = montecarlo.integrate(key, bell, -jnp.inf, jnp.inf, 2**14, method="sobol")
+    >>> print(f"{area.value:.3f}")
+    1.772
     """
     as_option("method", method, ("plain", *LEAST_DESIGNS))
     points, (box, bounded) = 2 if antithetic else 1, read_limits(low, high)

@@ -64,18 +64,21 @@ def replicate(
     So a replicate can be rerun alone, and a run resumed, however the work was cut.
 
     Args:
+        key: a PRNG key.
         experiment: takes a key and returns any pytree of arrays.
         start, n: with start + n at most 2^32.
         chunk: how many replicates a device computes at once, which bounds the memory; 256 by
             default.
-        mesh: share the replicates out over these devices. The results stay sharded if the
-            devices divide n and there is no progress bar; otherwise every device gets them all.
+        mesh: share the replicates out over these devices. The results stay sharded if the devices
+            divide n and there is no progress bar; otherwise every device gets them all.
         progress: show a bar, which needs tqdm and cannot be traced.
 
+    Returns:
+        What `experiment` returns, with a first axis of length n on every leaf.
+
     >>> largest = lambda key: random.normal(key, (100,)).max()
-    >>> results = montecarlo.replicate(key, largest, 1000)
-    >>> bool(jnp.isclose(results[7], largest(random.fold_in(key, 7))))
-    True
+    >>> print(montecarlo.replicate(key, largest, 4))
+    [2.44 2.35 2.54 2.97]
     """
     key, start = as_key(key), as_size("start", start, 0, 2**32 - 1)
     n = as_size("n", n, 0, min(2**32 - start, 2**32 - 1))

@@ -1,6 +1,6 @@
 """All of `numpyro.distributions`, sampling through jaxsim. Needs the `numpyro` extra.
 
-A distribution whose law jaxsim has is a subclass of NumPyro's, with the same arguments and
+A distribution whose distribution jaxsim has is a subclass of NumPyro's, with the same arguments and
 `log_prob`. Every other name is NumPyro's own.
 
 >>> import jaxsim.numpyro as dist

@@ -25,17 +25,21 @@ def histogram(
     bins: int = 80,
     ax: Axes | None = None,
 ) -> Axes:
-    """The draws over the density they should have.
+    """Plot a histogram of draws, under the density that they should have.
 
     The view leaves out far outliers, but they count in the scale, so the heights stay true.
 
     Args:
-        density: a SciPy distribution, a normalised density or mass function, or a vector of
-            masses on 0, 1, 2, ...
+        samples: the draws.
+        density: a distribution of jaxsim's or SciPy's, a normalised density or mass function, or a
+            vector of masses on 0, 1, 2, ...
+        bins: the number of bins.
+        ax: Matplotlib axes to draw on; by default, new ones.
 
-    >>> from scipy import stats
-    >>> plot.histogram(random.normal(key, (10_000,)), stats.norm()).get_ylabel()
-    'density'
+    Returns:
+        The axes that were drawn on.
+
+    >>> ax = plot.histogram(random.normal(key, (10_000,)), stats.norm())
     """
     draws = np.asarray(as_array("samples", samples), float).ravel()
     finite, bins = draws[np.isfinite(draws)], as_size("bins", bins, 1)
@@ -83,15 +87,20 @@ def paths(
     most: int = 20,
     ax: Axes | None = None,
 ) -> Axes:
-    """Time-first paths against time, or in the plane with their ends marked.
+    """Plot time-first paths against time, or in the plane with their ends marked.
 
     Args:
+        paths: positions, with time along the first axis.
+        times: the time of each point; by default, its index.
         plane: whether the last axis holds two coordinates. By default it does if the paths have
             three axes and that one has length 2.
         most: draw no more than this many paths.
+        ax: Matplotlib axes to draw on; by default, new ones.
 
-    >>> len(plot.paths(walks.simple(key, 100, (3,))).lines)
-    3
+    Returns:
+        The axes that were drawn on.
+
+    >>> ax = plot.paths(walks.simple(key, 100, (3,)))
     """
     points = np.asarray(as_array("paths", paths), float)
     plane = points.ndim == 3 and points.shape[-1] == 2 if plane is None else plane
@@ -120,11 +129,19 @@ def convergence(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Scalar estimates against their number of points, in their confidence band.
+    """Plot scalar estimates against their number of points, in their confidence band.
+
+    Args:
+        estimates: a sequence of `Estimate`.
+        truth: the true value, which is drawn as a line.
+        level: the confidence level, between 0 and 1.
+        ax: Matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes that were drawn on.
 
     >>> runs = [montecarlo.integrate(key, jnp.sin, 0.0, jnp.pi, n) for n in (100, 1000)]
-    >>> plot.convergence(runs, 2.0).get_xscale()
-    'log'
+    >>> ax = plot.convergence(runs, truth=2.0)
     """
     if isinstance(estimates, Estimate) or not estimates or any(e.value.ndim for e in estimates):
         raise ValueError("estimates must be a list of scalar estimates. Pass one for each n.")

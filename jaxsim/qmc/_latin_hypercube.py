@@ -29,16 +29,27 @@ def _points(key: Array, *, n: int, dim: int, dtype: np.dtype) -> Array:
 def latin_hypercube(
     key: Array, n: int, dim: int, *, dtype: DType = None, out_sharding: Sharding = None
 ) -> Array:
-    """n uniform points of shape (n, dim), with one in each of n equal strata of every coordinate.
+    """Draw n uniform points, with one in each of n equal strata of every coordinate.
 
     The coordinates are independent (McKay, Beckman and Conover, 1979), and strictly inside their
     strata after rounding.
 
     Args:
+        key: a PRNG key.
         n: up to 2^22 in float32, so that each stratum holds several floats; 2^31 - 1 in float64.
+        dim: the number of coordinates.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> sorted((5 * qmc.latin_hypercube(key, 5, 3)[:, 0]).astype(int).tolist())
-    [0, 1, 2, 3, 4]
+    Returns:
+        Floats of shape `(n, dim)` and type `dtype`.
+
+    >>> design = qmc.latin_hypercube(key, 4, 2)
+    >>> print(design)
+    [[0.27 0.43]
+     [0.52 0.8 ]
+     [0.23 0.14]
+     [0.98 0.7 ]]
     """
     dtype = as_dtype(dtype)
     n = as_size(f"n, in {dtype},", n, 0, min(1 << jnp.finfo(dtype).nmant - 1, 2**31 - 1))

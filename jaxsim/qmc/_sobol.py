@@ -122,10 +122,10 @@ def sobol(
     dtype: DType = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Points `start` to `start + n` of Sobol's sequence, as an array of shape (n, dim).
+    """Return n points of Sobol's sequence, from point number `start` on.
 
-    Coordinate j of point i depends on the key, i and j alone. Each run of 2^m points that starts
-    at a multiple of 2^m has one point in each of 2^m equal strata of every coordinate; a float32
+    Coordinate j of point i depends on the key, i and j alone. Each run of 2^m points that starts at
+    a multiple of 2^m has one point in each of 2^m equal strata of every coordinate; a float32
     resolves that up to 2^24. The direction numbers are those of Joe and Kuo (2008).
 
     Args:
@@ -134,11 +134,18 @@ def sobol(
         n: best a power of two. start + n is at most 2^32.
         dim: up to 21,201.
         start: may be traced.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> qmc.sobol(None, 4, 2).tolist()
-    [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
-    >>> sorted((4 * qmc.sobol(key, 4, 2)[:, 1]).astype(int).tolist())
-    [0, 1, 2, 3]
+    Returns:
+        Floats of shape `(n, dim)` and type `dtype`.
+
+    >>> points = qmc.sobol(key, 4, 2)
+    >>> print(points)
+    [[0.98 0.23]
+     [0.31 0.63]
+     [0.11 0.28]
+     [0.7  0.78]]
     """
     n, dim = as_size("n", n, 0, 1 << BITS), as_size("dim", dim, 0, MOST_DIMENSIONS)
     check_size((n, dim))

@@ -1,10 +1,10 @@
-"""Named distributions: a drop-in for `jax.random`, with the laws that NumPy adds to it.
+"""Named distributions: a drop-in for `jax.random`, with the distributions that NumPy adds to it.
 
 Every sampler takes the key first. `shape` defaults to that of the parameters, which broadcast
 against it; `dtype` is the type of the draws; `out_sharding` says where they live. A bad
 concrete parameter raises, and a bad traced one gives NaN, or -1, in its own element.
 
-The laws are those of `jax.random`, but the values for a given key are not, `bits` apart.
+The distributions are those of `jax.random`, but the values for a given key are not, `bits` apart.
 """
 
 import jax.random as _jax_random

@@ -54,7 +54,8 @@ def _standardised(
     x, rest, loc = lax.stop_gradient((x, rest, loc))
     high, lost = (x, 0 * rest) if options.is_standard else two_sum(x, -loc)
     rest += jnp.where(abs(high) * np.finfo(x.dtype).eps >= 1, lost, 0)
-    fraction = (high - jnp.floor(high)) + rest
+    # The low part can only cross a whole number if the high part is one.
+    fraction = jnp.where(high == jnp.floor(high), rest, 0.5)
     whole, lost = two_sum(jnp.floor(high), jnp.floor(fraction))
     point = Point(jnp.where(jnp.isinf(x), x, whole), jnp.where(jnp.isinf(x), 0, lost))
     return point, fraction == jnp.floor(fraction)

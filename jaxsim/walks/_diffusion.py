@@ -55,19 +55,27 @@ def brownian(
     dtype: DType = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Exact Brownian paths at the given times: shape (len(times), *shape).
+    """Draw exact Brownian paths at the given times.
 
     X(t) is normal with mean start + drift t and variance 2 diffusivity t.
 
     Args:
-        times: non-negative and non-decreasing, at any spacing. X(0) is `start`, so begin with 0
-            to have it in the path.
+        key: a PRNG key.
+        times: non-negative and non-decreasing, at any spacing. X(0) is `start`, so begin with 0 to
+            have it in the path.
+        shape: the shape of the batch of paths.
         diffusivity: non-negative; it broadcasts against `shape`.
         drift, start: finite; they broadcast against `shape`, with `dim` appended if it is given.
         dim: the number of independent coordinates, which is appended to the shape.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> walks.brownian(key, [0.0, 0.1, 5.0], (7,), dim=2).shape
-    (3, 7, 2)
+    Returns:
+        Floats of shape `(len(times), *shape)`, followed by `dim` if that is given.
+
+    >>> path = walks.brownian(key, [0.0, 0.1, 1.0, 5.0])
+    >>> print(path)
+    [ 0.    0.31  1.58 -1.69]
     """
     dtype, times = as_dtype(dtype), as_array("times", times)
     if times.ndim != 1:
@@ -110,12 +118,17 @@ def brownian(
 def heat_kernel(
     x: ArrayLike, t: ArrayLike, *, diffusivity: ArrayLike = 0.5, start: ArrayLike = 0.0
 ) -> Array:
-    """The density of Brownian motion at time t: exp(-(x - start)^2 / 4 k t) / sqrt(4 pi k t).
+    """Return the density of Brownian motion, exp(-(x - start)^2 / 4 k t) / sqrt(4 pi k t).
 
     Args:
+        x: the position.
         t, diffusivity: positive. All four arguments broadcast together.
+        start: the position at time 0.
 
-    >>> round(float(walks.heat_kernel(0.0, 1.0)), 4)
+    Returns:
+        Floats in the shape of the arguments, broadcast together.
+
+    >>> print(f"{walks.heat_kernel(0.0, t=1.0):.4f}")
     0.3989
     """
     x = as_float("x", x)
@@ -138,8 +151,12 @@ def diffusivity(paths: ArrayLike, dt: ArrayLike) -> Array:
         paths: time-first, with at least two times.
         dt: the positive time between points: one number, or one for each step.
 
-    >>> float(walks.diffusivity(walks.simple(key, 100, (10,)), 1.0))
-    0.5
+    Returns:
+        A float scalar.
+
+    >>> paths = walks.brownian(key, jnp.arange(101.0), (500,), diffusivity=2.0)
+    >>> print(f"{walks.diffusivity(paths, dt=1.0):.1f}")
+    2.0
     """
     paths = as_array("paths", paths)
     if not paths.ndim or len(paths) < 2 or not paths.size:

@@ -31,16 +31,25 @@ def iid(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Walks from 0 with independent increments: shape (steps + 1, *shape).
+    """Draw walks from 0 with independent increments.
 
     Float sums are compensated, so they do not drift; an integer sum that overflows, or meets a
     failed count, is -1 from there on.
 
     Args:
-        increment: a sampler, called as increment(key, shape=shape) with a key for each step.
+        key: a PRNG key.
+        increment: a distribution; or a sampler, which is called as `increment(key, shape=shape)`
+            with a key for each step.
+        steps: the number of steps.
+        shape: the shape of the batch of paths.
+        out_sharding: where the draws live, on several devices.
 
-    >>> walks.iid(key, random.cauchy, 100, (5,)).shape
-    (101, 5)
+    Returns:
+        Positions of shape `(steps + 1, *shape)`, in the type of the increments.
+
+    >>> flight = walks.iid(key, random.cauchy, 4)
+    >>> print(flight)
+    [ 0.   10.56  6.7   7.21  8.22]
     """
     (points, _), shape = as_steps(steps), widened(shape, increment=batch_shape(increment))
     check_size((points, *shape))

@@ -86,17 +86,23 @@ def simple(
     dim: int | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Walks from 0 that step +1 with probability p and else -1: shape (steps + 1, *shape).
+    """Draw walks from 0 that step +1 with probability p, and otherwise -1.
 
     Args:
+        key: a PRNG key.
         steps: below 2^31 - 1.
+        shape: the shape of the batch of paths.
         p: in [0, 1]; it broadcasts against `shape`. A bad traced p gives a path that is -1
             throughout, its start included.
-        dim: walk on the lattice of this dimension, which is appended to the shape. Each step
-            picks an axis uniformly, and goes up it with probability p.
+        dim: walk on the lattice of this dimension, which is appended to the shape. Each step picks
+            an axis uniformly, and goes up it with probability p.
+        out_sharding: where the draws live, on several devices.
 
-    >>> walks.simple(key, 3, p=1.0).tolist()
-    [0, 1, 2, 3]
+    Returns:
+        Integers of shape `(steps + 1, *shape)`, followed by `dim` if that is given.
+
+    >>> print(walks.simple(key, 8))
+    [0 1 0 1 2 1 2 3 4]
     """
     points, _ = as_steps(steps)
     event = () if dim is None else (as_size("dim", dim, 1),)
@@ -129,16 +135,23 @@ def endpoint(
     p: ArrayLike = 0.5,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Where a simple walk is after `steps`: 2 Binomial(steps, p) - steps, in constant time.
+    """Draw the end of a simple walk, 2 Binomial(steps, p) - steps, in constant time.
 
-    It has the law of the last point of `simple`, not its value.
+    It has the distribution of the last point of `simple`, not its value.
 
     Args:
+        key: a PRNG key.
         steps: whole numbers that fit the default integer, and broadcast against `shape`.
+        shape: the shape of the batch of paths.
         p: in [0, 1]. A bad traced argument gives -1, which is also a valid position.
+        out_sharding: where the draws live, on several devices.
 
-    >>> int(walks.endpoint(key, 10**9, p=0.0))
-    -1000000000
+    Returns:
+        Integers of shape `shape`.
+
+    >>> ends = walks.endpoint(key, 10_000, (4,))
+    >>> print(ends)
+    [ 38  80 -40  32]
     """
     shape = widened(shape, steps=shape_of("steps", steps), p=shape_of("p", p))
     return _endpoint(

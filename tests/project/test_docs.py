@@ -1,6 +1,7 @@
 """The examples in docstrings, in the docs and in examples/ all run."""
 
 import doctest
+import inspect
 import json
 import re
 import runpy
@@ -28,6 +29,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
+PAGES.sort(key=lambda page: page.name not in ("README.md", "getting-started.md"))
 FIGURES = ["tour"]
 FIGURES += sorted({p.stem for p in ROOT.glob("examples/*.py")} - {*FIGURES, "common", "cluster"})
 #: Other quick tests compile these already, so their examples run in the slow suite.
@@ -45,17 +47,30 @@ def test_docstring(name, key):
     names = {"jax": jax, "jnp": jax.numpy, "np": np, "jaxsim": jaxsim, "key": key}
     names |= {space: getattr(jaxsim, space) for space in NAMESPACES}
     test = doctest.DocTestParser().get_doctest(OBJECTS[name].__doc__, names, name, None, 0)
-    result = doctest.DocTestRunner().run(test)
+    with np.printoptions(precision=2, suppress=True):
+        result = doctest.DocTestRunner().run(test)
     assert result.attempted and not result.failed
 
 
 @pytest.mark.parametrize("page", slow_after(2, PAGES), ids=lambda page: page.name)
-def test_page(page):
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
-        exec(block, names)
+def test_page(page, capsys, request):
+    """Every snippet runs, and prints what the block of text after it shows."""
+    request.addfinalizer(jaxsim.unpatch)
+    names, snippet = {}, r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+    for code, shown in re.findall(snippet, page.read_text(), re.S):
+        with np.printoptions(precision=2, suppress=True):
+            exec(code, names)
+        assert capsys.readouterr().out == shown
     links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
     assert all((page.parent / link).exists() for link in links)
+
+
+def test_every_public_function_documents_its_arguments_and_its_result():
+    for name, value in OBJECTS.items():
+        if inspect.isfunction(value) and (parameters := inspect.signature(value).parameters):
+            described = re.findall(r"^    ([\w, ]+): ", inspect.getdoc(value), re.M)
+            assert set(parameters) <= set(", ".join(described).split(", ")), name
+            assert "Returns:" in value.__doc__, name
 
 
 @pytest.mark.parametrize("name", slow_after(1, FIGURES))
@@ -100,6 +115,7 @@ def test_the_benchmark_writes_its_reports_and_names_a_missing_peer(tmp_path, mon
 
 def test_every_sampler_has_a_benchmark_and_a_range():
     samplers = {name.removeprefix("random.") for name in OBJECTS if name.startswith("random.")}
+    samplers -= {"split", "fold_in"}
     assert samplers <= {job.name for job in SUITES["catalogue"]}
     assert samplers <= set(re.findall(r"`(\w+)`", (ROOT / "docs/random.md").read_text()))
 

@@ -4,6 +4,7 @@ import pickle
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from jax import random
 
@@ -42,4 +43,4 @@ def test_a_released_table_is_a_distribution(release):
 
 def test_a_released_frozen_family_can_draw():
     law = pickle.loads(RELEASED["frozen gamma", "format2"][0])
-    assert law.sample(random.key(7), 4000).mean() == pytest.approx(float(law.mean()), rel=0.05)
+    assert np.allclose(law.sample(random.key(7), (4000, 2)).mean(0), law.mean(), rtol=0.05)

@@ -238,3 +238,9 @@ def test_second_derivatives_at_the_median_and_where_formulas_switch(name):
 def test_second_derivatives_at_the_edge_of_the_support():
     assert_allclose(jax.grad(jax.grad(stats.gamma.cdf))(0.0, 2.0), 1, rtol=1e-5)
     assert_allclose(jax.grad(jax.grad(stats.poisson.sf, 1), 1)(0, 0.0), -1, rtol=1e-5)
+
+
+def test_a_point_just_below_zero_is_no_count():
+    x = jnp.array([-1e-10, -1e-30, 0.0])
+    assert_allclose(stats.geom.cdf(x, 0.5, loc=-1), [0, 0, 0.5])
+    assert_allclose(stats.geom.pmf(x, 0.5, loc=-1), [0, 0, 0.5])

@@ -70,7 +70,7 @@ def test_a_tabulated_density_is_a_distribution():
 
 @pytest.mark.slow
 def test_a_maximum_through_a_table_keeps_its_tail():
-    table, n = methods.invert_pdf(lambda x: np.exp(-x), domain=(0, np.inf)), 10**7
+    table, n = methods.invert_pdf(lambda x: np.exp(-x), 0, np.inf), 10**7
     assert_follows(compose.maximum(KEY, table, n, 2000), scipy.stats.gumbel_r(np.log(n)).cdf)
     with pytest.raises(ValueError, match="Pass isf="):
         compose.maximum(KEY, table.ppf, 10**9, 5)

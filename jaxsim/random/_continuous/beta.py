@@ -43,15 +43,28 @@ def beta(
     method: BetaMethod = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """The law with density in proportion to x^(a - 1) (1 - x)^(b - 1) on [0, 1].
+    """Draw from the beta distribution.
+
+    Its density is in proportion to x^(a - 1) (1 - x)^(b - 1) on [0, 1].
 
     Args:
+        key: a PRNG key.
         a, b: non-negative, and not both 0. At tiny shapes most draws round to 0 or 1.
-        method: "gamma_ratio", the default: G1 / (G1 + G2), with the scales kept as logarithms.
-            The methods of `jax.random` give it too.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        method: "gamma_ratio", the default: G1 / (G1 + G2), with the scales kept as logarithms. The
+            methods of `jax.random` give it too.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.beta(key, 2, 3, (100_000,)).mean()), 1)
-    0.4
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> click_rates = random.beta(key, a=[13, 40], b=[87, 160])
+    >>> print(click_rates)
+    [0.11 0.21]
     """
     as_option("method", method, BetaMethod)
     return _beta(key, a, b, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

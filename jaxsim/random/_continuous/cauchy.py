@@ -16,9 +16,19 @@ def _cauchy(stream: Stream) -> Array:
 def cauchy(
     key: Array, shape: ShapeLike = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """The law with density 1 / (pi (1 + x^2)), out to 1e19 in size.
+    """Draw from the Cauchy distribution, with density 1 / (pi (1 + x^2)), out to 1e19 in size.
 
-    >>> random.cauchy(key, (3,)).shape
-    (3,)
+    Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
+
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    >>> errors = random.cauchy(key, (3,))
+    >>> print(errors)
+    [-0.26  0.33 -1.24]
     """
     return _cauchy(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

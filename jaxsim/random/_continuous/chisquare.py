@@ -26,14 +26,25 @@ def chisquare(
     method: JaxMethod = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """The chi-square law: twice a gamma variate of shape df / 2.
+    """Draw from the chi-square distribution: twice a gamma variate of shape df / 2.
 
     Args:
+        key: a PRNG key.
         df: non-negative.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
         method: accepted for `jax.random`'s sake; every method is exact.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.chisquare(key, 3, (100_000,)).mean()))
-    3
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> statistics = random.chisquare(key, 3, (4,))
+    >>> print(statistics)
+    [1.92 1.02 8.87 2.76]
     """
     as_option("method", method, JaxMethod)
     return _chisquare(key, df, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)
@@ -53,14 +64,27 @@ def noncentral_chisquare(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The squared length of `df` unit normals whose means have the squared length `nonc`.
+    """Draw from the noncentral chi-square distribution.
+
+    It is the squared length of `df` unit normals whose means have the squared length `nonc`.
 
     Args:
+        key: a PRNG key.
         df: positive, and not necessarily whole.
         nonc: non-negative. Only its first derivative is unbiased.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.noncentral_chisquare(key, 3, 4, (100_000,)).mean()))
-    7
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> statistics = random.noncentral_chisquare(key, 3, 4.0, (4,))
+    >>> print(statistics)
+    [7.78 7.18 6.82 5.34]
     """
     return _noncentral_chisquare(
         key, df, nonc, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding

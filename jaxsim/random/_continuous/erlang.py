@@ -61,15 +61,26 @@ def erlang(
     method: Literal["product"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The sum of k standard exponentials: the gamma law with a whole shape.
+    """Draw from the Erlang distribution: the sum of k standard exponentials.
 
     Args:
+        key: a PRNG key.
         k: a whole number, at least 1. It has no gradient; `gamma` has one.
-        method: "product" multiplies k uniforms, for k up to 2^24. The default costs the same
-            at any k.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        method: "product" multiplies k uniforms, for k up to 2^24. The default costs the same at any
+            k.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.erlang(key, 3, (100_000,), method="product").mean()))
-    3
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> third_arrivals = random.erlang(key, 3, (4,))
+    >>> print(third_arrivals)
+    [2.34 1.58 6.87 2.99]
     """
     sampler = _ERLANG_METHODS[as_option("method", method, _ERLANG_METHODS)]
     return sampler(key, k, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

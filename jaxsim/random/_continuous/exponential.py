@@ -64,14 +64,25 @@ def exponential(
     method: Literal["inversion", "von_neumann"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The law with density exp(-x) on x > 0, from 2^-65 out to 45. Divide by a rate to scale it.
+    """Draw from the exponential distribution, with density exp(-x) on x > 0.
+
+    Draws range from 2^-65 to 45. Divide them by a rate to scale them.
 
     Args:
-        method: "inversion", the default, or "von_neumann", which takes no logarithm and
-            compares 4.30 uniforms a draw.
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
+        method: "inversion", the default, or "von_neumann", which takes no logarithm and compares
+            4.30 uniforms a draw.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.exponential(key, (100_000,)).mean()), 1)
-    1.0
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    >>> rate = 0.5
+    >>> waits = random.exponential(key, (4,)) / rate
+    >>> print(waits)
+    [1.08 1.84 0.49 3.26]
     """
     return _METHODS[as_option("method", method, _METHODS)](
         key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding

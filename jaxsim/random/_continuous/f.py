@@ -33,13 +33,24 @@ def f(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The F law: the ratio of two chi-squares, each over its degrees of freedom.
+    """Draw from the F distribution: the ratio of two chi-squares, each over its df.
 
     Args:
+        key: a PRNG key.
         dfnum, dfden: positive.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.f(key, 3, 10, (4,)).shape
-    (4,)
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> ratios = random.f(key, 3, 10, (4,))
+    >>> print(ratios)
+    [0.58 0.25 3.82 0.85]
     """
     return _f(key, dfnum, dfden, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)
 
@@ -65,14 +76,25 @@ def noncentral_f(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The F law with a noncentral chi-square above the line.
+    """Draw from the noncentral F distribution, whose numerator is a noncentral chi-square.
 
     Args:
+        key: a PRNG key.
         dfnum, dfden: positive.
         nonc: non-negative. Only its first derivative is unbiased.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.noncentral_f(key, 3, 10, 2.0, (4,)).shape
-    (4,)
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> ratios = random.noncentral_f(key, 3, 10, 2.0, (4,))
+    >>> print(ratios)
+    [1.59 1.27 0.8  1.27]
     """
     return _noncentral_f(
         key, dfnum, dfden, nonc, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding

@@ -22,14 +22,28 @@ def gamma(
     method: JaxMethod = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """The law with density x^(a - 1) exp(-x) / Gamma(a) on x > 0. Divide by a rate to scale it.
+    """Draw from the gamma distribution, with density x^(a - 1) exp(-x) / Gamma(a) on x > 0.
+
+    Divide the draws by a rate to scale them.
 
     Args:
+        key: a PRNG key.
         a: non-negative. At a tiny shape many draws round to 0; `loggamma` keeps them.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
         method: accepted for `jax.random`'s sake; every method is exact.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.gamma(key, 2.5, (100_000,)).mean()), 1)
-    2.5
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> rate = 2.0
+    >>> waits = random.gamma(key, 2.5, (4,)) / rate
+    >>> print(waits)
+    [0.94 0.6  3.04 1.23]
     """
     as_option("method", method, JaxMethod)
     return _gamma(key, a, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)
@@ -49,14 +63,25 @@ def loggamma(
     method: JaxMethod = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """The logarithm of what `gamma` draws from the same key, without its underflow.
+    """Draw the logarithm of what `gamma` draws from the same key, without its underflow.
 
     Args:
+        key: a PRNG key.
         a: non-negative; 0 gives -inf.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
         method: accepted for `jax.random`'s sake; every method is exact.
+        out_sharding: where the draws live, on several devices.
 
-    >>> bool(jnp.isfinite(random.loggamma(key, 1e-6, (100,))).all())
-    True
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> logs = random.loggamma(key, 5e-3, (3,))
+    >>> print(logs)
+    [-209.14 -204.03 -311.65]
     """
     as_option("method", method, JaxMethod)
     return _loggamma(key, a, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -23,13 +23,21 @@ def gumbel(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The Gumbel law, with CDF exp(-exp(-x)), from -3.8 out to 45.
+    """Draw from the Gumbel distribution, with CDF exp(-exp(-x)), from -3.8 out to 45.
 
     Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
         mode: accepted for `jax.random`'s sake; every mode has the full range.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.gumbel(key, (100_000,)).mean()), 1)
-    0.6
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    >>> noise = random.gumbel(key, (4,))
+    >>> print(noise)
+    [ 0.61  0.09  1.41 -0.49]
     """
     as_option("mode", mode, JaxMode)
     return _gumbel(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -36,14 +36,27 @@ def hyperexponential(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """An exponential whose rate is rates[i] with probability in proportion to weights[i].
+    """Draw from the hyperexponential distribution, a mixture of exponentials.
+
+    The rate is rates[i] with probability in proportion to weights[i].
 
     Args:
+        key: a PRNG key.
         weights: non-negative and not all zero, along the last axis. They have no gradient.
         rates: positive, as many as the weights.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.hyperexponential(key, [0.9, 0.1], [1.0, 0.01], (5,)).shape
-    (5,)
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> service_times = random.hyperexponential(key, [0.9, 0.1], [1.0, 0.1], (4,))
+    >>> print(service_times)
+    [1.04 1.01 1.56 0.3 ]
     """
     rates = as_float("rates", aligned("rates", rates, labels_of(weights)))
     weights = as_float("weights", clamp_rounding_negatives(as_array("weights", weights)))

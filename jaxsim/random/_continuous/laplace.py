@@ -21,9 +21,19 @@ def _laplace(stream: Stream) -> Array:
 def laplace(
     key: Array, shape: ShapeLike = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """The law with density exp(-|x|) / 2, out to 44 in size.
+    """Draw from the Laplace distribution, with density exp(-|x|) / 2, out to 44 in size.
 
-    >>> random.laplace(key, (3,)).shape
-    (3,)
+    Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
+
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    >>> noise = random.laplace(key, (3,))
+    >>> print(noise)
+    [-0.18  0.22 -0.84]
     """
     return _laplace(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -22,9 +22,19 @@ def _logistic(stream: Stream) -> Array:
 def logistic(
     key: Array, shape: ShapeLike = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """The law with CDF 1 / (1 + exp(-x)), out to 45 in size.
+    """Draw from the logistic distribution, with CDF 1 / (1 + exp(-x)), out to 45 in size.
 
-    >>> random.logistic(key, (3,)).shape
-    (3,)
+    Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
+
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    >>> noise = random.logistic(key, (3,))
+    >>> print(noise)
+    [-0.33  0.41 -1.29]
     """
     return _logistic(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -27,12 +27,23 @@ def lognormal(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The law of exp(sigma Z) for a standard normal Z.
+    """Draw from the log-normal distribution: exp(sigma Z) for a standard normal Z.
 
     Args:
+        key: a PRNG key.
         sigma: non-negative.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.lognormal(key, 0.5, (3,)).shape
-    (3,)
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> growth = random.lognormal(key, 0.2, (3,))
+    >>> print(growth)
+    [0.85 0.88 1.05]
     """
     return _lognormal(key, sigma, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -25,10 +25,20 @@ _maxwell = kernel_sampler("maxwell", traits=Trait.PAIRED)(_speed)
 def maxwell(
     key: Array, shape: ShapeLike = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """The law with density in proportion to x^2 exp(-x^2 / 2) on x > 0.
+    """Draw from the Maxwell distribution, with density in proportion to x^2 exp(-x^2 / 2).
 
-    >>> round(float(random.maxwell(key, (100_000,)).mean()), 1)
-    1.6
+    Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
+
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    >>> speeds = random.maxwell(key, (4,))
+    >>> print(speeds)
+    [1.67 1.55 1.78 1.02]
     """
     return _maxwell(key, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)
 
@@ -48,16 +58,26 @@ def double_sided_maxwell(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """loc + scale M, for a Maxwell variate M with a random sign.
+    """Draw loc + scale M, where M has the Maxwell distribution and a random sign.
 
     Args:
+        key: a PRNG key.
         loc: finite.
         scale: non-negative.
-        shape: as in `jax.random`, the parameters' shape is appended to it, and stands in for it
-            if it is empty.
+        shape: as in `jax.random`, the parameters' shape is appended to it, and stands in for it if
+            it is empty.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.double_sided_maxwell(key, [0.0, 5.0], 1.0, (3,)).shape
-    (3, 2)
+    Returns:
+        Floats of type `dtype`, in `shape` followed by the parameters' shape.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> x = random.double_sided_maxwell(key, 0.0, 1.0, (3,))
+    >>> print(x)
+    [1.62 2.67 1.36]
     """
     own = as_shape(None, loc=shape_of("loc", loc), scale=shape_of("scale", scale))
     shape = (as_shape(shape) or own) + own

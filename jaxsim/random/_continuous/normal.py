@@ -85,15 +85,23 @@ def normal(
     method: NormalMethod | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The standard normal law, out to 9 in size. A complex dtype gives E|Z|^2 = 1.
+    """Draw from the standard normal distribution, out to 9 in size.
 
     Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
         mode: accepted for `jax.random`'s sake; every mode has the full range.
         method: "box_muller", the default; "inversion", which is non-decreasing in its uniform;
             "polar"; or "rejection" from an exponential, at 1.3155 trials a draw.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.normal(key, (100_000,)).std()), 1)
-    1.0
+    Returns:
+        Floats of shape `shape` and type `dtype`. Complex draws have E|Z|^2 = 1.
+
+    >>> heights = 170 + 10 * random.normal(key, (4,))
+    >>> print(heights)
+    [161.6  163.85 172.33 163.42]
     """
     as_option("mode", mode, JaxMode)
     dtype = as_dtype(dtype, float, "float or complex")
@@ -111,13 +119,21 @@ def half_normal(
     method: NormalMethod | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The law of |Z| for a standard normal Z.
+    """Draw from the half-normal distribution: |Z| for a standard normal Z.
 
     Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
         method: as for `normal`.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.half_normal(key, (100_000,), method="rejection").mean()), 1)
-    0.8
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    >>> scales = random.half_normal(key, (4,))
+    >>> print(scales)
+    [0.84 0.61 0.23 0.66]
     """
     return _sampler_for(method)(
         key,

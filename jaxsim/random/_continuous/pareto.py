@@ -23,12 +23,23 @@ def pareto(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The Pareto law, with density b / x^(b + 1) on x >= 1.
+    """Draw from the Pareto distribution, with density b / x^(b + 1) on x >= 1.
 
     Args:
+        key: a PRNG key.
         b: positive. A draw beyond the largest float is infinite.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> bool((random.pareto(key, 3.0, (100,)) >= 1).all())
-    True
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> claims = random.pareto(key, 3.0, (4,))
+    >>> print(claims)
+    [1.2  1.36 1.08 1.72]
     """
     return _pareto(key, b, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -23,12 +23,23 @@ def power(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The law with density a x^(a - 1) on [0, 1].
+    """Draw from the power function distribution, with density a x^(a - 1) on [0, 1].
 
     Args:
+        key: a PRNG key.
         a: positive.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.power(key, [0.5, 5.0]).shape
-    (2,)
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> x = random.power(key, 5.0, (4,))
+    >>> print(x)
+    [0.9  0.83 0.95 0.72]
     """
     return _power(key, a, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -24,12 +24,23 @@ def rayleigh(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The Rayleigh law, with CDF 1 - exp(-x^2 / (2 scale^2)).
+    """Draw from the Rayleigh distribution, with CDF 1 - exp(-x^2 / (2 scale^2)).
 
     Args:
+        key: a PRNG key.
         scale: non-negative.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.rayleigh(key, [1.0, 2.0]).shape
-    (2,)
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> wave_heights = random.rayleigh(key, 2.0, (4,))
+    >>> print(wave_heights)
+    [2.08 2.71 1.4  3.61]
     """
     return _rayleigh(key, scale, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -29,12 +29,25 @@ def t(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Student's law, with density in proportion to (1 + x^2 / df)^(-(df + 1) / 2).
+    """Draw from Student's t distribution.
+
+    Its density is in proportion to (1 + x^2 / df)^(-(df + 1) / 2).
 
     Args:
+        key: a PRNG key.
         df: positive and finite. A draw beyond the largest float is infinite.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.t(key, [1.0, 30.0], (4, 2)).shape
-    (4, 2)
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> returns = random.t(key, 4.0, (4,))
+    >>> print(returns)
+    [-0.8  -0.51  0.3  -0.64]
     """
     return _t(key, df, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -50,13 +50,26 @@ def triangular(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The law whose density rises linearly from `left` to `mode` and falls linearly to `right`.
+    """Draw from the triangular distribution.
+
+    Its density rises linearly from `left` to `mode`, and falls linearly to `right`.
 
     Args:
+        key: a PRNG key.
         left, mode, right: finite, with left <= mode <= right and left < right.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.triangular(key, 0, 1, 3, (4,)).shape
-    (4,)
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> days = random.triangular(key, 2, 3, 8, (4,))
+    >>> print(days)
+    [3.82 4.54 3.15 5.58]
     """
     return _triangular(
         key, left, mode, right, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding

@@ -152,14 +152,29 @@ def truncated_normal(
     method: Literal["inversion"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The standard normal law given lower < x < upper, however narrow or far out that is.
+    """Draw from the standard normal distribution, truncated to lower < x < upper.
+
+    The interval may be of any width, and any distance into a tail.
 
     Args:
+        key: a PRNG key.
         lower, upper: with lower < upper; either may be infinite.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
         mode: accepted for `jax.random`'s sake; every mode is exact.
+        method: "inversion" has no loop, and is the faster if each element has its own bounds. It is
+            as exact as the default, and gives other values.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.truncated_normal(key, 5.5, 1e6, (100_000,)).mean()), 2)
-    5.67
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> extremes = random.truncated_normal(key, 5.5, jnp.inf, (4,))
+    >>> print(extremes)
+    [5.68 5.78 5.57 5.67]
     """
     as_option("mode", mode, LowOrHigh)
     dtype, cases = as_dtype(dtype), _cases(lower, upper)

@@ -50,16 +50,27 @@ def uniform(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The uniform law on [minval, maxval). Rounding never returns maxval.
+    """Draw from the uniform distribution on [minval, maxval). Rounding never returns maxval.
 
     With the default bounds a float32 or float64 draw is never 0, and keeps its full relative
     precision far below 2^-24.
 
     Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
         minval, maxval: finite, with minval <= maxval.
+        out_sharding: where the draws live, on several devices.
 
-    >>> bool((random.uniform(key, (100,), minval=2, maxval=3) < 3).all())
-    True
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> x = random.uniform(key, (4,), minval=2, maxval=3)
+    >>> print(x)
+    [2.42 2.6  2.22 2.8 ]
     """
     dtype = as_dtype(dtype)
     plain = isinstance(minval, int | float) and isinstance(maxval, int | float)

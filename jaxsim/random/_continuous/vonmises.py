@@ -73,15 +73,28 @@ def vonmises(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Angles in [-pi, pi], with density in proportion to exp(kappa cos(x - mu)).
+    """Draw from the von Mises distribution of angles in [-pi, pi].
+
+    Its density is in proportion to exp(kappa cos(x - mu)).
 
     Gradients are those of a point on the circle: unbiased for functions of period 2 pi.
 
     Args:
+        key: a PRNG key.
         mu: finite.
-        kappa: non-negative; 0 gives the uniform law.
+        kappa: non-negative; 0 gives the uniform distribution.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.vonmises(key, 1.0, 100.0, (10_000,)).mean()), 1)
-    1.0
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> headings = random.vonmises(key, 1.0, 10.0, (4,))
+    >>> print(headings)
+    [0.92 0.61 0.83 1.13]
     """
     return _vonmises(key, mu, kappa, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

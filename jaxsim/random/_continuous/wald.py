@@ -40,12 +40,25 @@ def wald(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The law with density exp(-(x - mean)^2 / (2 mean^2 x)) / sqrt(2 pi x^3) on x > 0.
+    """Draw from the Wald, or inverse Gaussian, distribution with a shape parameter of 1.
+
+    Its density is exp(-(x - mean)^2 / (2 mean^2 x)) / sqrt(2 pi x^3) on x > 0.
 
     Args:
+        key: a PRNG key.
         mean: positive.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.wald(key, 0.5, (100_000,)).mean()), 1)
-    0.5
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> passage_times = random.wald(key, 0.5, (4,))
+    >>> print(passage_times)
+    [0.28 0.32 0.42 0.79]
     """
     return _wald(key, mean, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding)

@@ -27,14 +27,25 @@ def weibull_min(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The Weibull law, with CDF 1 - exp(-(x / scale)^concentration).
+    """Draw from the Weibull distribution, with CDF 1 - exp(-(x / scale)^concentration).
 
     Args:
+        key: a PRNG key.
         scale: non-negative.
         concentration: positive; often called the shape.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.weibull_min(key, 2.0, 1.5, (3,)).shape
-    (3,)
+    Returns:
+        Floats of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> lifetimes = random.weibull_min(key, 2.0, 1.5, (3,))
+    >>> print(lifetimes)
+    [1.33 1.89 0.78]
     """
     shape = widened(
         shape,

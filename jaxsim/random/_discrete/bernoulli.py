@@ -52,15 +52,26 @@ def bernoulli(
     dtype: DType = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """True with probability p, to within 2^-64.
+    """Draw from the Bernoulli distribution: True with probability p, to within 2^-64.
 
     Args:
-        p: in [0, 1]. A bool cannot mark a failure, so a traced p above 1 gives True, and one
-            below 0 or NaN gives False; ask for an integer `dtype` to get -1.
+        key: a PRNG key.
+        p: in [0, 1]. A bool has no failure value, so a traced p above 1 gives True, and one below 0
+            or NaN gives False; ask for an integer `dtype` to get -1.
+        shape: the shape of the draws; by default, that of the parameters.
         mode: accepted for `jax.random`'s sake; every mode compares 64 bits.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.bernoulli(key, [0.0, 1.0]).tolist()
-    [False, True]
+    Returns:
+        Booleans of shape `shape`, or 0 and 1 in the given `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> is_kept = random.bernoulli(key, 0.7, (6,))
+    >>> print(is_kept)
+    [ True  True  True False False  True]
     """
     as_option("mode", mode, LowOrHigh)
     dtype = as_dtype(dtype, bool, "bool or integer or float")

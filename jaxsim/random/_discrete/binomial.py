@@ -112,20 +112,30 @@ def binomial(
     method: Literal["table", "bernoulli", "single_uniform", "inversion"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The number of successes in n independent trials of probability p.
+    """Draw from the binomial distribution: the successes in n trials of probability p.
 
     Args:
+        key: a PRNG key.
         n: a whole number, at least 0.
         p: in [0, 1].
+        shape: the shape of the draws; by default, that of the parameters.
         dtype: a float by default, as in `jax.random`; float32 rounds counts above 2^24, and an
             integer dtype does not. A count too large for the dtype is -1, or NaN.
-        method: the default inverts below a mean of 10 and rejects from a skewed normal from
-            there on. "table" tabulates concrete scalars once, leaving out under 1e-19 of the law.
-            "bernoulli" adds n indicators, "single_uniform" makes several of them from each
-            uniform, and "inversion" searches from 0; these three take n up to 2^24.
+        method: the default inverts below a mean of 10 and rejects from a skewed normal from there
+            on. "table" tabulates concrete scalars once, leaving out under 1e-19 of the
+            distribution. "bernoulli" adds n indicators, "single_uniform" makes several of them from
+            each uniform, and "inversion" searches from 0; these three take n up to 2^24.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.binomial(key, 2**30 + 1, [0.0, 1.0], dtype=int).tolist()
-    [0, 1073741825]
+    Returns:
+        Counts of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> heads = random.binomial(key, 100, 0.5, (4,), dtype=int)
+    >>> print(heads)
+    [52 54 48 52]
     """
     as_option("method", method, (*_METHODS, "table"))
     dtype = as_dtype(dtype, float, "float or integer")

@@ -23,13 +23,21 @@ def bits(
     num_streams: int | None = None,
     out_sharding: Sharding = None,
 ) -> Array | tuple[Array, ...]:
-    """Uniform unsigned integers: for a default key, the very values of `jax.random.bits`.
+    """Draw uniform unsigned integers. For a default key they are those of `jax.random.bits`.
 
     Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
         num_streams: 1, 2 or 4, to get a tuple of that many independent arrays.
+        out_sharding: where the draws live, on several devices.
 
-    >>> bool((random.bits(key, (5,)) == jax.random.bits(key, (5,))).all())
-    True
+    Returns:
+        Unsigned integers of shape `shape` and type `dtype`, or a tuple of such arrays.
+
+    >>> noise = random.bits(key, (4,), jnp.uint8)
+    >>> print(noise)
+    [167 146  40  53]
     """
     dtype = as_dtype(dtype, np.uint64, "unsigned")
     count = as_option("num_streams", num_streams, (None, 1, 2, 4)) or 1

@@ -24,13 +24,24 @@ def geometric(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The number of trials up to and including the first success: 1, 2, 3, ...
+    """Draw from the geometric distribution: the trials up to and including the first success.
 
     Args:
+        key: a PRNG key.
         p: in (0, 1]. A count too large for `dtype` is -1.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.geometric(key, 1.0, (3,)).tolist()
-    [1, 1, 1]
+    Returns:
+        Integers of shape `shape` and type `dtype`. They start at 1.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> throws_to_a_six = random.geometric(key, 1 / 6, (5,))
+    >>> print(throws_to_a_six)
+    [ 3  6  2  9 19]
     """
     return _geometric(
         key,

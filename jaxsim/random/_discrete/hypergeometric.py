@@ -38,14 +38,27 @@ def hypergeometric(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """How many good items are among `nsample` drawn without replacement.
+    """Draw from the hypergeometric distribution.
+
+    It counts the good items among `nsample` that are drawn without replacement.
 
     Args:
+        key: a PRNG key.
         ngood, nbad: whole numbers that fit the default integer.
         nsample: a whole number, at most ngood + nbad.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> int(random.hypergeometric(key, 7, 3, 10))
-    7
+    Returns:
+        Integers of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> hearts = random.hypergeometric(key, 13, 39, 5, (6,))
+    >>> print(hearts)
+    [1 1 2 0 0 1]
     """
     dtype = as_dtype(dtype, int, "integer or float")
     return _hypergeometric(

@@ -35,13 +35,24 @@ def logseries(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Counts with P(k) in proportion to p^k / k on 1, 2, 3, ...
+    """Draw from the logarithmic series distribution: P(k) in proportion to p^k / k, for k >= 1.
 
     Args:
+        key: a PRNG key.
         p: in [0, 1).
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> bool((random.logseries(key, 0.6, (100,)) >= 1).all())
-    True
+    Returns:
+        Integers of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> abundances = random.logseries(key, 0.9, (6,))
+    >>> print(abundances)
+    [3 4 2 2 4 3]
     """
     return _logseries(
         key,

@@ -32,14 +32,25 @@ def negative_binomial(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """The number of failures before the n-th success: 0, 1, 2, ...
+    """Draw from the negative binomial distribution: the failures before the n-th success.
 
     Args:
+        key: a PRNG key.
         n: positive, and not necessarily whole.
         p: the probability of success, in (0, 1]. A count too large for `dtype` is -1.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.negative_binomial(key, 3, 0.5, (100_000,)).mean()))
-    3
+    Returns:
+        Integers of shape `shape` and type `dtype`. They start at 0.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> failures = random.negative_binomial(key, 3, 0.5, (6,))
+    >>> print(failures)
+    [2 1 5 4 3 2]
     """
     dtype = as_dtype(dtype, int, "integer or float")
     n, p = co_aligned("np", (n, p))

@@ -127,18 +127,29 @@ def poisson(
     method: Literal["table", "inversion", "mode_search", "arrivals", JaxMethod] = "exact",
     out_sharding: Sharding = None,
 ) -> Array:
-    """Counts with P(k) = exp(-lam) lam^k / k!. A count too large for `dtype` is -1.
+    """Draw from the Poisson distribution, with P(k) = exp(-lam) lam^k / k!.
 
     Args:
+        key: a PRNG key.
         lam: non-negative and finite.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
         method: the default inverts below lam = 10 and rejects from a skewed normal from there on;
-            "approximate" gives it too. "table" is the fastest: it tabulates a concrete scalar
-            lam once, leaving out under 1e-19 of the law. "inversion" searches from 0,
-            "mode_search" outward from the mode, and "arrivals" adds exponential gaps; these
-            three take lam up to 2^23.
+            "approximate" gives it too. "table" is the fastest: it tabulates a concrete scalar lam
+            once, leaving out under 1e-19 of the distribution. "inversion" searches from 0,
+            "mode_search" outward from the mode, and "arrivals" adds exponential gaps; these three
+            take lam up to 2^23.
+        out_sharding: where the draws live, on several devices.
 
-    >>> round(float(random.poisson(key, 1e8, (100_000,)).astype(float).std()), -3)
-    10000.0
+    Returns:
+        Integers of shape `shape` and type `dtype`. A count too large for it is -1.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> arrivals = random.poisson(key, [0.5, 20.0, 1000.0])
+    >>> print(arrivals)
+    [  0  24 987]
     """
     as_option("method", method, (*_METHODS, "table"))
     dtype = as_dtype(dtype, int, "integer or float")

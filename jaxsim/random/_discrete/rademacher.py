@@ -19,10 +19,20 @@ def _rademacher(stream: Stream) -> Array:
 def rademacher(
     key: Array, shape: ShapeLike = (), dtype: DType = None, *, out_sharding: Sharding = None
 ) -> Array:
-    """-1 or +1, each with probability 1/2, in any signed dtype.
+    """Draw from the Rademacher distribution: -1 or +1, each with probability 1/2.
 
-    >>> abs(random.rademacher(key, (3,))).tolist()
-    [1, 1, 1]
+    Args:
+        key: a PRNG key.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
+
+    Returns:
+        Signs of shape `shape`, in any signed `dtype`.
+
+    >>> signs = random.rademacher(key, (6,))
+    >>> print(signs)
+    [-1  1 -1  1  1  1]
     """
     return _rademacher(
         key,

@@ -89,17 +89,28 @@ def randint(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Uniform integers from minval up to, and not including, maxval.
+    """Draw uniform integers from minval up to, and not including, maxval.
 
     The range is scaled from twice as many bits as the dtype has, and at least 64, so every
     probability is right to a relative 2^-32 or better.
 
     Args:
-        minval, maxval: whole numbers with minval <= maxval, whose range fits `dtype`. If they
-            are equal the draw is minval, as in `jax.random` and in `uniform`.
+        key: a PRNG key.
+        shape: the shape of the draws.
+        minval, maxval: whole numbers with minval <= maxval, whose range fits `dtype`. If they are
+            equal the draw is minval, as in `jax.random` and in `uniform`.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> sorted(set(random.randint(key, (100,), -1, 2).tolist()))
-    [-1, 0, 1]
+    Returns:
+        Integers of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> dice = random.randint(key, (5,), 1, 7)
+    >>> print(dice)
+    [3 2 6 4 4]
     """
     dtype = as_dtype(dtype, int, "integer")
     read: Any = _range_of_numbers if type(minval) is type(maxval) is int else _range

@@ -50,13 +50,24 @@ def zipf(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Counts with P(k) in proportion to k^-a on 1, 2, 3, ...
+    """Draw from Zipf's, or the zeta, distribution: P(k) in proportion to k^-a, for k >= 1.
 
     Args:
+        key: a PRNG key.
         a: above 1. Near 1 many counts are too large for `dtype`; they are -1, not redrawn.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> bool((random.zipf(key, 3.0, (100,)) >= 1).all())
-    True
+    Returns:
+        Integers of shape `shape` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> ranks = random.zipf(key, 2.0, (8,))
+    >>> print(ranks)
+    [ 1  1  1  1  2  1 13  2]
     """
     return _zipf(
         key,

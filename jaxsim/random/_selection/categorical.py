@@ -188,28 +188,44 @@ def categorical(
     dtype: DType = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Indices with probabilities softmax(logits), in memory O(draws + categories).
+    """Draw from the categorical distribution: index i with probability softmax(logits)[i].
 
-    Probabilities are resolved to 2^-59, and a logit of -inf is never drawn.
+    Probabilities are resolved to 2^-59, and a logit of -inf is never drawn. The memory follows the
+    number of draws plus the number of categories.
 
-    The four cuts apply in the order below. Each may be traced, and may have one value for each
-    row. Tokens that tie at a cut are all kept, and the likeliest always is.
+    The four cuts apply in the order below. Each may be traced, and may have one value for each row.
+    The likeliest token is always kept.
 
     Args:
-        logits: finite or -inf, with at least one finite along `axis`. The other axes broadcast
-            against `shape`.
+        key: a PRNG key.
+        logits: with at least one above -inf along `axis`. Logits of +inf share all the probability.
+            The other axes broadcast against `shape`.
+        axis: the axis of the categories.
+        shape: the shape of the draws; by default, that of the parameters.
         replace: if false, the draws along the leading axes of `shape` are distinct.
         mode: accepted for `jax.random`'s sake; every mode is exact.
         temperature: at least 0; it divides the logits. 0 gives the argmax.
-        top_k: at least 1; keep the k likeliest tokens.
-        top_p: in [0, 1]; keep the smallest set of likeliest tokens that has this share of what
-            is left (Holtzman and others, 2020).
+        top_k: keep the k likeliest tokens. 0 and -1 keep all.
+        top_p: in [0, 1]; keep the smallest set of likeliest tokens that has this share of what is
+            left (Holtzman and others, 2020).
         min_p: in [0, 1]; keep the tokens with at least this multiple of the top probability.
+        ties: "all" keeps every token that ties at the cut of `top_k` or `top_p`. "first" keeps only
+            as many as the cut needs, from the lowest index up.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.categorical(key, [-jnp.inf, 0.0, -jnp.inf], shape=(3,)).tolist()
-    [1, 1, 1]
-    >>> sorted(set(random.categorical(key, [0.0, 2.0, 1.0], shape=(99,), top_k=2).tolist()))
-    [1, 2]
+    Returns:
+        Integers of shape `shape`, which defaults to that of `logits` without `axis`. A traced row
+        with a NaN, or with only -inf, gives -1.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> logits = jnp.array([0.0, 2.0, 1.0, -1.0])
+    >>> print(random.categorical(key, logits, shape=(8,)))
+    [1 1 1 2 2 1 1 2]
+    >>> print(random.categorical(key, logits, shape=(8,), temperature=0.8, top_k=2))
+    [1 1 1 2 2 1 1 2]
     """
     as_option("mode", mode, JaxMode)
     as_option("ties", ties, Ties)

@@ -57,23 +57,33 @@ def choice(
     method: Literal["sparse"] | None = None,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Items of `a` along an axis, or of arange(a) for an integer.
+    """Draw items of `a` along an axis, or of arange(a) for an integer.
 
     Args:
+        key: a PRNG key.
+        a: an array of items, or their number.
         shape: the shape of the draws, which takes the place of `axis`.
         replace: if false, the draws are distinct, and there must be enough items of positive
             weight.
         p: weights, non-negative and not all zero; equal by default. A zero weight is never drawn.
             They are constants to a gradient, as in `jax.random`.
+        axis: the axis along which the items lie.
         mode: accepted for `jax.random`'s sake; every mode is exact.
-        method: "sparse" draws distinct items of equal weight in time that follows the number
-            drawn, and not the number of items, which may be up to 2^31 - 1. Its values differ
-            from the default's, which takes a step for every item.
+        method: "sparse" draws distinct items of equal weight in time that follows the number drawn,
+            and not the number of items, which may be up to 2^31 - 1. Its values differ from the
+            default's, which takes a step for every item.
+        out_sharding: where the draws live, on several devices.
 
-    >>> sorted(random.choice(key, 4, (2,), replace=False, p=[0, 10, 3, 0]).tolist())
-    [1, 2]
-    >>> len(set(random.choice(key, 2 * 10**9, (512,), replace=False, method="sparse").tolist()))
-    512
+    Returns:
+        Items in the type of `a`, and in its shape with `shape` in place of `axis`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> print(random.choice(key, jnp.array([10, 20, 30]), (5,), p=[0.1, 0.2, 0.7]))
+    [30 30 20 30 30]
+    >>> print(random.choice(key, 2 * 10**9, (3,), replace=False, method="sparse"))
+    [ 836914223  432590909 1930642922]
     """
     as_option("mode", mode, JaxMode)
     if as_option("method", method, (None, "sparse")) and (replace or p is not None):

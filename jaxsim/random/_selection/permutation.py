@@ -19,14 +19,21 @@ def permutation(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """A uniformly random reordering of x along an axis, or of arange(x) for an integer.
+    """Reorder x along an axis uniformly at random, or arange(x) for an integer.
 
     Args:
+        key: a PRNG key.
         x: an array, or a concrete integer below 2^31.
+        axis: the axis along which the items lie.
         independent: reorder each slice along `axis` by a permutation of its own.
+        out_sharding: where the draws live, on several devices.
 
-    >>> sorted(random.permutation(key, 4).tolist())
-    [0, 1, 2, 3]
+    Returns:
+        An array of the shape and type of `x`; for an integer, x indices.
+
+    >>> order = random.permutation(key, 8)
+    >>> print(order)
+    [1 0 5 2 3 7 6 4]
     """
     items = None if isinstance(x, int) else as_items("x", x)
     if items is None or not items.ndim:

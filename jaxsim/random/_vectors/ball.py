@@ -34,14 +34,25 @@ def ball(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Uniform points of the unit ball of the L^p norm.
+    """Draw uniform points of the unit ball of the L^p norm.
 
     Args:
+        key: a PRNG key.
         d: the dimension, which is appended to `shape`.
         p: from 1e-18 to 1e18.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> bool((jnp.linalg.norm(random.ball(key, 3, shape=(100,)), axis=-1) <= 1).all())
-    True
+    Returns:
+        Floats of shape `(*shape, d)` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> point = random.ball(key, 3)
+    >>> print(point)
+    [0.26 0.1  0.66]
     """
     d = as_length("d", d)
     return _ball(

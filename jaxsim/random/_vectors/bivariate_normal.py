@@ -32,13 +32,24 @@ def bivariate_normal(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Pairs of standard normals with correlation rho, along a new last axis.
+    """Draw pairs of standard normals with correlation rho.
 
     Args:
+        key: a PRNG key.
         rho: in [-1, 1]. The gradient is unbiased inside that range, and finite at its ends.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.bivariate_normal(key, 0.9, (5,)).shape
-    (5, 2)
+    Returns:
+        Floats of shape `(*shape, 2)` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> pair = random.bivariate_normal(key, 0.9)
+    >>> print(pair)
+    [-0.84 -1.17]
     """
     return _bivariate_normal(
         key, rho, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding, event=(2,)

@@ -35,13 +35,26 @@ def dirichlet(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Vectors that sum to 1, with density in proportion to the product of x[i]^(alpha[i] - 1).
+    """Draw from the Dirichlet distribution of vectors that sum to 1.
+
+    Its density is in proportion to the product of x[i]^(alpha[i] - 1).
 
     Args:
+        key: a PRNG key.
         alpha: non-negative and not all 0, along the last axis, which is appended to `shape`.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.dirichlet(key, [1.0, 2.0, 3.0], (5,)).shape
-    (5, 3)
+    Returns:
+        Floats of shape `(*shape, len(alpha))` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> shares = random.dirichlet(key, [1.0, 2.0, 3.0])
+    >>> print(shares)
+    [0.06 0.1  0.83]
     """
     dtype = as_dtype(dtype)
     alpha = GAMMA_SHAPE_OR_ZERO.vector().read("dirichlet", "alpha", alpha, working_dtype(dtype))

@@ -88,17 +88,27 @@ def multinomial(
     unroll: int | bool = 1,
     out_sharding: Sharding = None,
 ) -> Array:
-    """How many of n independent trials fall in each category.
+    """Draw from the multinomial distribution: how many of n trials fall in each category.
 
     Args:
+        key: a PRNG key.
         n: a whole number, at least 0.
-        p: non-negative and not all zero, along the last axis, which is appended to `shape`. It
-            is divided by its sum.
+        p: non-negative and not all zero, along the last axis, which is appended to `shape`. It is
+            divided by its sum.
+        shape: the shape of the draws; by default, that of the parameters.
         dtype: a float by default, as for `binomial`, or an integer.
         unroll: passed to the `lax.scan` over the categories.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.multinomial(key, 10, [0.2, 0.3, 0.5], shape=(2,), dtype=int).sum(-1).tolist()
-    [10, 10]
+    Returns:
+        Counts of shape `(*shape, categories)` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> votes = random.multinomial(key, 100, [0.2, 0.3, 0.5], dtype=int)
+    >>> print(votes)
+    [19 37 44]
     """
     dtype = as_dtype(dtype, float, "float or integer")
     unroll = unroll if isinstance(unroll, bool) else as_size("unroll", unroll)

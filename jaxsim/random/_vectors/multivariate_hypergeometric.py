@@ -60,15 +60,28 @@ def multivariate_hypergeometric(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """How many items of each colour are among `nsample` drawn without replacement.
+    """Draw from the multivariate hypergeometric distribution.
+
+    It counts the items of each colour among `nsample` that are drawn without replacement.
 
     Args:
+        key: a PRNG key.
         colors: the number of items of each colour, along the last axis, which is appended to
             `shape`. Their sum must fit the default integer.
         nsample: a whole number, at most that sum.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.multivariate_hypergeometric(key, [3, 0, 2], 5).tolist()
-    [3, 0, 2]
+    Returns:
+        Integers of shape `(*shape, colours)` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> suits = random.multivariate_hypergeometric(key, [13, 13, 13, 13], 13)
+    >>> print(suits)
+    [1 4 4 4]
     """
     dtype = as_dtype(dtype, int, "integer or float")
     event = shape_of("colors", colors)[-1:]

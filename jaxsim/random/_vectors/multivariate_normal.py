@@ -44,18 +44,32 @@ def multivariate_normal(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Normal vectors with this mean and covariance.
+    """Draw from the multivariate normal distribution with this mean and covariance.
+
+    A covariance that is indefinite only by rounding, as a computed posterior often is, is mended.
+    Any other that is not positive semidefinite is a bad parameter.
 
     Args:
+        key: a PRNG key.
         mean: of shape (..., n); the last axis is appended to `shape`.
         cov: symmetric, of shape (..., n, n).
-        method: how to factor `cov`. If rounding has left it singular or just indefinite,
-            "cholesky" raises the variances by the least that mends it, which is at most 4 n
-            units in their last place. "eigh" and "svd" add nothing; their draws are not
-            continuous in `cov` at a repeated eigenvalue, and have only a first derivative.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        method: how to factor `cov`. If rounding has left it singular or just indefinite, "cholesky"
+            raises the variances by the least that mends it, which is at most 4 n units in their
+            last place. "eigh" and "svd" add nothing; their draws are not continuous in `cov` at a
+            repeated eigenvalue, and have only a first derivative.
+        out_sharding: where the draws live, on several devices.
 
-    >>> random.multivariate_normal(key, [0, 5], [[2, 1], [1, 2]], (3,)).shape
-    (3, 2)
+    Returns:
+        Floats of shape `(*shape, n)` and type `dtype`. The default type is that of the parameters.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> x = random.multivariate_normal(key, [0, 5], [[2, 1], [1, 2]])
+    >>> print(x)
+    [-1.19  3.65]
     """
     as_option("method", method, Factorization)
     types: list[Any] = [getattr(x, "dtype", None) for x in (mean, cov)]

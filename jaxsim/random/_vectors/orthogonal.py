@@ -71,15 +71,23 @@ def orthogonal(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Uniform (Haar) orthogonal matrices, or unitary ones for a complex dtype.
+    """Draw uniform (Haar) orthogonal matrices, or unitary ones for a complex dtype.
 
     Args:
-        n, m: the numbers of rows and columns, which are appended to `shape`; m defaults to n.
-            If they differ, the fewer of the rows and the columns are orthonormal.
+        key: a PRNG key.
+        n, m: the numbers of rows and columns, which are appended to `shape`; m defaults to n. If
+            they differ, the fewer of the rows and the columns are orthonormal.
+        shape: the shape of the draws.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> q = random.orthogonal(key, 3)
-    >>> bool(jnp.allclose(q @ q.T, jnp.eye(3), atol=1e-5))
-    True
+    Returns:
+        Floats of shape `(*shape, n, m)` and type `dtype`.
+
+    >>> matrix = random.orthogonal(key, 2)
+    >>> print(matrix)
+    [[-0.81 -0.59]
+     [ 0.59 -0.81]]
     """
     n = as_size("n", n)
     m = n if m is None else as_size("m", m)

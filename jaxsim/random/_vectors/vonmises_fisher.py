@@ -125,18 +125,30 @@ def vonmises_fisher(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Unit vectors x with density in proportion to exp(kappa mu . x), differentiable in both.
+    """Draw from the von Mises-Fisher distribution of unit vectors.
+
+    Its density is in proportion to exp(kappa mu . x). Draws are differentiable in both parameters.
 
     The angle from mu comes from the rejection method of Wood (1994).
 
     Args:
-        mu: the mean direction, along the last axis, which is appended to `shape`. It has at
-            least 2 entries, and is divided by its length.
-        kappa: non-negative and finite; 0 gives the uniform law on the sphere.
+        key: a PRNG key.
+        mu: the mean direction, along the last axis, which is appended to `shape`. It has at least 2
+            entries, and is divided by its length.
+        kappa: non-negative and finite; 0 gives the uniform distribution on the sphere.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> x = random.vonmises_fisher(key, [0, 0, 1], 50.0, (10_000,))
-    >>> round(float(x[:, 2].mean()), 2)
-    0.98
+    Returns:
+        Floats of shape `(*shape, dim)` and type `dtype`.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> direction = random.vonmises_fisher(key, [0, 0, 1], 50.0)
+    >>> print(direction)
+    [ 0.01 -0.09  1.  ]
     """
     event = shape_of("mu", mu)[-1:]
     if not event or as_size("The dimension of mu", event[0]) < 2:

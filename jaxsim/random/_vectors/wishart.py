@@ -41,18 +41,31 @@ def wishart(
     *,
     out_sharding: Sharding = None,
 ) -> Array:
-    """Symmetric positive matrices with mean df scale, differentiable in both (Bartlett, 1933).
+    """Draw from the Wishart distribution of symmetric positive matrices, with mean df scale.
 
-    For a whole df, this is the law of the sum of x x' over df normal vectors of covariance `scale`.
+    For a whole df, this is the distribution of the sum of x x' over df normal vectors of covariance
+    `scale`.
 
     Args:
+        key: a PRNG key.
         df: any real number above dim - 1. Just above, draws are singular to within rounding.
         scale: symmetric and positive definite up to rounding, of shape (..., dim, dim). Its last
             two axes are appended to `shape`.
+        shape: the shape of the draws; by default, that of the parameters.
+        dtype: the type of the draws.
+        out_sharding: where the draws live, on several devices.
 
-    >>> x = random.wishart(key, 5.5, [[2.0, 1.0], [1.0, 2.0]], (100_000,))
-    >>> round(float(x[:, 0, 1].mean()), 1)
-    5.5
+    Returns:
+        Floats of shape `(*shape, dim, dim)` and type `dtype`. They are differentiable in both
+        parameters.
+
+    Raises:
+        ValueError: if a concrete parameter is outside its range.
+
+    >>> scatter = random.wishart(key, 5.5, [[2.0, 1.0], [1.0, 2.0]])
+    >>> print(scatter)
+    [[8.44 3.74]
+     [3.74 4.72]]
     """
     dtype, scale = as_dtype(dtype), as_array("scale", squared_up("scale", scale))
     event = scale.shape[-2:]
