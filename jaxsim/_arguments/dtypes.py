@@ -1,7 +1,9 @@
 """Reading the dtype of the draws."""
 
+import contextlib
 import functools
 import warnings
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -52,6 +54,11 @@ def jax_float(dtype: DType) -> np.dtype:
     """Return the float type in which JAX computes on an array of this dtype."""
     is_float = is_kind(np.dtype(dtype), "float")
     return working_dtype(jax.dtypes.canonicalize_dtype(dtype if is_float else float))
+
+
+def precision_of(dtype: DType) -> AbstractContextManager[Any]:
+    """Turn x64 on for a block that prepares the parameters of such draws, if they need it."""
+    return jax.enable_x64() if needs_x64(dtype) else contextlib.nullcontext()
 
 
 def needs_x64(dtype: DType) -> bool:

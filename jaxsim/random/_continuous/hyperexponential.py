@@ -6,7 +6,7 @@ from ..._algorithms.one_off import draw_index
 from ..._algorithms.weights import has_mass
 from ..._arguments.arrays import as_array, as_float, clamp_rounding_negatives
 from ..._arguments.domains import POSITIVE, WEIGHT_VECTOR, Relation
-from ..._arguments.dtypes import as_dtype
+from ..._arguments.dtypes import as_dtype, precision_of
 from ..._arguments.labels import aligned, labels_of
 from ..._bits import variate
 from ..._bits.stream import Stream
@@ -58,14 +58,16 @@ def hyperexponential(
     >>> print(service_times)
     [1.04 1.01 1.56 0.3 ]
     """
-    rates = as_float("rates", aligned("rates", rates, labels_of(weights)))
-    weights = as_float("weights", clamp_rounding_negatives(as_array("weights", weights)))
+    dtype = as_dtype(dtype)
+    with precision_of(dtype):
+        rates = as_float("rates", aligned("rates", rates, labels_of(weights)))
+        weights = as_float("weights", clamp_rounding_negatives(as_array("weights", weights)))
+        weights = no_gradient("The weights of a mixture", weights)
     if weights.shape[-1:] != rates.shape[-1:]:
         raise ValueError(
             f"hyperexponential: weights and rates must have the same last axis, got shapes "
             f"{weights.shape} and {rates.shape}. Pass one rate for each weight."
         )
-    weights = no_gradient("The weights of a mixture", weights)
     return _hyperexponential(
-        key, weights, rates, shape=shape, dtype=as_dtype(dtype), out_sharding=out_sharding
+        key, weights, rates, shape=shape, dtype=dtype, out_sharding=out_sharding
     )

@@ -9,7 +9,7 @@ import numpy as np
 from ..._algorithms.covariance import Factorization, square_root
 from ..._arguments.arrays import as_array
 from ..._arguments.domains import ANY, FINITE
-from ..._arguments.dtypes import as_dtype, is_kind
+from ..._arguments.dtypes import as_dtype, is_kind, precision_of
 from ..._arguments.labels import aligned, labels_of, squared_up
 from ..._arguments.options import as_option
 from ..._arguments.shapes import as_shape
@@ -86,7 +86,8 @@ def multivariate_normal(
     if event == (0,):
         shape = as_shape(shape, mean=centre.shape[:-1], cov=spread.shape[:-2])
         return _no_components(key, shape=shape, dtype=dtype, out_sharding=out_sharding, event=event)
-    factor = square_root("multivariate_normal", "cov", spread, dtype, method)
+    with precision_of(dtype):
+        factor = square_root("multivariate_normal", "cov", spread, dtype, method)
     return _multivariate_normal(
         key, centre, factor, shape=shape, dtype=dtype, out_sharding=out_sharding, event=event
     )

@@ -7,7 +7,7 @@ from ..._algorithms.bartlett import draw_factor, product
 from ..._algorithms.covariance import square_root
 from ..._arguments.arrays import as_array
 from ..._arguments.domains import ANY, Domain
-from ..._arguments.dtypes import as_dtype
+from ..._arguments.dtypes import as_dtype, precision_of
 from ..._arguments.labels import squared_up
 from ..._arguments.shapes import as_size
 from ..._bits.stream import Stream
@@ -73,7 +73,8 @@ def wishart(
         raise ValueError(
             f"wishart: scale must be a square matrix, got shape {scale.shape}. Pass one."
         )
-    root = square_root("wishart", "scale", scale, dtype, "cholesky")
+    with precision_of(dtype):
+        root = square_root("wishart", "scale", scale, dtype, "cholesky")
     return _sampler_for(event[0])(
         key, df, root, shape=shape, dtype=dtype, out_sharding=out_sharding, event=event
     )
