@@ -23,7 +23,7 @@ from .._arguments.shardings import as_sharding
 from .._backend.modes import per_element, standard_promotion
 from .._backend.target import UNKNOWN_TARGET, targeting
 from .._types import Array, Elementwise, PyTree, Sampler, Shape, Sharding
-from .devices import automatically
+from .devices import automatically, with_spec
 from .keys import fold_in
 from .tracking import tracked
 
@@ -39,7 +39,20 @@ def compiled(
 
     The shape of the result starts with `leading`, against which `out_sharding` is checked.
     """
-    return _call(function, as_sharding(out_sharding, leading), tuple(static.items()), args)
+    sharding = as_sharding(out_sharding, leading) or _like_an_argument(leading, args)
+    return _call(function, sharding, tuple(static.items()), args)
+
+
+def _like_an_argument(shape: Shape, args: PyTree) -> NamedSharding | None:
+    """On an explicit mesh, return the sharding of an argument that has a value for each element."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return None
+    for x in jax.tree.leaves(args):
+        if isinstance(x, jax.Array) and x.ndim and x.shape == shape[-x.ndim :]:
+            own = jax.typeof(x).sharding
+            if any(own.spec):
+                return with_spec(own, (*[None] * (len(shape) - x.ndim), *own.spec))
+    return None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
