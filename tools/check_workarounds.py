@@ -62,7 +62,7 @@ def opaque():
         return compiled(draw, FLOATS[:4096]).count(" fusion(")
 
     with_it = fusions()
-    with replaced(workarounds.opaque, lambda x: x):
+    with replaced(workarounds.opaque.fun, lambda x: x):
         return fusions() > with_it
 
 
@@ -76,6 +76,10 @@ def materialize():
         return y + 1, y * 7
 
     return compiled(twice, WORDS).count("shift-right-logical(") > 1
+
+
+def stored():
+    return materialize()
 
 
 def has_vector_lookups():
@@ -140,15 +144,18 @@ def accurate_log1p():
 
 
 PROBES = [
-    *(opaque, rounded, materialize, has_vector_lookups, reduce_in_one_kernel),
-    *(
-        minimum_by_sorting,
-        keep_threads,
-        loop_variant_zero,
-        slice_rows,
-        high_product,
-        accurate_log1p,
-    ),
+    opaque,
+    rounded,
+    materialize,
+    stored,
+    has_vector_lookups,
+    reduce_in_one_kernel,
+    minimum_by_sorting,
+    keep_threads,
+    loop_variant_zero,
+    slice_rows,
+    high_product,
+    accurate_log1p,
 ]
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ _MOST_DIVIDED = {"uint32": 16, "float32": 256}
 _BARRIERS_LAST = jax.__version_info__ >= (0, 12, 1)
 
 
+@jax.custom_jvp
 def opaque(x: Array) -> Array:
     """Return the finite float x behind a cheap operation that XLA does not see through.
 
@@ -36,6 +37,9 @@ def opaque(x: Array) -> Array:
     Seen on JAX 0.10.2.
     """
     return x if jnp.iscomplexobj(x) else lax.max(x, jnp.finfo(x.dtype).min)
+
+
+opaque.defjvps(lambda tangent, *_: tangent)
 
 
 def rounded(x: Array) -> Array:
@@ -71,6 +75,20 @@ def materialize(function: Callable[[], PyTree]) -> PyTree:
         return lax.cond(always, function, lambda: zeros_like_output(function))
 
     return fenced() if target().cpu else lax.platform_dependent(cpu=fenced, default=function)
+
+
+def stored(x: Array) -> Array:
+    """Return the float x, which a CPU then computes once, however many fusions read it.
+
+    This is `materialize` for the result of a long formula, beside which a division costs nothing.
+
+    Seen on JAX 0.10.2. From JAX 0.12.1 the barrier is enough.
+    """
+    if not target().cpu:
+        return x
+    if _BARRIERS_LAST:
+        return lax.optimization_barrier(x)
+    return x / lax.optimization_barrier(x.dtype.type(1))
 
 
 def _is_tiny(like: Any) -> bool:

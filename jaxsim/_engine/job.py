@@ -96,8 +96,8 @@ class Job:
     leading: int = 0
     #: How many of the first axes of `shape` come from vmap, and so do not number elements.
     vmap_axes: int = 0
-    #: The type of the result, if that is known to be one number for each element.
-    scalar: np.dtype | None = None
+    #: The type of an element's result, if that is known to be a number or a tuple of numbers.
+    scalar: np.dtype | tuple | None = None
 
     @property
     def strides(self) -> Shape:

@@ -36,7 +36,7 @@ class _Keyless:
 
 
 def evaluate(
-    function: Callable[..., PyTree], arrays: Sequence[Array], *, has_loops: bool, is_single: bool
+    function: Callable[..., PyTree], arrays: Sequence[Array], *, has_loops: bool, results: int
 ) -> PyTree:
     """Compute function(*arrays), for floats of one type.
 
@@ -44,7 +44,8 @@ def evaluate(
         function: hashable and elementwise. It is differentiated in forward mode only, so a NaN in
             a branch that `where` does not select does no harm.
         has_loops: whether it has loops, and so many temporaries that it needs short chunks.
-        is_single: whether it returns one array. It then need not be traced to learn its type.
+        results: how many arrays it returns, in a tuple if they are several. With this, it need
+            not be traced to learn its type.
     """
     shape, dtype = jnp.broadcast_shapes(*(x.shape for x in arrays)), arrays[0].dtype
     job = Job(
@@ -55,7 +56,7 @@ def evaluate(
         dtype=dtype,
         x64=has_x64(),
         width=_TEMPORARIES if has_loops else 1,
-        scalar=dtype if is_single else None,
+        scalar=dtype if results == 1 else (dtype,) * results,
     )
     zero = jnp.zeros((), np.uint32)
     parameters = tuple(lax.broadcast_to_rank(x, len(shape)) for x in arrays)

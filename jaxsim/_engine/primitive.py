@@ -52,7 +52,7 @@ def run_job(job: Job, operands: Operands) -> PyTree:
 def _one_result(job: Job, operands: Operands) -> PyTree:
     """The shapes and types of one element's result."""
     if job.scalar is not None:
-        return jax.ShapeDtypeStruct((), job.scalar)
+        return jax.tree.map(functools.partial(jax.ShapeDtypeStruct, ()), job.scalar)
     arrays, tree = jax.tree.flatten(operands)
     ranks = jax.tree.leaves(job.batch_ranks(operands))
     types = [(x.shape[rank:], x.dtype) for x, rank in zip(arrays, ranks, strict=True)]
@@ -143,10 +143,11 @@ class _WithDerivatives:
                 return jax.jvp(vary, point, tangents)
 
             value, stacked = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point)))
-            return value, [jax.tree.map(operator.itemgetter(j), stacked) for j in range(len(point))]
+            picks = map(operator.itemgetter, range(len(point)))
+            return value, tuple(jax.tree.map(pick, stacked) for pick in picks)
         value, linear = jax.linearize(vary, *point)
         units = ([jnp.full_like(x, j == k) for k, x in enumerate(point)] for j in range(len(point)))
-        return value, [linear(*unit) for unit in units]
+        return value, tuple(linear(*unit) for unit in units)
 
 
 def _replaced(items: Sequence[Array], places: Sequence[int], new: Sequence[Array]) -> list[Array]:
@@ -190,9 +191,11 @@ def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple
             terms.append(derivative.astype(tangent.dtype) * lax.expand_dims(tangent, new_axes))
         return functools.reduce(operator.add, terms).astype(value.dtype)
 
-    is_mapped = Trait.KEYLESS | Trait.LOOPS in job.traits and len(moving) > 1
+    is_mapped = Trait.KEYLESS | Trait.LOOPS in job.traits
     kernel = _WithDerivatives(job.kernel, tuple(scalars[i] for i in moving), is_mapped)
-    value, derivatives = run_job(dataclasses.replace(job, kernel=kernel, scalar=None), operands)
+    is_known = {jnp.issubdtype(x, jnp.inexact) for x in jax.tree.leaves(job.scalar)} == {True}
+    types = (job.scalar, (job.scalar,) * len(moving)) if is_known else None
+    value, derivatives = run_job(dataclasses.replace(job, kernel=kernel, scalar=types), operands)
     value, *derivatives = map(jax.tree.leaves, (value, *derivatives))
     return value, list(map(chain_rule, value, *derivatives))
 

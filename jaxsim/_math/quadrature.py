@@ -1,4 +1,4 @@
-"""Integrals of smooth functions by a fixed rule."""
+"""Sums with a fixed number of terms, such as the integral of a smooth function."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ from jax import lax
 
 from .._backend.modes import varying_like
 from .._backend.target import target
-from .._types import Array, Numbers
+from .._types import Array
 from .elementary import by_precision
 
 
@@ -21,13 +21,15 @@ def integral(function: Callable[[Array], Array], length: Array, count: int | Non
     """
     nodes, weights = np.polynomial.legendre.leggauss(count or by_precision(length.dtype, 20, 48))
     rule = np.stack([(nodes + 1) / 2, weights / 2], axis=1).astype(length.dtype)
+    return length * fold(lambda total, w: total + w[1] * function(w[0] * length), rule, length)
 
-    def add(total: Array, point: Numbers) -> tuple[Array, None]:
-        return total + point[1] * function(point[0] * length), None
 
-    # Unrolled, the sum is one kernel, and not one for each node. A CPU compiles a long one slowly.
-    zero = varying_like(jnp.zeros_like(length), length)
-    return length * lax.scan(add, zero, rule, unroll=target().accelerator or len(rule) <= 8)[0]
+def fold(step: Callable[[Array, Array], Array], rows: np.ndarray, like: Array) -> Array:
+    """Apply total = step(total, row) for each row in turn, from zeros shaped as `like`."""
+    # Unrolled, this is one kernel, and not one for each row. A CPU compiles a long one slowly.
+    unroll = target().accelerator or len(rows) <= 8
+    zero = varying_like(jnp.zeros_like(like), like)
+    return lax.scan(lambda total, row: (step(total, row), None), zero, rows, unroll=unroll)[0]
 
 
 def negligible_decay(dtype: Any) -> float:

@@ -87,7 +87,7 @@ def build(
         shown = sums if is_traced(sums) else np.round(sums, 8)
         message = f"Row {{}} of matrix sums to {{}}, not 1. {_remedy(matrix)}"
         valid &= require(lambda _, sums: sums_to_one(sums), message, rows, shown).all()
-        matrix = matrix.spoiled_unless(valid)
+        matrix = matrix.nan_unless(valid)
     steps, values = on_device(
         (transitions(matrix, valid), read_values(values, matrix.size, labels))
     )

@@ -132,7 +132,7 @@ class Matrix:
         found, _ = lax.fori_loop(0, self.size.bit_length(), halve, bounds)
         return jnp.where(take(columns, found) == j, take(entries, found), missing)
 
-    def spoiled_unless(self, valid: Numbers) -> "Matrix":
+    def nan_unless(self, valid: Numbers) -> "Matrix":
         return dataclasses.replace(
             self, entries=namespace(valid).where(valid, self.entries, np.nan)
         )

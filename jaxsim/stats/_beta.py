@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend.workarounds import opaque, rounded
+from .._backend.workarounds import opaque, rounded, stored
 from .._math.elementary import by_precision, expm1mx, stirling_error
 from .._math.exact import halves, two_sum
 from .._math.special import log, log1p, log1pmx, log_rising
@@ -108,8 +108,8 @@ def beta_tail(
 
     small, near = jnp.minimum(a, SERIES_SHAPE), jnp.where(is_near, x, 0)
     z, terms = point.distance.times(Wide.of(1 + b)), by_precision(a.dtype, 20, 46)
-    twos, rest, bracket = by_series(small, z, lambda k: near - b * near * (1 / k), terms)
-    rest += log_rising(1 + b, small) - log_rising(jnp.ones_like(a), small) - log1p(small / b)
+    twos, rest, bracket = by_series(small, z, lambda r: near - b * near * r, terms)
+    rest += log_rising(1 + b, small) - log_rising(jnp.ones_like(a), small) - log1p(opaque(small / b))
 
     far = jnp.maximum(jnp.where(is_near, 0.5, x), a / n * float(np.finfo(a.dtype).tiny) ** 0.5)
     excess = _excess(far, a, b) + (_lost_excess(point.is_high, far, lost) if lost else 0)
@@ -117,10 +117,11 @@ def beta_tail(
     beyond = jnp.where(far == x, 0, a * (point.distance.log - log(far)))
     mills = _mills(a, n, far, excess)
     slope = jnp.where(is_near, a - n * x, -excess)
+    rest = jnp.where(is_near, rest, _log_density(a, b, far, 1 - far, excess) + log(mills) + beyond)
     return Tail(
         ((excess >= 0) & ~is_near) ^ point.is_high,
         jnp.where(is_near, twos, 0),
-        jnp.where(is_near, rest, _log_density(a, b, far, 1 - far, excess) + log(mills) + beyond),
+        stored(rest),
         jnp.where(is_near, bracket * jnp.exp(-b * log1p(-near)) / small, mills),
         jnp.where(point.is_high, -slope, slope),
         n * x * (1 - x),
@@ -133,8 +134,8 @@ def odds_tail(odds: Wide, a: Array, b: Array) -> Tail:
 
 def _log_beta(a: Array, b: Array) -> Array:
     """Return log B(a, b), from the density at the mean."""
-    x, y = a / (a + b), b / (a + b)
-    return -a * log1p(b / a) - b * log1p(a / b) - _log_density(a, b, x, y, 0 * a)
+    x, y = opaque(a / (a + b)), opaque(b / (a + b))
+    return -a * log1p(opaque(b / a)) - b * log1p(opaque(a / b)) - _log_density(a, b, x, y, 0 * a)
 
 
 def beta_density(
@@ -164,15 +165,15 @@ def beta_density(
 
 def beta_guess(level: Level, a: Array, b: Array) -> Array:
     """The log odds of the quantile. The density's two asymptotes bound it on both sides."""
-    y, z, log_beta = b / (a + b), level.normal, _log_beta(a, b)
-    least = (level.log_below + log(a) + log_beta) / a
-    most = -(level.log_above + log(b) + log_beta) / b
+    z, log_beta = level.normal, stored(_log_beta(a, b))
+    least = opaque((level.log_below + log(a) + log_beta) / a)
+    most = opaque(-(level.log_above + log(b) + log_beta) / b)
 
     # For two large shapes: Abramowitz and Stegun, 26.5.22.
-    first, second = (1 / (2 * jnp.maximum(shape, 1) - 1) for shape in (a, b))
-    h, spread = 2 / (first + second), (z * z - 3) / 6
+    first, second = (opaque(1 / (2 * jnp.maximum(shape, 1) - 1)) for shape in (a, b))
+    h, spread = opaque(2 / (first + second)), (z * z - 3) / 6
     skew = (second - first) * (spread + 5 / 6 - 2 / (3 * h))
-    central = log(a / b) + 2 * (z * jnp.sqrt(h + spread) / h + skew)
+    central = log(opaque(a / b)) + 2 * (z * jnp.sqrt(h + spread) / h + skew)
 
     # For one: -log(1 - X) is nearly a gamma variate, of the smaller shape.
     is_mirrored, small, large = a > b, jnp.minimum(a, b), jnp.maximum(a, b)
@@ -182,8 +183,8 @@ def beta_guess(level: Level, a: Array, b: Array) -> Array:
     skewed = jnp.where(is_mirrored, -1, 1) * (log_w + w + log(-jnp.expm1(-w) / w))
 
     # For none: the nearer end's power law, taken in x and not in the odds.
-    is_low = level.log_below < log(y)
+    is_low = level.log_below < log(b) - log(a + b)
     near = jnp.minimum(jnp.where(is_low, least, -most), -0.35)
     flat = jnp.where(is_low, 1, -1) * (near - log1p(-jnp.exp(near)))
     guess = jnp.where(small > 1 + z * z / 3, central, jnp.where(large > 1, skewed, flat))
-    return jnp.clip(guess, least, most)
+    return stored(jnp.clip(guess, least, most))

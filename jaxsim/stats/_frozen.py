@@ -249,7 +249,7 @@ def _evaluate(
         _Bound(kernel, formulas, options),
         [*pair, *arrays],
         has_loops=formulas.has_loops and kernel in (kernels.tails, kernels.quantile),
-        is_single=bool(pair) and not (kernel is kernels.tails and options.log),
+        results=1 if pair and not (kernel is kernels.tails and options.log) else 2,
     )
     return jax.tree.map(lambda x: fail_unless(jnp.broadcast_to(valid, x.shape), x), results)
 

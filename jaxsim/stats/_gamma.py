@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.workarounds import opaque
+from .._backend.workarounds import opaque, stored
 from .._math.elementary import by_precision, expm1mx, stirling_error
 from .._math.special import log, log1p, log1pmx, log_rising
 from .._math.wide import Wide
@@ -42,7 +42,7 @@ def gamma_tail(point: Wide, a: Array, lost: Numbers = 0) -> Tail:
 
     small, near = jnp.minimum(a, SERIES_SHAPE), jnp.minimum(x, SERIES_REACH)
     twos, rest, bracket = by_series(
-        small, point, lambda k: near * (-1 / k), by_precision(a.dtype, 11, 19)
+        small, point, lambda r: near * -r, by_precision(a.dtype, 11, 19)
     )
     rest -= log_rising(jnp.ones_like(a), small)
 
@@ -64,7 +64,7 @@ def gamma_tail(point: Wide, a: Array, lost: Numbers = 0) -> Tail:
     return Tail(
         is_upper & ~is_near,
         jnp.where(is_near, twos, 0),
-        jnp.where(is_near, rest, _log_density(a, far, lost) + log(mills) + beyond),
+        stored(jnp.where(is_near, rest, _log_density(a, far, lost) + log(mills) + beyond)),
         jnp.where(is_near, bracket * jnp.exp(near) / small, mills),
         a - x,
         x,
@@ -96,7 +96,7 @@ def gamma_density(x: Array, a: Array, lost: Numbers = 0) -> Density:
 def gamma_guess(level: Level, a: Array) -> Array:
     """log x for the quantile x. Since P(X < x) <= x^a / a!, it has a bound from below."""
     factorial = log_factorial(a)
-    least = (level.log_below + factorial) / a
+    least = opaque((level.log_below + factorial) / a)
     root = 1 - 1 / (9 * a) + level.normal / (3 * jnp.sqrt(a))  # Wilson and Hilferty (1931).
     cubed = log(a) + 3 * log(jnp.maximum(root, 1e-10))
     # For a small shape, P(X > x) is near x^(a - 1) exp(-x) / Gamma(a) once x is above 1.

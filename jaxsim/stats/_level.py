@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._backend.workarounds import opaque
 from .._math.special import log, log1p
 from .._types import Array, Numbers
 
@@ -40,7 +41,7 @@ class Level(NamedTuple):
     @property
     def normal(self) -> Array:
         """The normal quantile to 4.5e-4, for first guesses (Abramowitz and Stegun, 26.2.23)."""
-        t = jnp.sqrt(-2 * log(self.mass))
+        t = opaque(jnp.sqrt(-2 * log(self.mass)))
         top = 2.515517 + t * (0.802853 + t * 0.010328)
         size = t - top / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
         return jnp.where(self.is_upper, size, -size)

@@ -102,15 +102,15 @@ class OrderStatistic(Computed):
     def _batch_shape(self) -> Shape:
         return as_shape(None, law=self._law._batch_shape(), k=self._k.shape, n=self._above.shape)
 
-    def _of_beta(self, function: Callable[..., PyTree], *pair: Array) -> PyTree:
+    def _of_beta(self, function: Callable[..., PyTree], *pair: Array, results: int = 2) -> PyTree:
         """Apply a function of B's distribution to a pair of levels."""
         valid = ~jnp.isnan(self._k + self._above + pair[0] + pair[1])
         shapes = (
             jnp.where(valid, lax.stop_gradient(x), 1).astype(pair[0].dtype)
             for x in (self._k, self._above)
         )
-        results = evaluate(function, [*pair, *shapes], has_loops=True, is_single=False)
-        return jax.tree.map(functools.partial(fail_unless, valid), results)
+        values = evaluate(function, [*pair, *shapes], has_loops=True, results=results)
+        return jax.tree.map(functools.partial(fail_unless, valid), values)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._of_beta(_log_tails, *self._law._log_tails(x))
@@ -118,7 +118,7 @@ class OrderStatistic(Computed):
     def _log_density(self, x: Any) -> Array:
         own = self._law._log_density(x)
         if not self.is_discrete:
-            return own + self._of_beta(_log_density, *self._law._log_tails(x))
+            return own + self._of_beta(_log_density, *self._law._log_tails(x), results=1)
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self._batch_shape()))
         before = jnp.where(
             x == 0, -np.finfo(x.dtype).tiny, jnp.nextafter(lax.stop_gradient(x), -np.inf)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._backend.workarounds import stored
 from .._engine.loops import iterate
 from .._math.elementary import by_precision
 from .._math.special import log1p
@@ -39,7 +40,7 @@ def _step(tail: Tail, level: Level) -> tuple[Array, Array]:
     newton, k = -miss / slope, tail.slope - slope
     w = jnp.clip(k * newton, -0.9, 1e35)
     w = jnp.where(abs(w) < 1e-20, 1e-20, w)
-    step = log1p(w) * jnp.where(w > 1, 1 / k, newton / w)
+    step = stored(log1p(w) * jnp.where(w > 1, 1 / k, newton / w))
     eps, size = np.finfo(step.dtype).eps, abs(step)
     scale = jnp.maximum(abs(k), jnp.sqrt(jnp.maximum(tail.curvature, 1)))
     is_noise = (size < 4 * eps) | (abs(miss) < eps * abs(tail.rest))

@@ -16,7 +16,7 @@ from jax import lax
 from .._backend.workarounds import opaque
 from .._math.elementary import by_precision
 from .._math.gradients import with_derivative_of
-from .._math.quadrature import integral
+from .._math.quadrature import fold, integral
 from .._math.special import log, log1p
 from .._math.wide import LOG_2, Wide, scaled
 from .._types import Array, Numbers
@@ -68,14 +68,13 @@ class Tail(NamedTuple):
         return jnp.clip(odds / self.mills, 1e-30, 1e30)
 
 
-def by_series(a: Array, z: Wide, ratio: Callable[[int], Array], terms: int) -> tuple[Array, ...]:
-    """z^a (1 + a sum of c[k] / (a + k)), for c[k] = ratio(k) c[k - 1] and c[0] = 1.
+def by_series(a: Array, z: Wide, ratio: Callable[[Array], Array], terms: int) -> tuple[Array, ...]:
+    """z^a (1 + a sum of c[k] / (a + k)), for c[k] = ratio(1 / k) c[k - 1] and c[0] = 1.
 
     Returns its logarithm as twos and a rest, and the bracket alone.
     """
-    total = jnp.zeros_like(a)
-    for k in range(terms, 0, -1):
-        total = ratio(k) * (total + 1 / (a + k))
+    rows = np.array([(k, 1 / k) for k in range(terms, 0, -1)], a.dtype)
+    total = fold(lambda total, row: ratio(row[1]) * (total + 1 / (a + row[0])), rows, a)
     twos, rest = z.log_of_power(a)
     total = opaque(a * total)
     return twos, rest + log1p(total), 1 + total
