@@ -1,9 +1,18 @@
+import gc
 import os
 
 import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The workers keep the cores busy already. Cutting a program up to compile it would only add work.
+os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.getenv("XLA_FLAGS", "")
+
+
+def pytest_collection_finish():
+    """Tracing makes many short-lived objects, and a collection would scan all the imports."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20)
 
 
 @pytest.fixture

@@ -45,6 +45,8 @@ EVEN_SHARES = 64
 _MOST_FLATTENED_ARRAYS = 3
 #: Storing costs a kernel's dispatch, which is more than repeating fewer hashes than this.
 _STORED_FROM = 4
+#: So many values take a gigabyte, and a program that reads only some of them need never hold all.
+_STORED_BELOW = 1 << 28
 #: From this many values on, a second thread gains more than it costs to wake.
 _THREADS_FROM = 1 << 14
 #: This many keys fill a vector.
@@ -182,7 +184,7 @@ def _needs_storing(job: Job, where: Target, work: Workload) -> bool:
     in_pairs = Trait.PAIRED in job.traits and count >= PAIRS_FROM
     is_stored = bool(job.traits & (Trait.LOOPS | Trait.CLOSURE)) or job.leading > 0
     is_stored |= in_pairs and is_consecutive(job, where, work.shape)
-    return count >= _STORED_FROM and not is_stored
+    return _STORED_FROM <= count < _STORED_BELOW and not is_stored
 
 
 def _has_temporaries(job: Job, where: Target, count: int) -> bool:

@@ -109,7 +109,9 @@ def beta_tail(
     small, near = jnp.minimum(a, SERIES_SHAPE), jnp.where(is_near, x, 0)
     z, terms = point.distance.times(Wide.of(1 + b)), by_precision(a.dtype, 20, 46)
     twos, rest, bracket = by_series(small, z, lambda r: near - b * near * r, terms)
-    rest += log_rising(1 + b, small) - log_rising(jnp.ones_like(a), small) - log1p(opaque(small / b))
+    rest += (
+        log_rising(1 + b, small) - log_rising(jnp.ones_like(a), small) - log1p(opaque(small / b))
+    )
 
     far = jnp.maximum(jnp.where(is_near, 0.5, x), a / n * float(np.finfo(a.dtype).tiny) ** 0.5)
     excess = _excess(far, a, b) + (_lost_excess(point.is_high, far, lost) if lost else 0)

@@ -53,7 +53,8 @@ def _standardised(
         return Point(z, rest if options.is_standard else 1 - z), True
     x, rest, loc = lax.stop_gradient((x, rest, loc))
     high, lost = (x, 0 * rest) if options.is_standard else two_sum(x, -loc)
-    rest += jnp.where(abs(high) * np.finfo(x.dtype).eps >= 1, lost, 0)
+    # With a fractional loc the difference is rounded, as in SciPy, so that 3.1 - 0.1 is a count.
+    rest += jnp.where((loc == jnp.floor(loc)) | (abs(high) * np.finfo(x.dtype).eps >= 1), lost, 0)
     # The low part can only cross a whole number if the high part is one.
     fraction = jnp.where(high == jnp.floor(high), rest, 0.5)
     whole, lost = two_sum(jnp.floor(high), jnp.floor(fraction))

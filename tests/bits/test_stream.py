@@ -84,5 +84,5 @@ def test_a_stream_used_twice_fails_while_it_is_traced(key, first):
         first(stream)
         return variate.normal(stream)
 
-    with pytest.raises(RuntimeError, match="used before"):
+    with pytest.raises(RuntimeError, match="consumed before"):
         jax.eval_shape(lambda key: careless(key, shape=3), key)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
-from jax.experimental.key_reuse._core import check_key_reuse_jaxpr
 from numpyro import distributions as theirs
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from scipy import stats
@@ -126,9 +125,9 @@ def test_joint_distributions_are_numpyros(key, name, arguments):
 @pytest.mark.parametrize(("name", "arguments"), [x[:2] for x in CASES], ids=[x[0] for x in CASES])
 def test_each_key_is_used_once(key, name, arguments):
     law = make(ours, name, arguments)
-    jaxpr = jax.make_jaxpr(lambda key: law.sample(key, (3,)))(key)
-    check_key_reuse_jaxpr(jaxpr.jaxpr)
-    assert jaxpr.out_avals[0].shape == (3, *law.event_shape)
+    with jax.debug_key_reuse(True):
+        traced = jax.jit(lambda key: law.sample(key, (3,))).trace(key)
+    assert traced.out_info.shape == (3, *law.event_shape)
 
 
 def test_numpyro_still_knows_them(key):

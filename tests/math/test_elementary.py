@@ -3,7 +3,8 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from jaxsim._math import elementary, exact
+from jaxsim._backend import workarounds
+from jaxsim._math import elementary
 
 
 @mp.workdps(60)
@@ -12,7 +13,7 @@ def test_log1p_keeps_its_digits_at_negative_arguments(precision):
     x = x.astype(precision)
     expected = [float(mp.log1p(float(value))) for value in x]
     rtol = 4 * np.finfo(precision).eps
-    np.testing.assert_allclose(jax.jit(elementary.accurate_log1p)(x), expected, rtol=rtol)
+    np.testing.assert_allclose(jax.jit(workarounds.accurate_log1p)(x), expected, rtol=rtol)
 
 
 @mp.workdps(60)
@@ -51,4 +52,4 @@ def test_the_upper_word_of_a_product(bits, x64):
     a, b = np.random.default_rng(0).integers(2**bits, size=(2, 1000), dtype=f"uint{bits}")
     a[:2], b[1:3] = 2**bits - 1, 2**bits - 1
     expected = [x * y >> bits for x, y in zip(a.tolist(), b.tolist(), strict=True)]
-    assert jax.jit(exact.high_product)(a, b).tolist() == expected
+    assert jax.jit(workarounds.high_product)(a, b).tolist() == expected
