@@ -9,7 +9,7 @@ from jax import lax
 
 from .._backend.modes import is_symbolic, size_bound, standard_promotion, varying_like
 from .._backend.target import target
-from .._backend.workarounds import materialize
+from .._backend.workarounds import materialize, reduce_in_one_kernel
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import take
@@ -74,7 +74,8 @@ def _by_buckets(ends: Array, position: Array) -> tuple[Array, Array]:
     bucket = (ends >> (31 - bits)).astype(np.int32)
     tally = jnp.zeros(1 << bits, np.uint32).at[bucket].add(np.uint32(1), mode="drop")
     before = materialize(lambda: serial_cumsum(tally) - tally)
-    return take(before, position >> (31 - bits)), (32 - lax.clz(tally.max())).astype(np.int32)
+    all_bits = reduce_in_one_kernel(tally, lax.bitwise_or, [0])
+    return take(before, position >> (31 - bits)), (32 - lax.clz(all_bits)).astype(np.int32)
 
 
 def read_ends(ends: U64, index: Array) -> U64:

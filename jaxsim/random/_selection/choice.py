@@ -104,15 +104,15 @@ def choice(
     if items is None:
         return index
     with jax.transfer_guard_host_to_device("allow"):
-        return noting_counts(devices.place(_gather(items, index, axis), sharding), items)
+        chosen = _gather(items, index, axis, may_fail=p is not None)
+        return noting_counts(devices.place(chosen, sharding), items)
 
 
 @jax.disable_jit(False)
-@jax.jit(static_argnums=2)
-def _gather(items: Array, index: Array, axis: int) -> Array:
-    chosen = fail_unless(
-        index >= 0, devices.take(jnp.moveaxis(devices.replicated(items), axis, 0), index, "clip")
-    )
+@jax.jit(static_argnums=2, static_argnames="may_fail")
+def _gather(items: Array, index: Array, axis: int, may_fail: bool) -> Array:
+    chosen = devices.take(jnp.moveaxis(devices.replicated(items), axis, 0), index, "clip")
+    chosen = fail_unless(index >= 0, chosen) if may_fail else chosen
     return jnp.moveaxis(chosen, range(index.ndim), range(axis, axis + index.ndim))
 
 
