@@ -50,6 +50,20 @@ def is_tracing_pallas() -> bool:
     return getattr(getattr(core, "_pallas_tracing_env", None), "grid_context", None) is not None
 
 
+def is_tracing_loop() -> bool:
+    """Whether the body of a `scan` or a `while_loop` is being traced, at any depth.
+
+    Only speed depends on the answer. If JAX cannot tell us, it is not.
+    """
+    trace = getattr(getattr(sys.modules.get("jax._src.core"), "trace_ctx", None), "trace", None)
+    while trace is not None:
+        about = getattr(getattr(trace, "frame", None), "debug_info", None)
+        if getattr(about, "traced_for", None) in ("scan", "while_body", "fori_loop"):
+            return True
+        trace = getattr(trace, "parent_trace", None)
+    return False
+
+
 def varying_axes(like: Any) -> frozenset[str]:
     """Return the shard_map axes over which a value of this abstract type varies."""
     try:

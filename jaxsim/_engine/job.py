@@ -98,6 +98,8 @@ class Job:
     vmap_axes: int = 0
     #: The type of an element's result, if that is known to be a number or a tuple of numbers.
     scalar: np.dtype | tuple | None = None
+    #: Whether the call is known to stand in the body of a loop, and so not to be a whole program.
+    in_loop: bool = False
 
     @property
     def strides(self) -> Shape:

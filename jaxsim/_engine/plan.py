@@ -49,6 +49,9 @@ _STORED_FROM = 4
 _STORED_BELOW = 1 << 28
 #: From this many values on, a second thread gains more than it costs to wake.
 _THREADS_FROM = 1 << 14
+#: A jitted function may be put in a loop after it was traced. From this many values on, providing
+#: for that costs nothing to speak of.
+_THREADS_IN_ANY_CASE_FROM = 1 << 19
 #: This many keys fill a vector.
 _LEAST_KEYS = 8
 #: Below this many values, laying them out in pairs costs more than the hashes that it saves.
@@ -111,12 +114,7 @@ def choose_plan(job: Job, where: Target, work: Workload) -> Plan:
         return Plan(Layout.WHOLE)
     if where.cpu and _suits_across_keys(job, work):
         return Plan(Layout.ACROSS_KEYS)
-    if (
-        where.cpu
-        and count in _DISPATCHED_INLINE
-        and _is_plain(job)
-        and Trait.LOOPS not in job.traits
-    ):
+    if where.cpu and _suits_inline_loop(job, count):
         # A turn takes a pair of elements, which share a hash, unless the count is odd.
         return Plan(Layout.INLINE_LOOP, 1 if count % 2 else 2)
     if _has_temporaries(job, where, count) and count > (length := _chunk_length(job, where, work)):
@@ -136,7 +134,8 @@ def is_consecutive(job: Job, where: Target, shape: Shape) -> bool:
 
 def needs_threads(job: Job, where: Target, shape: Shape) -> bool:
     """Whether a draw is so large that a loop around it should not be run on one thread."""
-    is_large = size_bound(math.prod(shape) * job.width) >= _THREADS_FROM
+    least = _THREADS_FROM if job.in_loop else _THREADS_IN_ANY_CASE_FROM
+    is_large = size_bound(math.prod(shape) * job.width) >= least
     return where.cpu and where.local and Trait.KEYLESS not in job.traits and is_large
 
 
@@ -173,6 +172,12 @@ def _suits_across_keys(job: Job, work: Workload) -> bool:
     is_simple = _is_plain(job) and not job.traits & (Trait.LOOPS | Trait.CLOSURE | Trait.LOOKUP)
     is_whole = work.shape[job.vmap_axes :] == job.shape[job.vmap_axes :]
     return is_simple and is_whole and keys >= _LEAST_KEYS and 1 < job.size < PAIRS_FROM
+
+
+def _suits_inline_loop(job: Job, count: int) -> bool:
+    """Whether these are a few plain numbers, without a loop, that may be the whole program."""
+    has_loop = Trait.LOOPS in job.traits or job.in_loop
+    return count in _DISPATCHED_INLINE and _is_plain(job) and not has_loop
 
 
 def _needs_storing(job: Job, where: Target, work: Workload) -> bool:

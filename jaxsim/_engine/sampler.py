@@ -96,6 +96,7 @@ class KernelSampler:
             tuple([x.shape for x in arrays]),
             event,
             as_named(out_sharding),
+            internals.is_tracing_loop(),
         )
         if internals.setting("jax_disable_jit"):  # Uncompiled, the loops would take hours.
             sample = jax.disable_jit(False)(sample)
@@ -170,6 +171,7 @@ def _compiled(
     parameter_shapes: Sequence[Shape],
     event: Shape,
     out_sharding: NamedSharding | None,
+    in_loop: bool,
 ) -> Callable[..., PyTree]:
     """Return the jitted function of (key, parameters, shared) for one kernel at one shape."""
     parameters, traits, leading = kernel.sampler.parameters, kernel.sampler.traits, kernel.leading
@@ -203,6 +205,7 @@ def _compiled(
             width=width if size_bound(width) else 1,
             leading=len(leading),
             scalar=np.dtype(kernel.dtype) if Trait.SCALAR in traits else None,
+            in_loop=in_loop,
         )
         result = run_job(
             job, Operands(key_words(as_key(key)), tuple(values), devices.replicated(shared))

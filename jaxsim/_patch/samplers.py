@@ -56,8 +56,13 @@ def _draw(name: str, key: Array, arrays: dict[str, Any], options: Any) -> Array:
         return sampler(key, **arrays, **dict(options))
 
 
-#: Under jit every parameter is traced, so none is copied to the host to be checked.
-_draw_traced = jax.jit(_draw, static_argnums=(0, 3), inline=True)
+@jax.jit(static_argnums=(0, 1, 4), inline=True)
+def _draw_traced(_in_loop: bool, *arguments: Any) -> Array:
+    """Draw with every parameter traced, so that none is copied to the host to be checked.
+
+    A draw is planned differently in a loop, so the first argument keeps the two traces apart.
+    """
+    return _draw(*arguments)
 
 
 @functools.cache
@@ -88,7 +93,8 @@ def _wrap(name: str, jax_sampler: Callable[..., Array]) -> Callable[..., Array]:
             arrays["a"] = named.pop("a")
         if name in _READ_NUMBERS and all(isinstance(x, int | float) for x in arrays.values()):
             return edges.BY_NUMBERS[name](key, **arrays, **named)
-        return (_draw_traced if arrays else _draw)(name, key, arrays, tuple(named.items()))
+        draw = functools.partial(_draw_traced, internals.is_tracing_loop()) if arrays else _draw
+        return draw(name, key, arrays, tuple(named.items()))
 
     def patched(*args: Any, **kwargs: Any) -> Array:
         named = dict(zip(positional, args, strict=False), **kwargs)

@@ -31,6 +31,23 @@ def test_settings_follow_their_context_managers():
     assert internals.setting("jax_no_such_option", 7) == 7
 
 
+def test_a_loop_is_seen_through_other_transformations():
+    seen = []
+
+    def look(x):
+        seen.append(internals.is_tracing_loop())
+        return x + 1
+
+    def nested(x):
+        return jax.vmap(jax.jit(lambda x: look(x)))(x[None])[0]
+
+    jax.make_jaxpr(nested)(0)
+    jax.make_jaxpr(lambda x: lax.map(nested, x[None]))(0)
+    jax.make_jaxpr(lambda x: lax.while_loop(lambda x: x < 3, nested, x))(0)
+    jax.make_jaxpr(lambda x: lax.fori_loop(0, 3, lambda _, x: nested(x), x))(0)
+    assert seen == [False, True, True, True]
+
+
 def test_an_unreadable_lowering_context_gets_the_plan_that_is_always_right():
     assert not internals.lowers_for_one_device(SimpleNamespace())
 

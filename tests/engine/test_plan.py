@@ -21,6 +21,11 @@ def many_keys(draw, count):
 CALLS = {
     "one normal": (random.normal, [WHOLE], [WHOLE]),
     "ten normals": (lambda key: random.normal(key, 10), [Layout.INLINE_LOOP], [WHOLE]),
+    "ten normals in a loop": (
+        lambda key: jax.lax.map(lambda key: random.normal(key, 10), jax.random.split(key)),
+        [Layout.STORED],
+        [WHOLE],
+    ),
     "a million normals": (lambda key: random.normal(key, 1 << 20), [WHOLE], [WHOLE]),
     "indices": (lambda key: random.randint(key, 4096, 0, 9), [Layout.STORED], [WHOLE]),
     "an odd length": (lambda key: random.geometric(key, 0.1, 100_001), [FLATTENED], [WHOLE]),
