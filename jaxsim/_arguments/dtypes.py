@@ -63,7 +63,7 @@ def precision_of(dtype: DType) -> AbstractContextManager[Any]:
 
 def needs_x64(dtype: DType) -> bool:
     """Whether draws of this dtype can only be computed by turning x64 on."""
-    return not has_x64() and working_dtype(dtype) == np.float64
+    return np.dtype(dtype).itemsize >= 8 and not has_x64() and working_dtype(dtype) == np.float64
 
 
 @functools.lru_cache(maxsize=None, typed=True)

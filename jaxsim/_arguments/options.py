@@ -1,22 +1,18 @@
 """Reading named options and the user's functions."""
 
-import functools
-from typing import Any, get_args, get_origin
+from typing import Any
 
 from jax.tree_util import Partial
 
 
 def as_option(name: str, value: Any, options: Any) -> Any:
     """Check that the value is among the options, which are a `Literal` type or a collection."""
-    allowed = _choices(options) if get_origin(options) else tuple(options)
+    allowed = getattr(options, "__args__", None) or tuple(options)
     if value not in allowed:
         raise ValueError(
             f"{name} must be one of {list(allowed)}, got {value!r}. Pass one of those."
         )
     return value
-
-
-_choices = functools.cache(get_args)
 
 
 def refuse_foreign(name: str, value: Any) -> None:

@@ -85,9 +85,9 @@ class KernelSampler:
                 return self(key, *values, **named)
         if internals.is_tracing_pallas():
             internals.refuse_in_pallas([draw_p, check_p, flag_p], _NO_PALLAS)
-        key, x64 = one_key(key), has_x64()
+        key, settings = one_key(key), (has_x64(), strictness())
         if all(type(value) in (int, float, bool) for value in values):
-            arrays = _read_numbers(self.parameters, dtype, x64, *values)  # type: ignore[arg-type]
+            arrays = _read_numbers(self.parameters, dtype, settings, *values)  # type: ignore[arg-type]
         else:
             arrays = self.parameters.read(values, dtype)
         sample = _compiled(
@@ -96,7 +96,7 @@ class KernelSampler:
             tuple([x.shape for x in arrays]),
             event,
             as_named(out_sharding),
-            internals.is_tracing_loop(),
+            isinstance(key, jax.core.Tracer) and internals.is_tracing_loop(),
         )
         if internals.setting("jax_disable_jit"):  # Uncompiled, the loops would take hours.
             sample = jax.disable_jit(False)(sample)
@@ -130,7 +130,7 @@ unit_uniform = kernel_sampler("uniform", traits=Trait.PAIRED)(variate.uniform)
 
 @functools.lru_cache(maxsize=1024, typed=True)
 def _read_numbers(
-    parameters: Parameters, dtype: DType, _x64: bool, *values: float
+    parameters: Parameters, dtype: DType, _settings: Hashable, *values: float
 ) -> tuple[Numbers, ...]:
     """Checking Python numbers takes longer than a small draw, and loops repeat their numbers."""
     return parameters.read(values, dtype)

@@ -85,6 +85,8 @@ def test_bad_python_numbers_and_malformed_calls_are_jax_s(key):
             R.normal(key, (2,), shape=(2,))
         with pytest.raises(ValueError, match="accepts a single key"):
             R.normal(R.split(key))
+    with pytest.raises(ValueError, match="minval"):  # Their tolerance is not remembered.
+        random.randint(key, (), 5, 3)
 
 
 @pytest.mark.parametrize("name", slow_after(1, ["wald", "gamma", "dirichlet", "t"]))

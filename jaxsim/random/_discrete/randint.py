@@ -77,7 +77,10 @@ def _range(minval: ArrayLike, maxval: ArrayLike, dtype: np.dtype) -> tuple[Numbe
     return first, last, first_fits & end_fits & (ordered | (strictness() is Strictness.TOLERANT))
 
 
-_range_of_numbers = functools.lru_cache(maxsize=256)(_range)
+@functools.lru_cache(maxsize=256)
+def _range_of_numbers(minval: int, maxval: int, dtype: np.dtype, _: Strictness) -> Any:
+    """Checking Python numbers takes longer than a small draw. What passes depends on strictness."""
+    return _range(minval, maxval, dtype)
 
 
 def randint(
@@ -113,7 +116,9 @@ def randint(
     [3 2 6 4 4]
     """
     dtype = as_dtype(dtype, int, "integer")
-    read: Any = _range_of_numbers if type(minval) is type(maxval) is int else _range
-    first, *rest = read(*co_aligned(("minval", "maxval"), (minval, maxval)), dtype)
+    if type(minval) is int and type(maxval) is int:
+        first, *rest = _range_of_numbers(minval, maxval, dtype, strictness())
+    else:
+        first, *rest = _range(*co_aligned(("minval", "maxval"), (minval, maxval)), dtype)
     x = _randint(key, first, *rest, shape=shape, dtype=dtype, out_sharding=out_sharding, out=dtype)
     return flagged(x, jnp.broadcast_to(~rest[-1], x.shape)) if is_traced(rest[-1]) else x
