@@ -2,8 +2,8 @@
 
 Needs jax[cuda13] and JAX_PLATFORMS=cpu: see `make gpu-compile`. This is evidence about kernels
 and memory, never about speed. It exits with 1 if a small draw has a loop or a conditional, if a
-table draw stores anything, or if a large draw launches more kernels or needs more memory than
-jax.random and that is no known loss.
+table draw stores anything, or if a job launches more kernels than jax.random, or a large draw needs
+more memory, and that is no known loss.
 """
 
 import argparse
@@ -50,8 +50,15 @@ A100 = {
 KERNEL = r" (?:fusion|custom-call)\("
 COMPARED = ("jaxsim", "jax.random")
 #: A walk loops over the digits of p, in more but smaller kernels. A chain keeps the bits of eight
-#: steps, which is the price of launching fewer kernels.
-KNOWN_LOSSES = {"simple walks", "chain, 4,096 paths"}
+#: steps, which is the price of launching fewer kernels. A shuffle sorts once where JAX sorts twice,
+#: but then follows pointers. The other two programs have one kernel more, a step or in all.
+KNOWN_LOSSES = {
+    "simple walks",
+    "chain, 4,096 paths",
+    "patched: shuffle of 200,000",
+    "patched: Gillespie's algorithm",
+    "patched: forty splits in a row",
+}
 #: These must store nothing.
 ONE_PASS = ["alias table*", "poisson table", "density by table"]
 

@@ -122,14 +122,17 @@ class _Survey(NamedTuple):
     passed: Array
 
 
-def search_in_turn(weight: Callable[[Array], Array], count: int, position: Array) -> Array:
+def search_in_turn(
+    weight: Callable[[Numbers], Array], count: int, position: Array, *, unroll: bool = False
+) -> Array:
     """The first outcome whose running mass exceeds `position`, reading one weight(j) at a time.
 
     This is slow, but it stores nothing, and is one loop to compile: every pass runs all the stages
-    on the sums of the pass before, and the sixth has them all right.
+    on the sums of the pass before, and the sixth has them all right. With `unroll` there is no
+    loop, and j is a constant, so that a few weights are searched in one fusion.
     """
 
-    def read(last: _Survey, j: Array, now: _Survey) -> _Survey:
+    def read(last: _Survey, j: Numbers, now: _Survey) -> _Survey:
         w, shift, place = weight(j), last.exponent + _room(count), j.astype(np.uint64)
         rough = _scaled(w, shift - _spare(last.trial_sum, count))
         divided = _divided(rough, _factor(jnp.maximum(last.rough_sum, 1)))
@@ -147,9 +150,14 @@ def search_in_turn(weight: Callable[[Array], Array], count: int, position: Array
             now.passed + (end <= position),
         )
 
-    def survey(_: Array, last: _Survey) -> _Survey:
-        return lax.fori_loop(0, count, functools.partial(read, last), blank)
+    def repeat(turns: int, step: Callable[[Numbers, _Survey], _Survey]) -> _Survey:
+        if unroll:
+            return functools.reduce(lambda now, j: step(j, now), np.arange(turns), blank)
+        return lax.fori_loop(0, turns, step, blank)
+
+    def survey(_: Numbers, last: _Survey) -> _Survey:
+        return repeat(count, functools.partial(read, last))
 
     zeros = _Survey(*[jnp.zeros_like(position)] * len(_Survey._fields))
-    blank = varying_like(zeros, weight(jnp.zeros((), int)))
-    return lax.fori_loop(0, 6, survey, blank).passed.astype(np.uint32)
+    blank = varying_like(zeros, weight(np.int32(0)))
+    return repeat(6, survey).passed.astype(np.uint32)

@@ -8,7 +8,7 @@ few are *settled* by an exact search.
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -27,7 +27,7 @@ from .._engine.devices import take
 from .._engine.loops import any_in_batch
 from .._engine.pairs import in_pairs
 from .._math.exact import serial_cumsum
-from .._math.rows import row_sum
+from .._math.rows import is_short, row_sum
 from .._math.wide import Wide, scaled
 from .._types import Array
 from .masses import search_in_turn
@@ -114,8 +114,8 @@ def _in_float32(weights: Array, high: Array) -> Array:
     index, is_open, _ = _locate(sums, level, total * ((len(sums) + 2) * 2.0**-23))
     # The slack of a tiny total underflows, and a huge total overflows. Valid weights may have both.
     is_open |= (total < 2.0**-64) | (total == np.inf)
-    top = functools.reduce(jnp.maximum, jnp.unstack(weights, axis=-1))
-    return jnp.where((top > 0) & (top < np.inf), jnp.where(is_open, _OPEN, index), _INVALID)
+    valid = _are_valid(jnp.unstack(weights, axis=-1))
+    return jnp.where(valid, jnp.where(is_open, _OPEN, index), _INVALID)
 
 
 def _by_search(weights: Array, position: U64) -> Array:
@@ -160,6 +160,11 @@ def _settled(index: Array, rows: Array, to_weights: ToWeights, stream: Stream) -
     return lax.while_loop(lambda x: any_in_batch(x == _OPEN), settle, start).reshape(shape)
 
 
+def _are_valid(terms: Sequence[Array]) -> Array:
+    top = functools.reduce(jnp.maximum, terms)
+    return (top >= np.finfo(top.dtype).tiny) & (top < np.inf)
+
+
 def draw_index(
     stream: Stream, rows: Array, to_weights: ToWeights = lambda rows: rows
 ) -> tuple[Array, Array]:
@@ -176,13 +181,19 @@ def draw_index(
         draw, fresh = functools.partial(draw_position, outcomes=count), stream.replay()
         return in_pairs(fresh, draw) if size_bound(draws) >= _PAIRED_FROM else draw(fresh)
 
-    with jax.enable_x64(is_tuned or has_x64()):
+    is_hardly_shared = size_bound(draws * count) <= _READS * size_bound(weights.size)
+    # On an accelerator, each draw searches a short row exactly, all in one fusion.
+    is_few = target().accelerator and is_short(weights) and is_hardly_shared
+    with jax.enable_x64(is_tuned or is_few or has_x64()):
         if is_single and count <= _UNROLLED and draws * count**2 <= _MOST_FOR_FLOAT32:
             rough = _in_float32(weights, variate.half_hash(stream.replay()).high >> 1)
-        elif is_tuned and (count <= _UNROLLED or draws * count <= _READS * weights.size):
+        elif is_tuned and (count <= _UNROLLED or is_hardly_shared):
             rough = _roughly(weights, position())
         elif is_single and weights.ndim == 1 and draws * count**2 <= _MOST_FOR_SEARCH:
             rough = _by_search(weights, position())
+        elif is_few:
+            point, terms = from_words(position()), jnp.unstack(weights, axis=-1)
+            return search_in_turn(terms.__getitem__, count, point, unroll=True), _are_valid(terms)
         else:
             ends, valid = cumulative(weights)
             return binary_search(ends, position()), valid

@@ -61,7 +61,7 @@ def binary_search(ends: Position, position: Position) -> Array:
     elif count == 1:
         return start
     start = varying_like(start, position, ends)
-    return lax.fori_loop(0, bits, settle_bit, start, unroll=target().branch_free or None)
+    return lax.fori_loop(0, bits, settle_bit, start, unroll=target().accelerator or None)
 
 
 def _high(x: Position) -> Array:

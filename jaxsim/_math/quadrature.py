@@ -9,7 +9,7 @@ from jax import lax
 
 from .._backend.modes import varying_like
 from .._backend.target import target
-from .._types import Array
+from .._types import Array, Numbers
 from .elementary import by_precision
 
 
@@ -24,7 +24,7 @@ def integral(function: Callable[[Array], Array], length: Array, count: int | Non
     return length * fold(lambda total, w: total + w[1] * function(w[0] * length), rule, length)
 
 
-def fold(step: Callable[[Array, Array], Array], rows: np.ndarray, like: Array) -> Array:
+def fold(step: Callable[[Array, Array], Array], rows: Numbers, like: Array) -> Array:
     """Apply total = step(total, row) for each row in turn, from zeros shaped as `like`."""
     # Unrolled, this is one kernel, and not one for each row. A CPU compiles a long one slowly.
     unroll = target().accelerator or len(rows) <= 8

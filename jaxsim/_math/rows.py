@@ -39,19 +39,20 @@ def row_max(x: Numbers) -> Numbers:
     return x.max(-1, keepdims=True)
 
 
-def _is_short(x: Array) -> bool:
-    return target().cpu and size_bound(x.shape[-1]) <= _SHORT_ROW
+def is_short(x: Array) -> bool:
+    """Whether the rows are best taken term by term, on any known platform."""
+    return (target().cpu or target().accelerator) and size_bound(x.shape[-1]) <= _SHORT_ROW
 
 
 def signed_row_sum(x: Array) -> Array:
     """Sum terms of either sign."""
-    if _is_short(x):
+    if target().cpu and is_short(x):
         return functools.reduce(jnp.add, jnp.unstack(x, axis=-1))[..., None]
     return jnp.sum(x, axis=-1, keepdims=True)
 
 
 def signed_row_max(x: Array) -> Array:
     """Take the largest of terms of either sign."""
-    if _is_short(x):
+    if is_short(x):
         return functools.reduce(jnp.maximum, jnp.unstack(x, axis=-1))[..., None]
     return jnp.max(x, axis=-1, keepdims=True)

@@ -14,11 +14,14 @@ from tests.support import as_accelerator, assert_same, slow_after
 
 RNG = np.random.default_rng(0)
 MATRIX, CROWDED = RNG.dirichlet(np.ones(7), 7), RNG.random(1000) ** 8
+#: Short rows, some with no possible outcome, or with a NaN.
+FEW_LOGITS = RNG.choice([-np.inf, -90, -1, 0, 0.3, 2, np.nan], (999, 3)).astype("f")
 
 
 def exact(key):
     return [
         random.permutation(key, 5000),
+        jax.jit(random.categorical)(key, FEW_LOGITS),
         random.truncated_normal(key, 1, 3, 999),
         methods.guide_table(CROWDED).sample(key, 100_000),
         methods.alias_table(CROWDED).sample(key, 1001),

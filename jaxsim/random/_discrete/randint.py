@@ -119,6 +119,7 @@ def randint(
     if type(minval) is int and type(maxval) is int:
         first, *rest = _range_of_numbers(minval, maxval, dtype, strictness())
     else:
-        first, *rest = _range(*co_aligned(("minval", "maxval"), (minval, maxval)), dtype)
+        minval, maxval = co_aligned(("minval", "maxval"), (minval, maxval))
+        first, *rest = _range(minval, maxval, dtype)
     x = _randint(key, first, *rest, shape=shape, dtype=dtype, out_sharding=out_sharding, out=dtype)
     return flagged(x, jnp.broadcast_to(~rest[-1], x.shape)) if is_traced(rest[-1]) else x
