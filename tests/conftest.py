@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -35,8 +36,13 @@ def precision(request):
 
 @pytest.fixture(autouse=True)
 def _bounded_caches(request):
-    """Thousands of live executables would use up the process's memory mappings."""
+    """Tests share compiled programs, until those use much of the process's 65,530 mappings."""
     yield
     request.session.finished = getattr(request.session, "finished", 0) + 1
-    if request.session.finished % 100 == 0:
+    finished, mappings = request.session.finished, Path("/proc/self/maps")
+    if not mappings.exists():
+        is_full = finished % 100 == 0
+    else:
+        is_full = finished % 10 == 0 and mappings.read_bytes().count(b"\n") > 30_000
+    if is_full:
         jax.clear_caches()
