@@ -123,17 +123,27 @@ def _draw(key: Array, quantile: Elementwise, isf: Any, *bounds: Any, shape: Shap
     return _inverted(uniforms, functools.partial(invert, (quantile, isf)), *bounds)
 
 
-def _draw_frozen(stream: Stream, *leaves: Array, tree: Any) -> Array:
-    frozen, *bounds = jax.tree.unflatten(tree, leaves)
-    return _inverted(both_sides(stream), frozen._two_sided_quantile, *bounds)
+def _by_own_tails(uniforms: tuple[Array, Array], law: stats.Frozen, *bounds: Any) -> Array:
+    return _inverted(uniforms, law._two_sided_quantile, *bounds)
+
+
+def _by_truncation(uniforms: tuple[Array, Array], law: Distribution) -> Array:
+    return law._quantile(*uniforms)
 
 
 @functools.cache
-def _frozen_sampler(leaves: int) -> KernelSampler:
-    """The parameters of a law from `stats` are known, so the engine can draw it in chunks."""
-    return kernel_sampler(
-        "truncated", traits=Trait.LOOPS, relations=(), **{f"x{i}": ANY for i in range(leaves)}
-    )(_draw_frozen)
+def _sampler_for(leaves: int) -> KernelSampler:
+    def kernel(stream: Stream, *leaves: Array, inverse: Callable[..., Array], tree: Any) -> Array:
+        return inverse(both_sides(stream), *jax.tree.unflatten(tree, leaves))
+
+    domains = {f"x{i}": ANY for i in range(leaves)}
+    return kernel_sampler("truncated", traits=Trait.LOOPS, relations=(), **domains)(kernel)
+
+
+def _in_chunks(key: Array, inverse: Callable[..., Array], *arguments: Any, **options: Any) -> Array:
+    """Draw inverse(uniforms, *arguments). A family's parameters are known, so the engine can."""
+    leaves, tree = jax.tree.flatten(arguments)
+    return _sampler_for(len(leaves))(key, *leaves, inverse=inverse, tree=tree, **options)
 
 
 def _from_family(
@@ -148,36 +158,24 @@ def _from_family(
     with standard_promotion():
         first = _levels(*lax.stop_gradient((*tails, low, high)))
         is_hard = is_ordered & ~_is_resolved(first.mass, first.scale) & ~jnp.isnan(first.mass)
+    options = {"shape": shape, "dtype": low.dtype, "out_sharding": out_sharding}
     if not is_traced(is_hard) and is_hard.size and on_host(is_hard).all():
-        return compiled(
-            _hard_draw,
-            out_sharding,
-            shape,
-            as_key(key),
-            stats.truncate(law, low, high),
-            shape=shape,
-        )
+        return _in_chunks(key, _by_truncation, stats.truncate(law, low, high), **options)
     with standard_promotion():
         bounds = jnp.where(is_hard, -np.inf, low), jnp.where(is_hard, np.inf, high)
         levels = _levels(*tails, *bounds)
-        leaves, tree = jax.tree.flatten((law, *bounds, levels, is_ordered & (levels.mass > 0)))
-    options: Any = {"shape": shape, "out_sharding": out_sharding}
-    x = _frozen_sampler(len(leaves))(key, *leaves, dtype=low.dtype, tree=tree, **options)
+        valid = is_ordered & (levels.mass > 0)
+    x = _in_chunks(key, _by_own_tails, law, *bounds, levels, valid, **options)
     if not is_traced(is_hard) and not on_host(is_hard).any():
         return x
-    hard = stats.truncate(law, low, high)
-    return compiled(
-        _with_hard_ones, out_sharding, shape, jax.random.clone(as_key(key)), hard, is_hard, x
-    )
-
-
-def _hard_draw(key: Array, law: Distribution, *, shape: Shape) -> Array:
-    return law._quantile(*uniform_and_rest(key, shape, as_dtype(None)))
+    arguments = jax.random.clone(as_key(key)), stats.truncate(law, low, high), is_hard, x
+    return compiled(_with_hard_ones, out_sharding, shape, *arguments)
 
 
 def _with_hard_ones(key: Array, law: Distribution, is_hard: Array, x: Array) -> Array:
     def mended() -> Array:
-        return jnp.where(is_hard, _hard_draw(key, law, shape=x.shape), x)
+        hard = _in_chunks(key, _by_truncation, law, shape=x.shape, dtype=x.dtype)
+        return jnp.where(is_hard, hard, x)
 
     return lax.cond(any_in_batch(is_hard), mended, lambda: x)
 

@@ -269,7 +269,7 @@ def truncate(law: Distribution, low: ArrayLike = -np.inf, high: ArrayLike = np.i
     as_shape(None, law=law._batch_shape(), low=low.shape, high=high.shape)
     is_concrete = not any(map(is_traced, jax.tree.leaves((law, low, high))))
     now = jax.core.eval_context() if is_concrete else contextlib.nullcontext()
-    with now, standard_promotion():
+    with now, standard_promotion(), jax.transfer_guard_host_to_device("allow"):
         low = namespace(low, high).where(require_ordered("truncate", low, high), low, np.nan)
         result, log_mass = _cut(law, *on_device((low, high)))
     message = (
