@@ -42,6 +42,10 @@ def table(head, rows):
     return "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
 
 
+def without_last_column(text):
+    return re.sub(r"(?m)^(\|.*\|)[^|]*\|$", r"\1", text)
+
+
 def duration(row):
     ns = row["results"]["jaxsim"]["ns_per_draw"]
     unit, size = next((pair for pair in [("ms", 1e6), ("us", 1e3)] if ns >= pair[1]), ("ns", 1))
@@ -155,7 +159,7 @@ def sections(records, gpu):
             ["job", "the faster peer", "jaxsim's speed"],
             ([job, peer, times(ratio)] for ratio, job, peer in losses),
         ),
-        "gpu": re.search(r"^jaxsim /.*\n\n(\|.*\n)+", gpu, re.M)[0].strip(),
+        "gpu": without_last_column(re.search(r"^jaxsim /.*\n\n(\|.*\n)+", gpu, re.M)[0].strip()),
     }
 
 
