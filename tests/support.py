@@ -49,7 +49,8 @@ def assert_independent(x, y, bins=8):
     cells = [
         np.searchsorted(np.unique(np.quantile(v, np.arange(1, bins) / bins)), v) for v in (x, y)
     ]
-    table = stats.contingency.crosstab(*cells).count
+    table = np.bincount(cells[0] * bins + cells[1], minlength=bins**2).reshape(bins, bins)
+    table = table[table.any(1)][:, table.any(0)]
     assert min(table.shape) == 1 or stats.chi2_contingency(table).pvalue > ALPHA, table
 
 

@@ -215,7 +215,11 @@ def test_jax_debugging_modes_find_nothing(entry, key):
         assert_same(result, expected)
 
 
-@sweep(lambda entry: entry.gradient == "yes", quick=SWEPT)
+#: These are plain arithmetic on other samplers' draws, and slow to compile with a gradient.
+COMPOSITES = {f"random.{name}" for name in ("ball", "dirichlet", "f", "noncentral_f", "wishart")}
+
+
+@sweep(lambda entry: entry.gradient == "yes", quick={*SWEPT} - COMPOSITES)
 def test_gradients_are_unbiased(entry, key):
     """d/dparameter of E sin(X + 1), against differences of the reference law's integral."""
 

@@ -9,7 +9,7 @@ import pytest
 from jax.experimental import checkify
 
 from jaxsim import random
-from tests.support import assert_same
+from tests.support import assert_same, slow_after
 
 
 def words(tree):
@@ -31,8 +31,13 @@ def derived(r, key):
     ]
 
 
-@pytest.mark.parametrize("partitionable", [True, False])
-@pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
+TYPED, RAW = jax.random.key, jax.random.PRNGKey
+
+
+@pytest.mark.parametrize(
+    ("make", "partitionable"),
+    slow_after(2, [(TYPED, True), (RAW, False), (TYPED, False), (RAW, True)]),
+)
 def test_the_keys_are_jax_s(make, partitionable):
     with jax.threefry_partitionable(partitionable):
         ours, theirs = (

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxsim import montecarlo, random
-from tests.support import SIGMAS, assert_same, assert_share, temporary_bytes
+from tests.support import SIGMAS, assert_same, assert_share, slow_after, temporary_bytes
 
 GAUSSIAN = 0.746824132812427
 
@@ -44,7 +44,7 @@ def test_vector_integrands_over_a_box(key):
     )
 
 
-@pytest.mark.parametrize("antithetic", [False, True])
+@pytest.mark.parametrize("antithetic", slow_after(1, [True, False]))
 def test_intervals_cover_95_percent_of_the_time(key, antithetic):
     def interval(key):
         return montecarlo.integrate(key, bell, 0, 1, 1000, antithetic=antithetic).interval(0.95)

@@ -68,7 +68,7 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_after(7, [*EDGES]))
+@pytest.mark.parametrize("name", slow_after(3, [*EDGES]))
 def test_edges_get_jax_s_answer_and_never_raise(name, key):
     call, x = EDGES[name][0], jnp.array(EDGES[name][1])
     expected = call(key, x)

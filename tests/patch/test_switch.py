@@ -46,7 +46,7 @@ def test_switching_back_compiles_nothing_again(key):
     assert len(traces) == 2
 
 
-@pytest.mark.parametrize("partitionable", [True, False])
+@pytest.mark.parametrize("partitionable", slow_after(1, [True, False]))
 def test_without_samplers_only_the_loop_of_the_hash_goes(key, partitionable):
     def program(key):
         many = jax.random.split(key, 9)

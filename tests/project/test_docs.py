@@ -73,7 +73,8 @@ def test_every_public_function_documents_its_arguments_and_its_result():
             assert "Returns:" in value.__doc__, name
 
 
-@pytest.mark.parametrize("name", slow_after(1, FIGURES))
+@pytest.mark.slow  # CI runs them all the same, as it builds the gallery.
+@pytest.mark.parametrize("name", FIGURES)
 def test_example_saves_its_figure(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
