@@ -30,8 +30,7 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 PAGES.sort(key=lambda page: page.name not in ("README.md", "getting-started.md"))
-FIGURES = ["tour"]
-FIGURES += sorted({p.stem for p in ROOT.glob("examples/*.py")} - {*FIGURES, "common", "cluster"})
+FIGURES = sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"common", "cluster"})
 #: Other quick tests compile these already, so their examples run in the slow suite.
 RARER = [
     name
