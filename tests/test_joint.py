@@ -9,14 +9,15 @@ from jax import lax
 
 from tests.golden import COUNT
 from tests.joint import JOINT
-from tests.support import as_accelerator, assert_same
+from tests.support import as_accelerator, assert_same, slow_after
 from tests.test_contract import strict
 
 EACH = pytest.mark.parametrize("draw", JOINT.values(), ids=JOINT)
 
 
-@EACH
-def test_vmap_equals_a_loop(draw, key):
+@pytest.mark.parametrize("name", slow_after(3, sorted(JOINT, key=lambda name: " " in name)))
+def test_vmap_equals_a_loop(name, key):
+    draw = JOINT[name]
     keys = jax.random.split(key, 3)
     with strict():
         assert_same(

@@ -54,7 +54,11 @@ def parameter_sets(entry):
     return [own, *(scaled if "tokens" in entry.name else OTHERS.get(entry.name.split()[0], scaled))]
 
 
-@sweep(quick=SWEPT)
+#: The quick suite fits the default methods. It pins the others by their golden values.
+QUICK = [name for name in SWEPT if " " not in name or name.endswith((" small", " inversion"))]
+
+
+@sweep(quick=QUICK)
 def test_neighbours_fit_their_own_laws_and_are_independent(entry, key):
     sets = parameter_sets(entry)
     given = [np.array(column)[PATTERN] for column in zip(*sets, strict=True)]

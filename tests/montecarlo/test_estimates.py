@@ -21,6 +21,7 @@ def assert_covers(estimate, truth):
     ).all()
 
 
+@pytest.mark.slow
 def test_the_two_integrals(key):
     plain, mirrored = (
         montecarlo.integrate(key, bell, 0, 1, 1_000_002, antithetic=a) for a in (False, True)
