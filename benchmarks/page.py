@@ -144,7 +144,7 @@ def sections(records, gpu):
         for peer in peers(row)
         if speedup(row, peer) < LOSS
     )
-    ways = ["import", "`patch()`", "`patch(samplers=False)`", "Philox keys", "Numba", "compiling"]
+    ways = ["import", "`patch()`", "same values", "Philox keys", "Numba", "compiling"]
     return {
         "machine": f"The machine has {machine}, and runs {versions}, with no XLA flags.",
         "conclusion": conclusion(rows["programs"])
