@@ -60,14 +60,17 @@ class _Interval(NamedTuple):
 @standard_promotion()
 def _interval(law: Distribution, low: Array, high: Array) -> _Interval:
     shape = jnp.broadcast_shapes(low.shape, high.shape, law._batch_shape())
-    ends = jnp.stack([jnp.broadcast_to(x, shape) for x in (low, high)])
+    fixed, (first, last) = lax.stop_gradient(law), lax.stop_gradient(law).support()
+    # On an explicit mesh, these zeros give every array the sharding of the parameters and bounds.
+    zeros = sum(jnp.zeros_like(x, low.dtype) for x in (first, last, low, high))
+    low, high, first, last = (jnp.broadcast_to(x + zeros, shape) for x in (low, high, first, last))
+    ends = jnp.stack([low, high])
     tails = law._log_tails(ends)
     log_mass = law._log_mass(ends, tails)
     scale = lax.stop_gradient(jnp.minimum(tails[1][0], tails[0][1]))
     condition = (1 - scale) * jnp.exp(scale - lax.stop_gradient(log_mass))
     is_good = condition <= _LARGEST_CONDITION
 
-    fixed, (first, last) = lax.stop_gradient(law), lax.stop_gradient(law).support()
     inner = (
         jnp.where(ends[0] < first - law.is_discrete, first - law.is_discrete, ends[0]),
         jnp.where(ends[1] > last, last, ends[1]),
