@@ -54,7 +54,7 @@ def parameter_sets(entry):
     return [own, *(scaled if "tokens" in entry.name else OTHERS.get(entry.name.split()[0], scaled))]
 
 
-#: The quick suite fits the default methods. It pins the others by their golden values.
+#: The quick suite fits the default methods and inversion. It pins the rest by their golden values.
 QUICK = [name for name in SWEPT if " " not in name or name.endswith((" small", " inversion"))]
 
 

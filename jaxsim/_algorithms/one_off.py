@@ -107,15 +107,15 @@ def _in_float32(weights: Array, high: Array) -> Array:
 
     This is one fusion with the hash, in vectors of full width.
     """
-    sums = [*itertools.accumulate(jnp.unstack(weights, axis=-1))]
+    terms = jnp.unstack(weights, axis=-1)
+    sums = [*itertools.accumulate(terms)]
     total = sums[-1]
     level = high.astype(np.int32).astype(np.float32) * 2.0**-31 * total
     # Each sum, the total and the level are rounded, and the low word is left out.
     index, is_open, _ = _locate(sums, level, total * ((len(sums) + 2) * 2.0**-23))
     # The slack of a tiny total underflows, and a huge total overflows. Valid weights may have both.
     is_open |= (total < 2.0**-64) | (total == np.inf)
-    valid = _are_valid(jnp.unstack(weights, axis=-1))
-    return jnp.where(valid, jnp.where(is_open, _OPEN, index), _INVALID)
+    return jnp.where(_are_valid(terms), jnp.where(is_open, _OPEN, index), _INVALID)
 
 
 def _by_search(weights: Array, position: U64) -> Array:

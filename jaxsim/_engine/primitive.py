@@ -193,7 +193,9 @@ def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple
 
     is_mapped = Trait.KEYLESS | Trait.LOOPS in job.traits
     kernel = _WithDerivatives(job.kernel, tuple(scalars[i] for i in moving), is_mapped)
-    is_known = {jnp.issubdtype(x, jnp.inexact) for x in jax.tree.leaves(job.scalar)} == {True}
+    # The derivatives of floats have their types, so the new kernel need not be traced for those.
+    dtypes = jax.tree.leaves(job.scalar)
+    is_known = bool(dtypes) and all(jnp.issubdtype(x, jnp.inexact) for x in dtypes)
     types = (job.scalar, (job.scalar,) * len(moving)) if is_known else None
     value, derivatives = run_job(dataclasses.replace(job, kernel=kernel, scalar=types), operands)
     value, *derivatives = map(jax.tree.leaves, (value, *derivatives))

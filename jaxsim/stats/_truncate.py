@@ -60,7 +60,8 @@ class _Interval(NamedTuple):
 @standard_promotion()
 def _interval(law: Distribution, low: Array, high: Array) -> _Interval:
     shape = jnp.broadcast_shapes(low.shape, high.shape, law._batch_shape())
-    fixed, (first, last) = lax.stop_gradient(law), lax.stop_gradient(law).support()
+    fixed = lax.stop_gradient(law)
+    first, last = fixed.support()
     # On an explicit mesh, these zeros give every array the sharding of the parameters and bounds.
     zeros = sum(jnp.zeros_like(x, low.dtype) for x in (first, last, low, high))
     low, high, first, last = (jnp.broadcast_to(x + zeros, shape) for x in (low, high, first, last))
