@@ -1,0 +1,201 @@
+"""Running a traced program with values of our own, through jit, branches and loops.
+
+A subclass of `Interpreter` says what a value is, and what one plain equation does to values. This
+file holds the walk itself. A value is a pytree whose `value` is the array of the original program.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+
+from .._backend import internals
+from .._backend.internals import Form
+from .._backend.modes import varying_like
+from .._types import Array, PyTree
+from .loops import select
+
+#: Where an equation stands: its number, after those of the equations and bodies around it.
+Place: TypeAlias = tuple[int, ...]
+
+
+class Step(NamedTuple):
+    """An equation, with the program that holds it."""
+
+    jaxpr: Any
+    equation: Any
+    place: Place
+
+    @property
+    def form(self) -> Form:
+        return internals.form_of(self.equation)
+
+    def apply(self, arrays: Sequence[Any]) -> list[Array]:
+        """Compute what the original program does here."""
+        return internals.run_equation(self.jaxpr, self.equation, list(arrays))
+
+    def bind(self, *arrays: Any, **changes: Any) -> list[Array]:
+        """Apply the primitive to arrays of other types or shapes."""
+        return jax.tree.leaves(
+            self.equation.primitive.bind(*arrays, **self.equation.params | changes)
+        )
+
+    @property
+    def bodies(self) -> list[Any]:
+        """The programs inside: the branches, a loop's test and then its body, or the function."""
+        parameters = self.equation.params
+        if self.form is Form.COND:
+            return list(parameters["branches"])
+        if self.form is Form.WHILE:
+            return [parameters["cond_jaxpr"], parameters["body_jaxpr"]]
+        if self.form in (Form.JIT, Form.SCAN, Form.WRAPPED):
+            return [parameters.get("call_jaxpr") or parameters["jaxpr"]]
+        return []
+
+    def inner_steps(self) -> Iterator["Step"]:
+        """Yield the steps inside this one, at any depth."""
+        for number, body in enumerate(self.bodies):
+            yield from all_steps(body, (*self.place, number))
+
+
+def steps(closed: Any, place: Place = ()) -> list[Step]:
+    """Return the steps at the top of a program."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    return [Step(jaxpr, equation, (*place, i)) for i, equation in enumerate(jaxpr.eqns)]
+
+
+def all_steps(closed: Any, place: Place = ()) -> Iterator[Step]:
+    """Yield the steps of a program, at any depth."""
+    for step in steps(closed, place):
+        yield step
+        yield from step.inner_steps()
+
+
+def walk(
+    closed: Any,
+    arguments: Sequence[Any],
+    constant: Callable[[Any], Any],
+    apply: Callable[[Step, list[Any]], Sequence[Any]],
+    place: Place = (),
+) -> list[Any]:
+    """Return the results of a program in which apply(step, operands) stands for each equation."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    given = [*map(constant, getattr(closed, "consts", ())), *arguments]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(variable: Any) -> Any:
+        return constant(variable.val) if isinstance(variable, Literal) else known[variable]
+
+    for step in steps(closed, place):
+        with internals.context_of(step.equation):
+            results = apply(step, [*map(read, step.equation.invars)])
+        known.update(zip(step.equation.outvars, results, strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def loop_parts(step: Step, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """Cut a loop's operands into three.
+
+    Those of a scan are its constants, its carry and its inputs. Those of a while loop are the
+    constants of its test, those of its body, and its carry.
+    """
+    if step.form is Form.SCAN:
+        first, second = internals.scan_sizes(step.equation)
+    else:
+        first, second = (step.equation.params[f"{x}_nconsts"] for x in ("cond", "body"))
+    return operands[:first], operands[first : first + second], operands[first + second :]
+
+
+class Interpreter:
+    """One run of a program."""
+
+    #: What the run has gathered so far. It is carried through branches and loops.
+    state: PyTree = ()
+
+    def __init__(self, inputs: dict[Place, Array] | None = None) -> None:
+        #: Arrays for single equations, each with a first axis for every scan around its equation.
+        self.inputs = inputs or {}
+
+    def constant(self, x: Any) -> Any:
+        """Make a value of a plain array."""
+        raise NotImplementedError
+
+    def equation(self, step: Step, operands: list[Any]) -> Sequence[Any]:
+        """Apply an equation that is not control flow."""
+        raise NotImplementedError
+
+    def is_involved(self, step: Step, operands: list[Any]) -> bool:
+        """Whether an equation needs more than to run as it is."""
+        raise NotImplementedError
+
+    def filled(self, x: Any) -> Any:
+        """Return x with all its optional parts, since every path must give one structure."""
+        return x
+
+    def decided_by(self, results: list[Any], test: Any) -> list[Any]:
+        """Return the results of a branch or a loop whose course depended on `test`."""
+        return results
+
+    def run(self, closed: Any, arguments: Sequence[Any], place: Place = ()) -> list[Any]:
+        return walk(closed, arguments, self.constant, self._apply, place)
+
+    def _apply(self, step: Step, operands: list[Any]) -> Sequence[Any]:
+        if not self.is_involved(step, operands):
+            return [*map(self.constant, step.apply([x.value for x in operands]))]
+        if step.form is Form.JIT:
+            return self.run(step.bodies[0], operands, (*step.place, 0))
+        rules = {Form.COND: self.cond, Form.WHILE: self.while_loop, Form.SCAN: self.scan}
+        return rules.get(step.form, self.equation)(step, operands)
+
+    def _body(self, step: Step, number: int, state: PyTree, operands: list[Any]) -> tuple[Any, Any]:
+        self.state = state
+        results = self.run(step.bodies[number], operands, (*step.place, number))
+        return varying_like(self.state, operands), [*map(self.filled, results)]
+
+    def cond(self, step: Step, operands: list[Any]) -> list[Any]:
+        index, *arguments = operands
+        branches = [
+            functools.partial(self._body, step, number, self.state, arguments)
+            for number in range(len(step.bodies))
+        ]
+        self.state, results = lax.switch(index.value, branches)
+        return self.decided_by(results, index)
+
+    def while_loop(self, step: Step, operands: list[Any]) -> list[Any]:
+        for_test, for_body, start = loop_parts(step, operands)
+
+        def goes_on(state: PyTree, carry: list[Any]) -> tuple[PyTree, Any]:
+            state, (test,) = self._body(step, 0, state, for_test + carry)
+            return state, test
+
+        def turn(both: tuple[PyTree, list[Any]]) -> tuple[PyTree, list[Any]]:
+            state, test = goes_on(*both)
+            state, new = self._body(step, 1, state, for_body + both[1])
+            new = self.decided_by(new, test)
+            # Under vmap, each member of the batch stops by itself.
+            return state, select(test.value, new, both[1]) if jnp.ndim(test.value) else new
+
+        first = varying_like(self.state, operands), [*map(self.filled, start)]
+        state, end = lax.while_loop(lambda both: jnp.any(goes_on(*both)[1].value), turn, first)
+        self.state, test = goes_on(state, end)
+        return self.decided_by(end, test)
+
+    def scan(self, step: Step, operands: list[Any]) -> list[Any]:
+        constants, start, rows = loop_parts(step, operands)
+        inputs, depth = self.inputs, len(step.place)
+        own = {place: x for place, x in inputs.items() if place[:depth] == step.place}
+
+        def turn(both: tuple[PyTree, list[Any]], now: tuple[Any, list[Any]]) -> tuple[Any, Any]:
+            self.inputs = now[0]
+            state, results = self._body(step, 0, both[0], constants + both[1] + now[1])
+            return (state, results[: len(start)]), results[len(start) :]
+
+        options = {name: step.equation.params[name] for name in ("length", "reverse", "unroll")}
+        first = varying_like(self.state, operands), [*map(self.filled, start)]
+        (self.state, carry), outputs = lax.scan(turn, first, (own, rows), **options)
+        self.inputs = inputs
+        return carry + outputs
