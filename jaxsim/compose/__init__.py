@@ -1,7 +1,8 @@
 """New samplers out of samplers. A sampler is any callable used as `sampler(key, shape=shape)`."""
 
 from .._stored import publish as _publish
-from ._combine import convolution, mixture
+from ._convolution import convolution
+from ._mixture import mixture
 from ._order import maximum, minimum, order_statistic
 from ._truncated import truncated
 

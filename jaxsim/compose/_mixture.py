@@ -1,28 +1,22 @@
-"""Mixtures and sums of samplers."""
+"""Mixtures of samplers."""
 
 import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
-from .._arguments.arrays import is_traced, on_host, shape_of
-from .._arguments.domains import WHOLE
+from .._arguments.arrays import shape_of
 from .._arguments.failures import fail_unless, flagged
 from .._arguments.keys import as_key
 from .._arguments.shapes import as_shape, widened
-from .._backend.modes import varying_like, zeros_like_output
 from .._backend.workarounds import materialize
 from .._bits.stream import threefry_key
 from .._distribution.base import Distribution
 from .._distribution.convert import as_sampler, batch_shape
 from .._engine.keys import fold_in
-from .._engine.loops import MOST_STEPS, max_in_batch, select
-from .._engine.paths import Sum
-from .._engine.user_functions import compiled, draw_from, summable
-from .._math.gradients import no_gradient
+from .._engine.loops import select
+from .._engine.user_functions import compiled, draw_from
 from .._types import Array, ArrayLike, Sampler, Shape, ShapeLike, Sharding
 from ..methods import AliasTable, alias_table
 
@@ -100,64 +94,3 @@ def mixture(
     return compiled(
         _mix, out_sharding, shape, as_key(key), alias_table(weights), parts, shape=shape
     )
-
-
-_TERMS = WHOLE.up_to(MOST_STEPS)
-
-
-def _convolve(key: Array, sampler: Sampler, n: Array, *, shape: Shape, most: int | None) -> Array:
-    key, valid = threefry_key(key), _TERMS.holds(n)
-    n = jnp.where(valid, no_gradient("The lengths of sums", n), 0).astype(np.int32)
-    draw = jax.jit(lambda i: draw_from(sampler, key, i, shape))
-    first, _ = zeros_like_output(draw, jnp.zeros((), np.int32))
-    is_float = jnp.issubdtype(first.dtype, jnp.inexact)
-
-    def add(i: Array, total: Sum) -> Sum:
-        def term() -> list[Array]:
-            x, failed = draw(jnp.asarray(i, np.int32))
-            pair = [fail_unless(~failed, summable(x))] if is_float else [summable(x), failed]
-            return select(jnp.broadcast_to(i < n, shape), pair, [*map(jnp.zeros_like, pair)])
-
-        return total.plus(*materialize(term))
-
-    start = varying_like(Sum.zero(summable(first)), first, n)
-    total = lax.fori_loop(0, max_in_batch(n) if most is None else most, add, start).value
-    valid = jnp.broadcast_to(valid, shape)
-    total = fail_unless(valid, total.astype(first.dtype) if is_float else total)
-    return flagged(total, ~fail_unless(valid, jnp.ones_like(total, bool)))
-
-
-def convolution(
-    key: Array,
-    sampler: Sampler | Distribution,
-    n: ArrayLike,
-    shape: ShapeLike = (),
-    *,
-    out_sharding: Sharding = None,
-) -> Array:
-    """Draw the sum of n independent draws, in memory that does not grow with n.
-
-    Float sums are compensated, and an integer sum is -1 if it overflows or a term has failed.
-
-    Args:
-        key: a PRNG key.
-        sampler: a distribution, or a function that is called as `sampler(key, shape=shape)`.
-        n: whole numbers up to 2^24 that broadcast against `shape`. Reverse-mode gradients need them
-            concrete.
-        shape: the shape of the draws.
-        out_sharding: where the draws live, on several devices.
-
-    Returns:
-        Sums of shape `shape`, in the type of the terms.
-
-    >>> three_dice = compose.convolution(key, stats.randint(1, 7), 3, (5,))
-    >>> print(three_dice)
-    [11 14 11 13 10]
-    """
-    n = _TERMS.read("convolution", "n", n, np.float32)
-    shape, most = (
-        widened(shape, n=n.shape, sampler=batch_shape(sampler)),
-        None if is_traced(n) else int(np.max(on_host(n), initial=0)),
-    )
-    arguments = as_key(key), as_sampler("sampler", sampler), n
-    return compiled(_convolve, out_sharding, shape, *arguments, shape=shape, most=most)

@@ -87,3 +87,34 @@ def test_a_failed_count_fails_its_sum_but_a_sign_does_not(key):
     x = compose.convolution(key, partial(random.geometric, p=1e-9), 2, 1 << 14)
     assert_share(x == -1, stats.nbinom(2, 1e-9).sf(2**31 - 3))
     assert set(compose.convolution(key, random.rademacher, 3, 99).tolist()) == {-3, -1, 1, 3}
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    slow_after(
+        2,
+        [
+            lambda key, shape: 2 * random.gamma(key, jnp.linspace(0.5, 3, 1500), shape),
+            partial(random.poisson, lam=3.0),
+            lambda key, shape: random.normal(key, shape)[::-1],
+            random.exponential,
+        ],
+    ),
+)
+def test_uneven_counts_give_the_sums_of_whole_arrays(key, sampler):
+    n = np.random.default_rng(0).negative_binomial(0.3, 0.05, (2, 1500))
+    terms = np.stack([sampler(random.fold_in(key, i), shape=n.shape) for i in range(n.max())])
+    right = np.where(np.arange(n.max())[:, None, None] < n, terms, 0).sum(0, dtype=float)
+    for draw in (compose.convolution, jax.jit(compose.convolution, static_argnums=1)):
+        np.testing.assert_allclose(draw(key, sampler, n), right, rtol=1e-5, atol=1e-5)
+
+
+def test_uneven_counts_draw_in_tiles_and_keep_their_gradient(key):
+    n = np.r_[np.ones(4095, int), 300]
+
+    def sums(scale):
+        return compose.convolution(key, lambda k, shape: scale * random.uniform(k, shape), n)
+
+    assert "f32[512]" in str(jax.make_jaxpr(sums)(2.0))
+    value, slope = jax.value_and_grad(lambda scale: sums(scale).sum())(2.0)
+    np.testing.assert_allclose(slope, value / 2, rtol=1e-5)
