@@ -128,6 +128,16 @@ def loop_variant_zero():
     return bool(re.search(r"u32\[25,64,2\]\S* fusion\(\)", text))
 
 
+def stored_keys():
+    def walk(keys):
+        return lax.scan(lambda x, key: (x, random.split(key)), 0, keys)
+
+    keys = random.split(random.key(0), (4096, 80))
+    stored = seconds(jax.vmap(walk), keys)
+    with replaced(workarounds.stored_keys, lambda words: words):
+        return seconds(jax.vmap(walk), keys) > 1.3 * stored
+
+
 def slice_rows():
     text = compiled(lambda x, i: lax.dynamic_slice_in_dim(x, i, 8), FLOATS.astype(jnp.bfloat16), 0)
     return bool(re.search(rf"f32\[{FLOATS.size}\]", text))
@@ -147,6 +157,7 @@ PROBES = [
     opaque,
     rounded,
     materialize,
+    stored_keys,
     stored,
     has_vector_lookups,
     reduce_in_one_kernel,

@@ -20,7 +20,7 @@ from .._arguments.checks import checked
 from .._arguments.domains import FINITE
 from .._arguments.dtypes import working_dtype
 from .._arguments.failures import fail_unless
-from .._backend.modes import size_bound, standard_promotion
+from .._backend.modes import is_symbolic, size_bound, standard_promotion
 from .._engine.loops import any_in_batch, iterate
 from .._math.elementary import safe_sqrt
 from .._math.gradients import no_gradient
@@ -73,6 +73,10 @@ def _otherwise(is_good: Array, first: PyTree, second: Callable[[], PyTree]) -> P
     return lax.cond(any_in_batch(~is_good), mended, lambda: first)
 
 
+def _whole_or_nan(factor: Array) -> Array:
+    return fail_unless(_each(jnp.isfinite(factor)), factor)
+
+
 def _symmetric(cov: Array) -> Array:
     return cov / 2 + cov.mT / 2
 
@@ -117,11 +121,30 @@ def _by_cholesky(cov: Array, eps: float) -> Array:
         factor = jnp.linalg.cholesky(_symmetric(cov) + shift)
         return jnp.where(_is_rounding_noise(cov, values, eps), factor, np.nan)
 
-    factor = _jittered_cholesky(_symmetric(cov), eps)
-    return _otherwise(_is_symmetric(cov, eps) & _each(jnp.isfinite(factor)), factor, shifted)
+    def mended() -> Array:
+        factor = _jittered_cholesky(_symmetric(cov), plain, eps)
+        is_good = _is_symmetric(cov, eps) & _each(jnp.isfinite(factor))
+        return _whole_or_nan(_otherwise(is_good, factor, shifted))
+
+    plain = lax.linalg.cholesky(_symmetric(cov), symmetrize_input=False)
+    if is_symbolic(cov.shape[-1]):
+        return mended()
+    return _otherwise(_is_plainly_good(cov, plain), plain, mended)
 
 
-def _jittered_cholesky(cov: Array, eps: float) -> Array:
+def _is_plainly_good(cov: Array, factor: Array) -> Array:
+    """Whether a matrix needs no mending, by a test of one pass that nearly all good ones meet.
+
+    The diagonal of the factor is at most the standard deviations, and is NaN if there is none.
+    """
+    size = cov.shape[-1]
+    flat = factor.reshape(*factor.shape[:-2], size * size)
+    roots = lax.slice_in_dim(flat, 0, None, size + 1, flat.ndim - 1)[..., None]
+    bound = _ASYMMETRY * roots * roots.mT
+    return _each((abs(cov - cov.mT) <= bound) & (bound < np.inf))
+
+
+def _jittered_cholesky(cov: Array, plain: Array, eps: float) -> Array:
     """If rounding has made it indefinite, its variances are raised by the least that mends it."""
     size, variances = cov.shape[-1], _variances(cov)
 
@@ -139,7 +162,7 @@ def _jittered_cholesky(cov: Array, eps: float) -> Array:
     # Rounding every entry moves an eigenvalue of the correlations by up to `size` units.
     own_eps = float(np.finfo(cov.dtype).eps)
     most_units = 4 * min(size_bound(size), _LARGEST) * eps / own_eps
-    return iterate(attempt, jnp.linalg.cholesky(cov), fails, math.ceil(math.log(most_units, 4)) + 1)
+    return iterate(attempt, plain, fails, math.ceil(math.log(most_units, 4)) + 1)
 
 
 @_by_cholesky.defjvp
@@ -224,8 +247,9 @@ def _spectrum_jvp(
 @jax.jit(static_argnums=(1, 2))
 @standard_promotion()
 def _factor(cov: Array, eps: float, method: Factorization) -> Array:
-    factor = _by_cholesky(cov, eps) if method == "cholesky" else _by_spectrum(cov, eps, method)
-    return fail_unless(_each(jnp.isfinite(factor)), factor)
+    if method == "cholesky":
+        return _by_cholesky(cov, eps)
+    return _whole_or_nan(_by_spectrum(cov, eps, method))
 
 
 def _what_is_wrong(cov: np.ndarray) -> str:

@@ -1,13 +1,16 @@
 """Guide tables: most searches end at their first lookup (Chen and Asau, 1974)."""
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend.modes import namespace, standard_promotion
+from .._backend.modes import namespace, size_bound, standard_promotion
 from .._backend.target import target
+from .._backend.workarounds import materialize
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import take
@@ -16,9 +19,12 @@ from .._engine.pairs import in_pairs
 from .._engine.retry import retry
 from .._types import Array, Numbers
 from .search import binary_search, draw_position, read_ends
-from .weights import less
+from .weights import from_words, less, to_words
 
 _UNSETTLED = np.uint32(1 << 31)
+#: Picking out the unsettled elements pays from this many draws on, and from an eighth of the
+#: outcomes, since a large table has few buckets for each.
+_RETRIED_FROM = 1 << 16
 
 
 class _Layout(NamedTuple):
@@ -82,14 +88,16 @@ def guided_search(stream: Stream, ends: U64, guide: Array) -> Array:
     flag = np.uint32(1 << layout.outcome)
 
     def by_guide(stream: Stream) -> Array:
-        bucket, place = layout.split(draw_position(stream, ends.high.size).high)
+        bucket, place = layout.split(draw(stream).high)
         margin = take(guide, bucket) - (place << layout.outcome + 1)
         unsure = ((margin & flag) != 0) | (margin >> layout.outcome + 1 == 0)
         return jnp.where(unsure, _UNSETTLED, (margin & (flag - 1)) + (margin >> 31))
 
-    def in_bucket(stream: Stream) -> Array:
+    def draw(stream: Stream) -> U64:
+        return draw_position(stream, ends.high.size)
+
+    def in_bucket(position: U64) -> Array:
         """A binary search whose whole state is one word: the least outcome left, and a flag."""
-        position = draw_position(stream, ends.high.size)
 
         def bounds() -> list[Array]:
             bucket, _ = layout.split(position.high)
@@ -106,12 +114,16 @@ def guided_search(stream: Stream, ends: U64, guide: Array) -> Array:
         return iterate(settle_bit, bounds()[0] | _UNSETTLED, lambda i: i >= _UNSETTLED, 32)
 
     def search(stream: Stream, squeeze: bool = False) -> Array:
-        return in_pairs(stream, by_guide) if squeeze else in_bucket(stream)
+        return in_pairs(stream, by_guide) if squeeze else in_bucket(draw(stream))
 
     if target().branch_free:
-        return binary_search(ends, draw_position(stream, ends.high.size))
+        return binary_search(ends, draw(stream))
     if not target().cpu:  # A pass over all elements costs less than the kernels that pick a few.
-        return in_bucket(stream)
+        return in_bucket(draw(stream))
+    if size_bound(math.prod(stream.shape)) < max(_RETRIED_FROM, ends.high.size // 8):
+        with jax.enable_x64():  # One array takes one pass of the hash, and two would take two.
+            stored = to_words(materialize(lambda: in_pairs(stream, lambda x: from_words(draw(x)))))
+        return in_bucket(stored)
     return retry(
         search, stream, has_squeeze=True, is_pending=lambda i: i == _UNSETTLED, max_attempts=1
     )

@@ -11,7 +11,8 @@ weights give the same table. Each stage needs one sum of the stage before:
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -108,8 +109,8 @@ def masses(weights: Numbers) -> Numbers:
     return mass + jnp.where(from_end == first, rest, np.uint64(0))
 
 
-class _Survey(NamedTuple):
-    """What a pass over the weights learns. Each field needs only earlier ones of the last pass."""
+class _Totals(NamedTuple):
+    """What the stages need to know of the whole row. Each field depends only on earlier ones."""
 
     exponent: Array
     trial_sum: Array
@@ -117,47 +118,68 @@ class _Survey(NamedTuple):
     divided_sum: Array
     whole_sum: Array
     largest: Array
+    #: The place of the first of the largest masses, counted from the end.
     first: Array
-    end: Array
-    passed: Array
 
 
-def search_in_turn(
-    weight: Callable[[Numbers], Array], count: int, position: Array, *, unroll: bool = False
-) -> Array:
-    """The first outcome whose running mass exceeds `position`, reading one weight(j) at a time.
+#: Which of the totals are maxima. The others are sums.
+_IS_MAXIMUM = (True, False, False, False, False, True, True)
 
-    This is slow, but it stores nothing, and is one loop to compile: every pass runs all the stages
-    on the sums of the pass before, and the sixth has them all right. With `unroll` there is no
-    loop, and j is a constant, so that a few weights are searched in one fusion.
+
+def _terms(w: Array, from_end: Numbers, known: _Totals, count: int) -> tuple[_Totals, Array]:
+    """Return what a weight adds to each total, and its mass, given the totals known so far."""
+    (significand, exponent), shift = _parts(w), known.exponent + _room(count)
+    trial, rough = (
+        significand >> lax.min(x - exponent, np.uint64(63))
+        for x in (shift, shift - _spare(known.trial_sum, count))
+    )
+    divided = _divided(rough, _factor(lax.max(known.rough_sum, np.uint64(1))))
+    x = _topped_up(divided, known.divided_sum)
+    terms = _Totals(exponent, trial, rough, divided, x, x, (x == known.largest) * from_end)
+    return terms, x + (from_end == known.first) * (TOTAL - known.whole_sum)
+
+
+def search_unrolled(weights: Sequence[Array], position: Array) -> Array:
+    """Return the first outcome whose running mass exceeds `position`, all in one fusion."""
+    count, known = len(weights), [jnp.zeros_like(position)] * len(_IS_MAXIMUM)
+
+    def each() -> list[tuple[_Totals, Array]]:
+        places = np.arange(count, 0, -1, np.uint64)
+        return [_terms(*pair, _Totals(*known), count) for pair in zip(weights, places, strict=True)]
+
+    for k, is_maximum in enumerate(_IS_MAXIMUM):
+        known[k] = functools.reduce(lax.max if is_maximum else lax.add, (x[k] for x, _ in each()))
+    ends = itertools.accumulate(mass for _, mass in each())
+    return functools.reduce(lax.add, ((end <= position).astype(np.uint32) for end in ends))
+
+
+def search_by_passes(weights: Array, position: Array) -> Array:
+    """Do as `search_unrolled` does for one row and one position, by a pass over the row at a time.
+
+    This is slow, but it stores nothing and is very little to compile. The first passes find one
+    total each. Each of the others settles one bit of the outcome, by the mass that lies before it.
     """
+    count, totals = weights.size, len(_IS_MAXIMUM)
+    passes = totals + (count - 1).bit_length()
+    maxima = np.uint64(sum(is_maximum << k for k, is_maximum in enumerate(_IS_MAXIMUM)))
 
-    def read(last: _Survey, j: Numbers, now: _Survey) -> _Survey:
-        w, shift, place = weight(j), last.exponent + _room(count), j.astype(np.uint64)
-        rough = _scaled(w, shift - _spare(last.trial_sum, count))
-        divided = _divided(rough, _factor(jnp.maximum(last.rough_sum, 1)))
-        x = _topped_up(divided, last.divided_sum)
-        end = now.end + x + jnp.where(place == last.first, TOTAL - last.whole_sum, 0)
-        return _Survey(
-            jnp.maximum(now.exponent, _parts(w)[1]),
-            now.trial_sum + _scaled(w, shift),
-            now.rough_sum + rough,
-            now.divided_sum + divided,
-            now.whole_sum + x,
-            jnp.maximum(now.largest, x),
-            jnp.where(x > now.largest, place, now.first),
-            end,
-            now.passed + (end <= position),
-        )
+    def one_pass(state: Array) -> Array:
+        *known, found, turn = jnp.unstack(state)
+        # With this zero in them, XLA cannot compute the first terms before the loop and store them.
+        zero, step = turn >> 8, np.uint64(1 << passes - 1) >> turn
+        place, row = lax.iota(np.uint64, count) + zero, weights + zero.astype(weights.dtype)
+        terms, mass = _terms(row, count - place, _Totals(*known), count)
+        field = lax.min(turn, np.uint64(totals))
+        term = lax.select_n(field.astype(np.int32), *terms, (place < found + step) * mass)
+        total, top = lax.reduce((term, term), (np.uint64(0),) * 2, _sum_and_maximum, [0])
+        total = lax.select(maxima >> turn & 1 == 1, top, total)
+        new = lax.select(turn < totals, total, found + (total <= position) * step)
+        slot = lax.iota(np.uint64, totals + 2)
+        return jnp.where(slot == field, new, state + (slot == totals + 1))
 
-    def repeat(turns: int, step: Callable[[Numbers, _Survey], _Survey]) -> _Survey:
-        if unroll:
-            return functools.reduce(lambda now, j: step(j, now), np.arange(turns), blank)
-        return lax.fori_loop(0, turns, step, blank)
+    start = varying_like(jnp.zeros(totals + 2, np.uint64), weights, position)
+    return lax.while_loop(lambda x: x[-1] < passes, one_pass, start)[totals].astype(np.uint32)
 
-    def survey(_: Numbers, last: _Survey) -> _Survey:
-        return repeat(count, functools.partial(read, last))
 
-    zeros = _Survey(*[jnp.zeros_like(position)] * len(_Survey._fields))
-    blank = varying_like(zeros, weight(np.int32(0)))
-    return repeat(6, survey).passed.astype(np.uint32)
+def _sum_and_maximum(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, Array]:
+    return lax.add(a[0], b[0]), lax.max(a[1], b[1])

@@ -26,25 +26,26 @@ from .._bits.transforms import U64
 from .._engine.devices import take
 from .._engine.loops import any_in_batch
 from .._engine.pairs import in_pairs
-from .._math.exact import serial_cumsum
+from .._math.exact import compensated_cumsum, serial_cumsum
 from .._math.rows import is_short, row_sum
 from .._math.wide import Wide, scaled
 from .._types import Array
-from .masses import search_in_turn
+from .masses import search_by_passes, search_unrolled
 from .search import binary_search, cumulative, draw_position
-from .weights import from_words
+from .weights import MOST_UNROLLED, from_words
 
-#: Up to this many terms are added one by one, all in a single pass over the elements.
-_UNROLLED = 32
-#: float32 sums leave about count^2 2^-21 of the elements open, and settling one takes a pass over
-#: them all. They are used while draws * count^2 is at most this, so that most calls have none.
+#: float32 sums leave about count^2 2^-22 of the elements open, and settling one takes a pass over
+#: them all. Those passes cost little beside the draws while draws * count is at most this.
 _MOST_FOR_FLOAT32 = 1 << 19
-#: Likewise for a search of float64 sums, which leaves about count^2 2^-50 open.
-_MOST_FOR_SEARCH = 1 << 46
+#: A search of float64 sums leaves about count^2 2^-56 open, and settling one takes many passes over
+#: the weights. It is used while draws * count^2 is at most this, so that most calls have none.
+_MOST_FOR_SEARCH = 1 << 52
+#: Plain float64 sums leave 128 times as many open. Up to this count that is cheaper than mending.
+_MOST_FOR_PLAIN_SUMS = 1 << 15
 #: A long row is summed afresh for each draw, if it has no more draws than this.
 _READS = 4
 #: From this many draws on, laying the positions out in pairs pays.
-_PAIRED_FROM = 1 << 12
+_PAIRED_FROM = 1 << 9
 ToWeights: TypeAlias = Callable[[Array], Array]
 _OPEN, _INVALID = np.uint32(1 << 31), np.uint32(1 << 30)
 
@@ -57,7 +58,7 @@ class _Found(NamedTuple):
 
 
 def _running(terms: Array) -> list[Array] | Array:
-    if terms.shape[-1] > _UNROLLED:
+    if terms.shape[-1] > MOST_UNROLLED:
         return jnp.cumsum(terms.astype(np.float64), axis=-1)
     return [*itertools.accumulate(terms[..., j].astype(np.float64) for j in range(terms.shape[-1]))]
 
@@ -75,21 +76,20 @@ def _locate(sums: list[Array] | Array, level: Array, slack: Array) -> _Found:
     return _Found(is_passed.sum(axis=-1, dtype=np.uint32), gap < slack, before)
 
 
-def _roughly(weights: Array, position: U64) -> Array:
+def _roughly(weights: Array, fraction: Array) -> Array:
     """The outcome, with flags. A long row is searched by blocks, and then within one block."""
     count = weights.shape[-1]
     if weights.dtype == np.float64:  # Their sum must not overflow.
         weights = scaled(weights, -Wide.of(weights.max(axis=-1, keepdims=True)).twos)
     terms, length = weights, 1
-    if count > _UNROLLED:
+    if count > MOST_UNROLLED:
         length = 1 << math.isqrt(count - 1).bit_length()
         whole, rest = jnp.split(weights.astype(np.float64), [count // length * length], axis=-1)
         terms = row_sum(whole.reshape(*weights.shape[:-1], -1, length))[..., 0]
         terms = jnp.concatenate([terms, row_sum(rest)], axis=-1)
     sums = _running(terms)
     total = sums[-1] if isinstance(sums, list) else sums[..., -1]
-    high, low = (word.astype(np.float64) for word in position)
-    level = (high * 2.0**-31 + low * 2.0**-63) * total
+    level = fraction * total
     # No sum has more roundings than this, and a mass is right to 2^-59.
     slack = total * (2 * (terms.shape[-1] + length + 4) * 2.0**-52 + count * 2.0**-58)
     index, is_open, before = _locate(sums, level, slack)
@@ -118,16 +118,31 @@ def _in_float32(weights: Array, high: Array) -> Array:
     return jnp.where(_are_valid(terms), jnp.where(is_open, _OPEN, index), _INVALID)
 
 
-def _by_search(weights: Array, position: U64) -> Array:
-    """The outcome with flags, for many draws from one long row of float32 weights."""
-    sums = serial_cumsum(weights.astype(np.float64))
-    total, ends = sums[-1], materialize(lambda: sums * (2.0**31 / sums[-1]))
-    level = materialize(lambda: position.high + position.low.astype(np.float64) * 2.0**-32)
-    index = jnp.minimum(binary_search(ends, level), weights.size - 1)
+def _by_search(weights: Array, fraction: Array) -> Array:
+    """The outcome with flags, for draws from one long row of float32 weights.
+
+    The sums do not depend on the key, so XLA moves them out of a loop if the weights are constant.
+    """
+    count = weights.size
+    is_plain = count <= _MOST_FOR_PLAIN_SUMS
+    ends = serial_cumsum(weights, np.float64) if is_plain else compensated_cumsum(weights)
+    total = ends[-1]
+    slack = total * ((count + 4) * 2.0**-51 if is_plain else 2.0**-49 + count * 2.0**-58)
+    level = materialize(lambda: fraction * total)
+    index = jnp.minimum(binary_search(ends, level), count - 1)
     before = jnp.where(index > 0, take(ends, jnp.maximum(index, 1) - 1), -np.inf)
-    gap = jnp.minimum(level - before, take(ends, index) - level)
-    is_open = gap < 2.0**31 * (weights.size + 4) * 2.0**-51
+    is_open = jnp.minimum(level - before, take(ends, index) - level) < slack
     return jnp.where((total > 0) & (total < np.inf), jnp.where(is_open, _OPEN, index), _INVALID)
+
+
+def _fraction(stream: Stream, count: int) -> Array:
+    """Return the position as a share of the whole, in float64."""
+
+    def draw(stream: Stream) -> Array:
+        high, low = (word.astype(np.float64) for word in draw_position(stream, count))
+        return high * 2.0**-31 + low * 2.0**-63
+
+    return in_pairs(stream, draw) if math.prod(stream.shape) >= _PAIRED_FROM else draw(stream)
 
 
 def _settled(index: Array, rows: Array, to_weights: ToWeights, stream: Stream) -> Array:
@@ -152,8 +167,11 @@ def _settled(index: Array, rows: Array, to_weights: ToWeights, stream: Stream) -
 
         numbered = stream.replay().numbered(stream.numbers, shape)
         alone = jax.tree.map(lambda x: own(x) if np.ndim(x) else x, numbered).consume(shape=())
-        point, weights = from_words(draw_position(alone, count)), to_weights(own(rows, 1))
-        found = search_in_turn(functools.partial(take, weights), count, point)
+        # This zero ties the search to the loop. If there is only one element, XLA would otherwise
+        # move the search out, and run it whether that element is open or not.
+        zero = lax.dynamic_index_in_dim(index, i, 0, False, allow_negative_indices=False) ^ _OPEN
+        point = from_words(draw_position(alone.consume(k0=alone.k0 | zero), count))
+        found = search_by_passes(to_weights(own(rows, 1)), point)
         return lax.dynamic_update_index_in_dim(index, found, i, 0, allow_negative_indices=False)
 
     start = varying_like(index.ravel(), rows)
@@ -182,18 +200,20 @@ def draw_index(
         return in_pairs(fresh, draw) if size_bound(draws) >= _PAIRED_FROM else draw(fresh)
 
     is_hardly_shared = size_bound(draws * count) <= _READS * size_bound(weights.size)
+    is_searched = is_single and weights.ndim == 1 and count > MOST_UNROLLED
+    is_searched = is_searched and draws * count**2 <= _MOST_FOR_SEARCH
     # On an accelerator, each draw searches a short row exactly, all in one fusion.
     is_few = target().accelerator and is_short(weights) and is_hardly_shared
     with jax.enable_x64(is_tuned or is_few or has_x64()):
-        if is_single and count <= _UNROLLED and draws * count**2 <= _MOST_FOR_FLOAT32:
+        if is_single and count <= MOST_UNROLLED and draws * count <= _MOST_FOR_FLOAT32:
             rough = _in_float32(weights, variate.half_hash(stream.replay()).high >> 1)
-        elif is_tuned and (count <= _UNROLLED or is_hardly_shared):
-            rough = _roughly(weights, position())
-        elif is_single and weights.ndim == 1 and draws * count**2 <= _MOST_FOR_SEARCH:
-            rough = _by_search(weights, position())
+        elif is_searched and (target().in_loop or not is_hardly_shared):
+            rough = _by_search(weights, _fraction(stream.replay(), count))
+        elif is_tuned and (count <= MOST_UNROLLED or is_hardly_shared):
+            rough = _roughly(weights, _fraction(stream.replay(), count))
         elif is_few:
             point, terms = from_words(position()), jnp.unstack(weights, axis=-1)
-            return search_in_turn(terms.__getitem__, count, point, unroll=True), _are_valid(terms)
+            return search_unrolled(terms, point), _are_valid(terms)
         else:
             ends, valid = cumulative(weights)
             return binary_search(ends, position()), valid

@@ -17,9 +17,12 @@ from .._math.exact import serial_cumsum
 from .._types import Array, Numbers
 from .weights import MOST_WEIGHTS, less, masses_or_any, random_bits, to_words
 
-#: From this many outcomes on, a rough guide pays for itself within one call.
-_BUCKETS_FROM = 1 << 12
-#: A point between 0 and 2^63, as two words or as a float64 in units of 2^32.
+#: From this many draws on, and a quarter as many as there are outcomes, a rough guide pays for
+#: itself within one call.
+_BUCKETS_FROM = 1 << 11
+#: A CPU searches for fewer draws than this in one fusion, with no loop.
+_LOOPED_FROM = 64
+#: A running sum: of masses, as two words, or of weights, as a float64.
 Position: TypeAlias = U64 | Array
 
 
@@ -38,8 +41,8 @@ def draw_position(stream: Stream, outcomes: int) -> U64:
 
 def binary_search(ends: Position, position: Position) -> Array:
     """Return the first outcome whose running mass exceeds `position`. Rows broadcast against it."""
-    count, rank = _high(ends).shape[-1], _high(position).ndim + 1
-    is_less: Any = less if isinstance(ends, U64) else lax.lt
+    sums, points = (jax.tree.leaves(x)[0] for x in (ends, position))
+    count, rank = sums.shape[-1], points.ndim + 1
 
     def read(words: Array, index: Array) -> Array:
         if words.ndim == 1:
@@ -48,24 +51,32 @@ def binary_search(ends: Position, position: Position) -> Array:
         return jnp.take_along_axis(rows, index[..., None], -1, mode="promise_in_bounds")[..., 0]
 
     def settle_bit(k: Array, found: Array) -> Array:
-        further = found + (np.uint32(1) << jnp.asarray(bits - 1 - k).astype(np.uint32))
-        probe = jnp.minimum(further, size) - 1
-        is_past = is_less(position, jax.tree.map(lambda words: read(words, probe), ends))
-        return jnp.where(is_past, found, further)
+        step = np.uint32(1) << jnp.asarray(bits - 1 - k).astype(np.uint32)
+        probe = jnp.minimum(found + step, size) - 1
+        return found + step * ~_is_less(position, jax.tree.map(lambda x: read(x, probe), ends))
 
-    start, size = jnp.zeros_like(_high(position)), jnp.asarray(count).astype(np.uint32)
+    start, size = jnp.zeros_like(points, np.uint32), jnp.asarray(count).astype(np.uint32)
     bits: Numbers = (min(size_bound(count), MOST_WEIGHTS) - 1).bit_length()
-    is_shared = target().cpu and _high(ends).ndim == 1 and not is_symbolic(count)
-    if is_shared and _BUCKETS_FROM <= count <= 4 * size_bound(start.size):
-        start, bits = _by_buckets(_high(ends), _high(position))
+    is_shared = target().cpu and sums.ndim == 1 and not is_symbolic(count)
+    if is_shared and count > 1 and max(_BUCKETS_FROM, count // 4) <= size_bound(start.size):
+        start, bits = _by_buckets(_share(ends, ends), _share(position, ends))
     elif count == 1:
         return start
     start = varying_like(start, position, ends)
-    return lax.fori_loop(0, bits, settle_bit, start, unroll=target().accelerator or None)
+    is_few = target().cpu and size_bound(start.size) < _LOOPED_FROM
+    return lax.fori_loop(0, bits, settle_bit, start, unroll=target().accelerator or is_few or None)
 
 
-def _high(x: Position) -> Array:
-    return x.high if isinstance(x, U64) else x.astype(np.uint32)
+def _is_less(a: Any, b: Any) -> Array:
+    """Positive floats are compared as integers, of which LLVM makes no branch to mispredict."""
+    return less(a, b) if isinstance(a, U64) else a.view(np.int64) < b.view(np.int64)
+
+
+def _share(x: Position, ends: Position) -> Array:
+    """Return x over the last of the ends, in units of 2^-31."""
+    if isinstance(x, U64):
+        return x.high
+    return jnp.fmin(x * (2.0**31 / ends[-1]), 2.0**31 - 1).astype(np.int32).astype(np.uint32)
 
 
 def _by_buckets(ends: Array, position: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 JAX needs `jax.enable_x64` for masses; the callers turn that on for the length of the computation.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -16,8 +17,10 @@ from .._arguments.arrays import (
     as_float,
     as_items,
     clamp_rounding_negatives,
+    is_rounding,
     is_traced,
     on_host,
+    rounding_of,
 )
 from .._arguments.checks import checked
 from .._arguments.domains import NONNEGATIVE
@@ -25,7 +28,7 @@ from .._arguments.dtypes import as_dtype, is_kind
 from .._arguments.failures import as_counts, fail_unless
 from .._arguments.labels import aligned
 from .._arguments.shapes import as_size
-from .._backend.modes import is_symbolic, namespace
+from .._backend.modes import is_symbolic, namespace, size_bound
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import replicated, take
@@ -37,6 +40,8 @@ from .._types import Array, ArrayLike, Numbers
 from .masses import masses
 
 MOST_WEIGHTS = 1 << 30
+#: Up to this many weights are added one by one, all in a single pass over the elements.
+MOST_UNROLLED = 32
 #: With more outcomes, finding the neighbourhood would leave too few of a draw's own 32 bits.
 MOST_FOR_HALF_A_HASH = 1 << 16
 
@@ -52,9 +57,26 @@ def is_valid(weights: Numbers) -> Numbers:
     return (top >= info.tiny.view(word)) & (top <= info.max.view(word))
 
 
-def read_weights(name: str, weights: Numbers, *, may_be_symbolic: bool = False) -> Numbers:
-    """One checked vector of float weights: a NumPy array if it is concrete."""
-    weights = clamp_rounding_negatives(as_array(name, weights))
+def has_only_rounding_negatives(weights: Array) -> Array:
+    """Whether `clamp_rounding_negatives` would leave no negative weight in a row."""
+    if size_bound(weights.shape[-1]) <= MOST_UNROLLED:
+        terms = jnp.unstack(weights, axis=-1)
+        least, total = functools.reduce(lax.min, terms), functools.reduce(lax.add, map(abs, terms))
+    else:
+        least, total = weights.min(axis=-1), abs(weights).sum(axis=-1)
+    return is_rounding(least, total, rounding_of(weights)) | (least >= 0)
+
+
+def read_weights(
+    name: str, weights: Numbers, *, may_be_symbolic: bool = False, clamp: bool = True
+) -> Numbers:
+    """One checked vector of float weights: a NumPy array if it is concrete.
+
+    Without `clamp`, a traced weight that rounding left just below 0 stays there, which saves a
+    pass for a caller that deals with it.
+    """
+    given = as_array(name, weights)
+    weights = clamp_rounding_negatives(given)
     if not may_be_symbolic:
         as_size(f"The number of {name}", weights.size)
     if weights.ndim != 1 or not (is_symbolic(weights.size) or 1 <= weights.size <= MOST_WEIGHTS):
@@ -67,7 +89,8 @@ def read_weights(name: str, weights: Numbers, *, may_be_symbolic: bool = False) 
     else:
         weights = on_host(weights)
     message = f"{name} must be non-negative and finite, got {{}}. Replace negative or NaN entries."
-    weights = checked(NONNEGATIVE.holds, message, weights, result=weights)
+    result = weights if clamp or not is_traced(given) else replicated(as_float(name, given))
+    weights = checked(NONNEGATIVE.holds, message, weights, result=result)
     if not is_traced(weights):
         if weights.dtype == np.float64:  # Scaling by a power of two saves 1e-50 from float32.
             half, odd = divmod(-int(np.frexp(weights.max())[1]), 2)

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from .._backend import internals
 from .._backend.modes import is_symbolic, namespace, standard_promotion
 from .._types import ArrayLike, DType, Numbers, PyTree, Shape
 from .dtypes import is_kind, jax_float
@@ -19,6 +20,8 @@ from .dtypes import is_kind, jax_float
 
 def is_traced(x: Any) -> bool:
     """Whether the value of x is out of the host's reach."""
+    if type(x) is np.ndarray:  # This is asked often, and a test for `jax.Array` is slow.
+        return False
     return isinstance(x, jax.core.Tracer) or (
         isinstance(x, jax.Array) and not (x.is_fully_addressable or x.is_fully_replicated)
     )
@@ -117,12 +120,13 @@ def clamp_rounding_negatives(x: Numbers) -> Numbers:
         return x
     x = x if is_traced(x) else on_host(x)
     with standard_promotion(), np.errstate(all="ignore"):
-        is_rounding = (
-            (x < 0)
-            & (-x <= 2 * min(rounding_of(x), 2.0**-23) * abs(x).sum(axis=-1, keepdims=True))
-            & (x > -np.inf)
-        )
-        return namespace(x).where(is_rounding, 0, x)
+        total = abs(x).sum(axis=-1, keepdims=True)
+        return namespace(x).where(is_rounding(x, total, rounding_of(x)), 0, x)
+
+
+def is_rounding(x: Numbers, total: Numbers, eps: float) -> Numbers:
+    """Whether x is negative by no more than the rounding of a sum of terms of this total size."""
+    return (x < 0) & (-x <= 2 * min(eps, 2.0**-23) * total) & (x > -np.inf)
 
 
 def as_float(name: str, value: ArrayLike, dtype: DType = None) -> Numbers:
@@ -142,7 +146,7 @@ def on_device(tree: PyTree, *originals: Any) -> PyTree:
 
 def on_host(x: Numbers) -> np.ndarray:
     """A concrete array as NumPy's, by a transfer that `jax.transfer_guard` counts as meant."""
-    if not isinstance(x, jax.Array):
+    if type(x) is np.ndarray or not internals.setting("jax_transfer_guard_device_to_host"):
         return np.asarray(x)
     with jax.transfer_guard_device_to_host("allow"):
         return np.asarray(x)

@@ -42,7 +42,7 @@ class Parameters:
             named[name] = x = domain.shaped(self.owner, name, value)
             if tracers or not is_traced(x):
                 named[name] = domain.read(self.owner, name, x, working)
-        if self.relations:
+        if self.relations and len(named) > 1:
             self.batch_shape(None, [x.shape for x in named.values()])
         for names, holds, message in self.relations:
             related = [named[name] for name in names]

@@ -11,9 +11,10 @@ import enum
 import functools
 import importlib
 import inspect
+import itertools
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -50,18 +51,39 @@ def is_tracing_pallas() -> bool:
     return getattr(getattr(core, "_pallas_tracing_env", None), "grid_context", None) is not None
 
 
+def _traces() -> Iterator[Any]:
+    """Yield the traces in force, from the innermost out. If JAX cannot tell us, there are none."""
+    trace = getattr(getattr(sys.modules.get("jax._src.core"), "trace_ctx", None), "trace", None)
+    while trace is not None:
+        yield trace
+        trace = getattr(trace, "parent_trace", None)
+
+
+def _is_loop(trace: Any) -> bool:
+    about = getattr(getattr(trace, "frame", None), "debug_info", None)
+    return getattr(about, "traced_for", None) in ("scan", "while_body", "fori_loop")
+
+
 def is_tracing_loop() -> bool:
     """Whether the body of a `scan` or a `while_loop` is being traced, at any depth.
 
-    Only speed depends on the answer. If JAX cannot tell us, it is not.
+    Only speed depends on the answer.
     """
-    trace = getattr(getattr(sys.modules.get("jax._src.core"), "trace_ctx", None), "trace", None)
-    while trace is not None:
-        about = getattr(getattr(trace, "frame", None), "debug_info", None)
-        if getattr(about, "traced_for", None) in ("scan", "while_body", "fori_loop"):
-            return True
-        trace = getattr(trace, "parent_trace", None)
-    return False
+    return any(map(_is_loop, _traces()))
+
+
+def before_the_loop(x: Any) -> contextlib.AbstractContextManager[None] | None:
+    """If x was traced outside the loop being traced, return a context that traces where it was.
+
+    What is computed from x alone in that context is computed once, before the loop. Only speed
+    depends on the answer.
+    """
+    home, enter = getattr(x, "_trace", None), getattr(jax.extend.core, "set_current_trace", None)
+    if enter is None or not hasattr(home, "frame") or jax.sharding.get_abstract_mesh().axis_names:
+        return None
+    inner = list(itertools.takewhile(lambda trace: trace is not home, _traces()))
+    is_outside = any(trace is home for trace in _traces()) and any(map(_is_loop, inner))
+    return enter(home) if is_outside else None
 
 
 def varying_axes(like: Any) -> frozenset[str]:

@@ -22,6 +22,8 @@ class Target(NamedTuple):
     #: Whether to do extra work to avoid loops and branches, each of which makes an accelerator
     #: wait for its host. That pays in a small draw.
     branch_free: bool = False
+    #: Whether the draw is known to stand in the body of a loop.
+    in_loop: bool = False
 
 
 UNKNOWN_TARGET = Target()

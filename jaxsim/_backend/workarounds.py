@@ -21,6 +21,8 @@ from .modes import size_bound, zeros_like_output
 from .target import target
 
 _MOST_OPAQUE_ZEROS = 8
+#: Fewer words than this are hashed sooner than another kernel would start.
+_STORED_KEYS_FROM = 16
 #: Integers are divided one at a time, and floats in vectors.
 _MOST_DIVIDED = {"uint32": 16, "float32": 256}
 #: Whether XLA's CPU backend keeps optimisation barriers until it has fused.
@@ -75,6 +77,18 @@ def materialize(function: Callable[[], PyTree]) -> PyTree:
         return lax.cond(always, function, lambda: zeros_like_output(function))
 
     return fenced() if target().cpu else lax.platform_dependent(cpu=fenced, default=function)
+
+
+def stored_keys(words: Array) -> Array:
+    """Return the words of many keys, which a CPU then stores before it hashes them.
+
+    A `scan` cuts each step's keys out of a larger array. If that cut is fused into the hash, the
+    loop is not vectorised.
+
+    Seen on JAX 0.12.1.
+    """
+    is_many = size_bound(words.size) >= _STORED_KEYS_FROM
+    return lax.optimization_barrier(words) if _BARRIERS_LAST and is_many else words
 
 
 def stored(x: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from .._backend import internals
-from .._backend.workarounds import materialize
+from .._backend.workarounds import materialize, stored_keys
 from .._bits.threefry import threefry
 from .._bits.transforms import U64, as_word
 from .._types import Array, DType, Numbers, Shape
@@ -40,7 +40,7 @@ def _for_each_counter(
 
     The loop that is vectorised runs along the keys or along the counters, whichever suits.
     """
-    batch = keys.shape[:-1]
+    batch, keys = keys.shape[:-1], stored_keys(keys)
     key_axis = int(count < min(_LONG_ROW, math.prod(batch)))
 
     def compute() -> Array:
@@ -64,6 +64,7 @@ def split_words(keys: Array, shape: Shape) -> Array:
 
 def fold_in_words(keys: Array, data: Array) -> Array:
     """Fold uint32 data into keys. The two broadcast together."""
+    keys = stored_keys(keys)
     return materialize(lambda: hash_words(keys[..., 0], keys[..., 1], np.uint32(0), data))
 
 

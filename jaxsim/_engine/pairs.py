@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -100,3 +101,22 @@ def words_at(steps: Steps, numbers: Array) -> Array:
         ).high
 
     return materialize(lambda: in_pairs(steps.first.replay(), hashed, repeats=len(numbers)))
+
+
+def by_component(stream: Stream, function: Callable[[Stream], Array]) -> Sequence[Array]:
+    """Compute function(stream) for short vectors, and return an array for each component.
+
+    Where they cannot be laid out in pairs, a CPU computes them with the components first, so that
+    the vectorised axis is a long one.
+    """
+    is_paired = choose_pairing(stream, ()) is not Pairing.NONE
+    if is_paired or not (target().cpu and target().local):
+        return jnp.unstack(in_pairs(stream, function), axis=-1)
+
+    def turned() -> Array:
+        *batch, size = stream.shape
+        numbered = stream.numbered(stream.numbers, stream.shape)
+        first = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0) if np.ndim(x) else x, numbered)
+        return function(first.consume(shape=(size, *batch)))
+
+    return jnp.unstack(materialize(turned))

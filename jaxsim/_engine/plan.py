@@ -100,6 +100,8 @@ def refine_target(job: Job, where: Target) -> Target:
     """Add to the target what the job itself tells about it."""
     if job.sharding:
         where = where._replace(local=True)
+    if job.in_loop and where.cpu:
+        where = where._replace(in_loop=True)
     if any(map(is_symbolic, (*job.shape, job.width))):
         where = where._replace(local=False)  # Only the plainest plan serves any size.
     return where._replace(branch_free=True) if where.accelerator and _is_small(job) else where
@@ -137,6 +139,11 @@ def needs_threads(job: Job, where: Target, shape: Shape) -> bool:
     least = _THREADS_FROM if job.in_loop else _THREADS_IN_ANY_CASE_FROM
     is_large = size_bound(math.prod(shape) * job.width) >= least
     return where.cpu and where.local and Trait.KEYLESS not in job.traits and is_large
+
+
+def stores_keys(job: Job, where: Target) -> bool:
+    """Whether mapped keys take a pass of their own, because a `scan` may be cutting them out."""
+    return where.cpu and where.local and job.in_loop and job.vmap_axes > 0
 
 
 def stores_table_indices(where: Target, count: int) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding
 
+from .._arguments.arrays import on_device
 from .._arguments.checks import Strictness, check_p, strictness
 from .._arguments.domains import Domain, Relation
 from .._arguments.dtypes import is_kind, needs_x64, working_dtype
@@ -30,6 +31,10 @@ from .count import ExactCount
 from .job import Job, Operands, Trait
 from .primitive import draw_p, run_job
 
+#: Putting a number on a device to stay costs as much as sending it along with this many calls.
+_KEPT_AFTER = 32
+#: The types of numbers that can be the key of a cache.
+_PLAIN = frozenset({int, float, bool, np.bool_, np.int32, np.int64, np.float32, np.float64})
 _NO_PALLAS = (
     "jaxsim cannot draw inside a Pallas kernel. Draw outside it and pass the draws in, or call "
     "jax.random there, which jaxsim.patch() leaves to JAX."
@@ -86,8 +91,10 @@ class KernelSampler:
         if internals.is_tracing_pallas():
             internals.refuse_in_pallas([draw_p, check_p, flag_p], _NO_PALLAS)
         key, settings = one_key(key), (has_x64(), strictness())
-        if all(type(value) in (int, float, bool) for value in values):
-            arrays = _read_numbers(self.parameters, dtype, settings, *values)  # type: ignore[arg-type]
+        is_tracer = isinstance(key, jax.core.Tracer)
+        if all([type(value) in _PLAIN for value in values]):
+            numbers = _read_numbers(self.parameters, dtype, settings, *values)  # type: ignore[arg-type]
+            arrays = numbers.on_host if is_tracer else numbers.for_eager_call()
         else:
             arrays = self.parameters.read(values, dtype)
         sample = _compiled(
@@ -96,7 +103,7 @@ class KernelSampler:
             tuple([x.shape for x in arrays]),
             event,
             as_named(out_sharding),
-            isinstance(key, jax.core.Tracer) and internals.is_tracing_loop(),
+            is_tracer and internals.is_tracing_loop(),
         )
         if internals.setting("jax_disable_jit"):  # Uncompiled, the loops would take hours.
             sample = jax.disable_jit(False)(sample)
@@ -128,12 +135,30 @@ def kernel_sampler(
 unit_uniform = kernel_sampler("uniform", traits=Trait.PAIRED)(variate.uniform)
 
 
+@dataclasses.dataclass
+class _Numbers:
+    """Checked parameters that were given as Python numbers."""
+
+    on_host: tuple[Numbers, ...]
+    uses: int = 0
+
+    @functools.cached_property
+    def _on_device(self) -> tuple[Numbers, ...]:
+        return on_device(self.on_host)
+
+    def for_eager_call(self) -> tuple[Numbers, ...]:
+        """Return the numbers, from the device once they have come up often enough to keep there."""
+        self.uses += 1
+        is_kept = self.uses > _KEPT_AFTER and not jax.sharding.get_abstract_mesh().axis_names
+        return self._on_device if is_kept else self.on_host
+
+
 @functools.lru_cache(maxsize=1024, typed=True)
 def _read_numbers(
     parameters: Parameters, dtype: DType, _settings: Hashable, *values: float
-) -> tuple[Numbers, ...]:
+) -> _Numbers:
     """Checking Python numbers takes longer than a small draw, and loops repeat their numbers."""
-    return parameters.read(values, dtype)
+    return _Numbers(parameters.read(values, dtype))
 
 
 class _GuardedKernel(NamedTuple):

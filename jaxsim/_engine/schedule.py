@@ -12,7 +12,7 @@ from jax import lax
 from .._arguments.shapes import check_looped_size
 from .._backend.modes import size_bound, standard_promotion, zeros_like_output
 from .._backend.target import Target, target, targeting
-from .._backend.workarounds import keep_threads, materialize, minimum_by_sorting
+from .._backend.workarounds import keep_threads, materialize, minimum_by_sorting, stored_keys
 from .._types import Array, PyTree, Shape
 from . import devices, plan
 from .block import Block, Origin
@@ -36,6 +36,8 @@ def _on_device(job: Job, origin: Origin, shape: Shape, operands: Operands) -> Py
     layout, chunk_length = plan.choose_plan(job, target(), _workload(job, shape, operands))
     if layout is Layout.VMAP:
         return _under_vmap(job, origin, shape, operands)
+    if plan.stores_keys(job, target()):
+        operands = operands._replace(key=tuple(map(stored_keys, operands.key)))
     if plan.needs_threads(job, target(), shape):
         operands = operands._replace(key=keep_threads(operands.key))
     block = Block.of(job, origin, shape, operands)

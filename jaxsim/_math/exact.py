@@ -11,7 +11,7 @@ from jax import lax
 from .._backend.modes import varying_like
 from .._backend.target import target
 from .._backend.workarounds import rounded
-from .._types import Array, Numbers
+from .._types import Array, DType, Numbers
 from .elementary import by_precision
 
 _BLOCK = 16
@@ -55,9 +55,27 @@ def later_sums(x: Array) -> Array:
     return (within + beyond[None]).swapaxes(0, 1).reshape(-1, *x.shape[1:])[:count]
 
 
-def serial_cumsum(x: Numbers) -> Numbers:
+def serial_cumsum(x: Numbers, dtype: DType = None) -> Numbers:
     """Return `cumsum` along the last axis, in one pass on a CPU, where XLA's own takes several."""
+    dtype = dtype or x.dtype
     if not (isinstance(x, jax.Array) and target().cpu and x.ndim == 1):
-        return x.cumsum(axis=-1, dtype=x.dtype)
-    zero = varying_like(jnp.zeros((), x.dtype), x)
-    return lax.scan(lambda total, term: (total + term,) * 2, zero, x)[1]
+        return x.cumsum(axis=-1, dtype=dtype)
+    zero = varying_like(jnp.zeros((), dtype), x)
+    return lax.scan(lambda total, term: (total + term.astype(dtype),) * 2, zero, x)[1]
+
+
+def compensated_cumsum(x: Array) -> Array:
+    """Return the running sums of a non-negative vector in float64, each to four roundings.
+
+    What an addition loses is found exactly unless the term is larger than the total. Then the total
+    doubles, so all such errors together are below two roundings of it. This needs x64.
+    """
+
+    def add(sums: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], Array]:
+        term = term.astype(np.float64)
+        total = sums[0] + term
+        lost = sums[1] + (term - rounded(total - sums[0]))
+        return (total, lost), total + lost
+
+    zero = varying_like(jnp.zeros((), np.float64), x)
+    return lax.scan(add, (zero, zero), x)[1]

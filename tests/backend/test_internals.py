@@ -70,3 +70,17 @@ def test_a_moved_checkify_table_is_noticed(monkeypatch):
 @pytest.mark.parametrize("function", [lax.floor, lax.ceil, lax.round, lax.sign, jax.jit(abs)])
 def test_the_primitives_that_drop_derivatives_keep_their_names(function):
     assert internals.may_drop_derivatives(jax.make_jaxpr(function)(1.0).eqns[0])
+
+
+def test_work_on_a_constant_of_a_loop_is_traced_before_it():
+    def run(x):
+        def step(carry, _):
+            assert internals.before_the_loop(carry) is None
+            with internals.before_the_loop(x):
+                constant = lax.sin(x)
+            return carry + constant, None
+
+        assert internals.before_the_loop(x) is None
+        return lax.scan(step, x, length=3)[0]
+
+    assert [eqn.primitive for eqn in jax.make_jaxpr(run)(1.0).eqns][-2] is lax.sin_p

@@ -80,7 +80,7 @@ def _range(minval: ArrayLike, maxval: ArrayLike, dtype: np.dtype) -> tuple[Numbe
 @functools.lru_cache(maxsize=256)
 def _range_of_numbers(minval: int, maxval: int, dtype: np.dtype, _: Strictness) -> Any:
     """Checking Python numbers takes longer than a small draw. What passes depends on strictness."""
-    return _range(minval, maxval, dtype)
+    return [np.asarray(x)[()] for x in _range(minval, maxval, dtype)]
 
 
 def randint(

@@ -240,7 +240,7 @@ def categorical(
     logits = _with_their_digits(logits, _WIDEST_GAP if is_plain else np.inf)
     dtype = as_dtype(dtype, int if replace else np.int32, "integer")
     count = logits.shape[-1] if logits.ndim and not is_symbolic(logits.shape[-1]) else 1
-    if count - 1 > min(jnp.iinfo(dtype).max, MOST_WEIGHTS):
+    if count > 128 and count - 1 > min(jnp.iinfo(dtype).max, MOST_WEIGHTS):
         raise ValueError(
             f"categorical: {logits.shape[-1]} logits are more than 2^30, or than {dtype} can "
             "index. Pass a wider dtype, or fewer logits."

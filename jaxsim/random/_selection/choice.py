@@ -1,5 +1,6 @@
 """Choosing items, with or without weights and replacement."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Literal
@@ -9,10 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._algorithms.one_off import index_or_failure
+from ..._algorithms.one_off import draw_index
 from ..._algorithms.shuffle import shuffled_start
 from ..._algorithms.subset import sparse_subset
-from ..._algorithms.weights import noting_counts, read_weights
+from ..._algorithms.weights import (
+    MOST_UNROLLED,
+    has_only_rounding_negatives,
+    noting_counts,
+    read_weights,
+)
 from ..._arguments.arrays import as_array, as_items, is_traced, on_host, placed_like, shape_of
 from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype
@@ -21,19 +27,23 @@ from ..._arguments.labels import aligned, labels_of
 from ..._arguments.options import as_option
 from ..._arguments.shapes import as_axis, as_length, as_shape
 from ..._arguments.shardings import as_sharding
+from ..._backend import internals
 from ..._backend.modes import is_symbolic, namespace, size_bound
 from ..._bits.stream import Stream
 from ..._engine import devices
 from ..._engine.job import Trait
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, Numbers, Shape, ShapeLike, Sharding
-from ...methods import guide_table
+from ...methods import InversionTable, guide_table, search_table
 from .._discrete.randint import randint
 from .._modes import JaxMode
 from .categorical import distinct_indices
 
 #: A guide table pays for itself from this many draws for each item.
 _GUIDE_FROM = 64
+#: XLA moves float sums of constant weights out of a loop. From this many weights on, they leave so
+#: many draws to be settled that exact masses are the cheaper.
+_EXACT_FROM = 1 << 18
 
 
 @kernel_sampler(
@@ -42,7 +52,9 @@ _GUIDE_FROM = 64
     p=dataclasses.replace(ANY, rank=1),
 )
 def _one_off(stream: Stream, p: Array) -> Array:
-    return index_or_failure(stream, p, lambda p: jnp.where(p < 0, np.nan, p))
+    index, valid = draw_index(stream, p, lambda p: jnp.maximum(p, 0))
+    valid &= has_only_rounding_negatives(p)
+    return fail_unless(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))
 
 
 def choice(
@@ -145,12 +157,10 @@ def _choose(
             "Pass a vector of that length."
         )
     given = as_array("p", p)
-    p = read_weights(
-        "p", lax.stop_gradient(given) if is_traced(given) else given, may_be_symbolic=True
-    )
-    if replace and not is_symbolic(count) and _GUIDE_FROM * max(count, 256) <= size_bound(draws):
-        return guide_table(placed_like(p, given)).sample(key, shape, out_sharding=sharding)
-    if replace:  # Any search finds the same index.
+    if replace and (table := _table(key, given, draws)):  # Any search finds the same index.
+        return table.sample(key, shape, out_sharding=sharding)
+    p = _read(given, clamp=not replace)
+    if replace:
         return _one_off(key, placed_like(p, given), shape=shape, dtype=dtype, out_sharding=sharding)
     with np.errstate(divide="ignore", invalid="ignore"):
         logits = namespace(p).log(p)
@@ -159,3 +169,26 @@ def _choose(
             exact += logits.max() - np.nanmax(exact)
             logits = np.where((p < np.finfo(p.dtype).tiny) & (exact > -np.inf), exact, logits)
     return distinct_indices(key, placed_like(logits, given), shape, dtype, sharding)
+
+
+def _read(p: Numbers, clamp: bool = True) -> Numbers:
+    p = lax.stop_gradient(p) if is_traced(p) else p
+    return read_weights("p", p, may_be_symbolic=True, clamp=clamp)
+
+
+def _table(key: Array, p: Numbers, draws: int) -> InversionTable | None:
+    """Return a table of p if that pays: for many draws, or wherever it is built only once.
+
+    That is while a program with concrete weights is traced, or before a loop that closes over
+    traced ones.
+    """
+    if is_symbolic(p.size):
+        return None
+    is_constant = isinstance(key, jax.core.Tracer) and not is_traced(p) and p.size > MOST_UNROLLED
+    has_many_draws = _GUIDE_FROM * max(p.size, 256) <= size_bound(draws)
+    outside = internals.before_the_loop(p)
+    if not (is_constant or has_many_draws or (outside and p.size >= _EXACT_FROM)):
+        return None
+    build = guide_table if is_constant or has_many_draws else search_table
+    with outside or contextlib.nullcontext():
+        return build(placed_like(_read(p), p))

@@ -16,16 +16,21 @@ from ..._arguments.shapes import as_shape
 from ..._backend.modes import size_bound
 from ..._bits import variate
 from ..._bits.stream import Stream
-from ..._engine.pairs import in_pairs
+from ..._engine.pairs import by_component, in_pairs
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+#: XLA's gradient of a product with so few terms is slow, so they are written out.
+_SHORT = 4
 
 
 @kernel_sampler("multivariate_normal", mean=FINITE.vector(), cov=dataclasses.replace(ANY, rank=2))
 def _multivariate_normal(stream: Stream, mean: Array, factor: Array) -> Array:
-    z = in_pairs(stream.expand(mean.shape[-1]), variate.normal)
-    if size_bound(z.shape[-1]) <= 4:  # XLA's gradient of so thin a product is slow.
-        return mean + sum(factor[..., j] * z[..., j, None] for j in range(z.shape[-1]))
+    size, components = mean.shape[-1], stream.expand(mean.shape[-1])
+    if size_bound(size) <= _SHORT:
+        z = by_component(components, variate.normal)
+        return mean + sum(factor[..., j] * z[j][..., None] for j in range(size))
+    z = in_pairs(components, variate.normal)
     return mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
 
 
