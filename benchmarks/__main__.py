@@ -21,6 +21,7 @@ def parse(arguments):
             "catalogue",
             "small",
             "sweep",
+            "loops",
         ],
     )
     add("--jobs", nargs="+", default=["*"], help="names or patterns, such as 'poisson*'")
@@ -61,7 +62,7 @@ def main(arguments=None):
     if not jobs:
         parser.error(f"no job matches {options.jobs}; see --list")
     counts = [1 << size for size in options.sizes or []] + options.counts
-    cases = [(job, size) for job in jobs for size in counts or [1 << job.log_size]]
+    cases = [(job, size) for job in jobs for size in counts or job.sizes or [1 << job.log_size]]
     rows = []
     with jax.enable_x64(options.dtype == "float64"):
         for job, size in timing.with_progress(cases[:: options.every]):

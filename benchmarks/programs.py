@@ -204,6 +204,85 @@ def first_passage(r):
     return lambda key: jax.vmap(one)(r.split(key, 1000))
 
 
+@program("Gibbs sampler for topics", 1.2)
+def topic_gibbs(r):
+    items = np.random.default_rng(2).integers(0, [[500], [50]], (2, 4000))
+
+    def reassign(tables, item):
+        key, rows = item
+        logits = sum(jnp.log(table[row] + 0.1) for table, row in zip(tables, rows, strict=True))
+        topic = r.categorical(key, logits)
+        return [x.at[row, topic].add(1) for x, row in zip(tables, rows, strict=True)], topic
+
+    empty = [jnp.zeros((500, 20)), jnp.zeros((50, 20))]
+    return lambda key: lax.scan(reassign, empty, (r.split(key, 4000), items.T))[1]
+
+
+@program("Gibbs sampler for a probit", 1)
+def probit_gibbs(r):
+    design = noise(500, 5)
+    is_hit, spread = design.sum(1) > 0, jnp.linalg.inv(design.T @ design + jnp.eye(5))
+
+    def step(key, weights):
+        (hiding, updating), score = r.split(key), design @ weights
+        bounds = jnp.where(is_hit, -score, -np.inf), jnp.where(is_hit, np.inf, -score)
+        hidden = score + r.truncated_normal(hiding, *bounds)
+        return r.multivariate_normal(updating, spread @ (hidden @ design), spread)
+
+    return loop(r, step, jnp.zeros(5), 500)
+
+
+@program("negative sampling", 1.5)
+def negative_sampling(r):
+    frequencies, embeddings = np.arange(1, 20_001, dtype="f") ** -0.75, noise(20_000, 16)
+    p = jnp.asarray(frequencies / frequencies.sum())
+
+    def step(key, total):
+        return total + embeddings[r.choice(key, p.size, (256, 5), p=p)].sum((0, 1))
+
+    return loop(r, step, jnp.zeros(16), 100)
+
+
+@program("walks on a graph", 1.5)
+def graph_walks(r):
+    rng = np.random.default_rng(2)
+    starts = jnp.asarray(np.cumsum(rng.integers(1, 30, 10_001)))
+    neighbours = jnp.asarray(rng.integers(0, 10_000, int(starts[-1])))
+
+    def step(node, key):
+        return (neighbours[r.randint(key, (), starts[node], starts[node + 1])],) * 2
+
+    return lambda key: jax.vmap(lambda keys: lax.scan(step, 0, keys)[1])(r.split(key, (4096, 80)))
+
+
+@program("photons in a slab", 2)
+def photons(r):
+    def is_inside(state):
+        return (state[1] >= 0) & (state[1] < 5) & (state[3] < 100)
+
+    def scatter(state):
+        (key, flying, turning), (depth, cosine, count) = r.split(state[0], 3), state[1:]
+        return key, depth + cosine * r.exponential(flying), r.uniform(turning, minval=-1), count + 1
+
+    photon = lambda key: lax.while_loop(is_inside, scatter, (key, 0.0, 1.0, 0))[1]  # noqa: E731
+    return lambda key: jax.vmap(photon)(r.split(key, 4096))
+
+
+@program("Asian option", 2)
+def asian_option(r):
+    def run(key):
+        prices = jnp.exp(0.02 * r.normal(key, (20_000, 64)).cumsum(1))
+        return jax.nn.relu(prices.mean(1) - 1).mean()
+
+    return run
+
+
+@program("one Markov chain", 1.2)
+def markov_chain(r):
+    matrix = jax.nn.softmax(noise(200, 200))
+    return loop(r, lambda key, state: r.choice(key, 200, p=matrix[state]), np.int32(0), 5000)
+
+
 @program("Flax: initialising", 2, is_library=True)
 def flax_initialising(_):
     from flax import nnx

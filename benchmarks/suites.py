@@ -5,7 +5,7 @@ from jax import lax
 
 from jaxsim import methods, random
 
-from . import catalogue, extras, headline, models, programs, sweep
+from . import catalogue, extras, headline, loops, models, programs, sweep
 from .peers import values
 from .timing import Job, Program
 
@@ -82,6 +82,7 @@ SUITES = {
     "extras": extras.JOBS,
     "catalogue": catalogue.JOBS,
     "sweep": sweep.JOBS,
+    "loops": loops.JOBS,
     "small": [small(*law, batch) for law in LAWS.items() for batch in (1, 1000, None)],
     "setup": [
         building("alias", "DiscreteAliasUrn"),

@@ -28,6 +28,8 @@ class Job:
     log_size: int = 22
     #: Whether the aims hold at every size and in every type.
     always_aimed: bool = False
+    #: The sizes to run by default, if they are several.
+    sizes: tuple[int, ...] = ()
 
 
 class Program:

@@ -1,0 +1,99 @@
+"""Every sampler that jax.random has, in the body of a loop.
+
+A job's name is the sampler, the loop, and its parameters: "changing" at each step, or "fixed". With
+"keys" at the end, the size counts chains under `vmap` that each draw one element a step.
+"""
+
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+import jaxsim
+
+from . import sweep
+from .timing import Job, Program
+
+#: The elements that one step draws, and the chains that draw one each.
+SIZES, KEYS = (1, 4, 16, 128, 512, 4096, 16384), (8, 64, 512)
+
+
+def noise(count):
+    return np.random.default_rng(1).standard_normal(count, np.float32)
+
+
+def categorical(count):
+    return lambda r, key, shape, _, x: r.categorical(key, x[..., None] * noise(count), shape=shape)
+
+
+def weighted(count):
+    p = np.exp(noise(count)) / np.exp(noise(count)).sum()
+
+    def draw(r, key, shape, _, x):
+        own = (p + x.mean() / count) / (1 + x.mean()) if isinstance(x, jax.Array) else p
+        return r.choice(key, count, shape, p=own)
+
+    return draw
+
+
+#: name: draw(module, key, shape, dtype, *parameters), and the parameters.
+DRAWS = {
+    **{name: law[:2] for name, law in sweep.LAWS.items()},
+    "poisson_small": (sweep.untyped("poisson"), [0.25]),
+    **{f"categorical_{n}": (categorical(n), [1.0]) for n in (24, 100)},
+    **{f"choice_{n}": (weighted(n), [1.0]) for n in (10, 1000, 20_000)},
+}
+LOOPS = {
+    "scan": lambda step, start, n: lax.scan(lambda x, _: (step(x), None), start, length=n)[0],
+    "fori_loop": lambda step, start, n: lax.fori_loop(0, n, lambda _, x: step(x), start),
+    "while_loop": lambda step, start, n: lax.while_loop(
+        lambda x: x[0] < n, lambda x: (x[0] + 1, step(x[1])), (0, start)
+    )[1],
+}
+
+
+def job(name, loop, parameters, is_mapped):
+    draw, values = DRAWS[name]
+
+    def build(r, size, dtype, **options):
+        shape = () if is_mapped or size == 1 else (size,)
+
+        def step(carry):
+            (key, now), phase = r.split(carry[0]), carry[1]
+            factor = 0.9 + phase / 5 if parameters == "changing" else np.ones((), dtype)
+            x = draw(
+                r,
+                now,
+                shape,
+                dtype,
+                *(np.asarray(y * factor) if parameters == "fixed" else y * factor for y in values),
+            )
+            x = x.reshape(*shape, -1)[..., 0].astype(dtype)
+            return key, (phase + 0.37 + 1e-3 * x) % 1
+
+        def run(key):
+            steps = max(8, min(2000, (1 << 18) // size))
+            return LOOPS[loop](step, (key, jnp.zeros(shape, dtype)), steps)[1]
+
+        key = jax.random.key(0)
+        if is_mapped:
+            return Program(jax.vmap(run), jax.random.split(key, size), **options)
+        return Program(run, key, **options)
+
+    contenders = {
+        "jaxsim": partial(build, jaxsim.random),
+        "jax.random": partial(build, jax.random),
+        "jaxsim, patched": partial(build, jax.random, context=jaxsim.patch),
+    }
+    label = f"{name} {loop} {parameters}" + " keys" * is_mapped
+    return Job(label, contenders, {"jax.random": 0.95}, 0, True, KEYS if is_mapped else SIZES)
+
+
+JOBS = [
+    job(name, *way)
+    for name, (_, values) in DRAWS.items()
+    for way in itertools.product(LOOPS, ["fixed", "changing"][: 1 + bool(values)], [False, True])
+]
