@@ -12,7 +12,10 @@ import numpy as np
 
 from jaxsim import compose, markov, methods, montecarlo, numpyro, random, stats
 from tests.catalogue import ENTRIES
+from tests.edges import test_numpyro
 from tests.joint import JOINT
+from tests.stats.catalogue import FAMILIES
+from tests.stats.laws import COMBINED
 
 STORED = Path(__file__).with_name("golden.json")
 #: Enough elements that some of them are retried. The last ones are stored, and a sum of all.
@@ -70,6 +73,21 @@ OTHERS = {
 
 CASES = {e.name: lambda key, e=e: e.draw(key, (COUNT,), *e.parameters) for e in ENTRIES} | OTHERS
 CASES |= {name: lambda key, draw=draw: draw(key, COUNT) for name, draw in JOINT.items()}
+CASES |= {
+    f"stats.{name}": lambda key, name=name, own=sets[0]: getattr(stats, name)(*own, loc=3).sample(
+        key, COUNT
+    )
+    for name, sets in FAMILIES.items()
+}
+CASES |= {
+    f"law: {name}": lambda key, make=make: make().sample(key, (COUNT // 2, 2))
+    for name, make in COMBINED.items()
+}
+for name, given, _ in test_numpyro.CASES:
+    keywords = ", ".join(given) if isinstance(given, dict) else ""
+    CASES[f"numpyro {name}({keywords})"] = lambda key, case=(name, given): test_numpyro.make(
+        numpyro, *case
+    ).sample(key, (KEPT,))
 
 
 def label(name):

@@ -1,8 +1,8 @@
 """One of each kind of object that users pickle, and what each is asked once it is loaded.
 
-`format1.pickle` and `format2.pickle` hold these objects and their answers as releases 0.1.0 and
-0.2.0 wrote them; the second also has frozen distributions and a Sobol estimate. Neither is ever
-written again. A later format gets a file of its own, from `python -m tests.project.stored.objects`.
+`format1.pickle` to `format3.pickle` hold these objects and their answers as releases 0.1.0 to 0.3.0
+wrote them, each with the kinds of object that it had. None is ever written again. A later format
+gets a file of its own, from `python -m tests.project.stored.objects`.
 """
 
 import pickle
@@ -15,7 +15,10 @@ import numpy as np
 from jax.scipy.special import ndtr
 from scipy import sparse, stats
 
+import jaxsim
 from jaxsim import diagnostics, markov, methods, montecarlo, numpyro, random
+from tests.stats.catalogue import FAMILIES
+from tests.stats.laws import COMBINED
 
 WEIGHTS = [2, 0, 3, 1, 0.5]
 MATRIX = np.array([[0.9, 0.1, 0], [0.2, 0.3, 0.5], [0.4, 0, 0.6]])
@@ -41,6 +44,8 @@ def build(key):
         "numpyro normal": numpyro.Normal(1.0, 2.0),
         "numpyro truncated": numpyro.TruncatedNormal(low=-3.0),
         "numpyro categorical": numpyro.Categorical(logits=jnp.zeros(3)),
+        **{f"law {x}": getattr(jaxsim.stats, x)(*sets[0], loc=3) for x, sets in FAMILIES.items()},
+        **{f"law {name}": make() for name, make in COMBINED.items()},
     }
 
 
@@ -49,6 +54,8 @@ def answers(name, x, key):
         found = x.simulate(key, 9, 4), x.stationary(), x.matrix, x.log_prob([0, 1, 2])
     elif isinstance(x, montecarlo.Estimate):
         found = x.interval(), x.ess, x.n
+    elif name.startswith("law"):
+        found = x.sample(key, (24, 2)), x.support()
     elif name.startswith("frozen"):
         found = x.cdf(3.5), x.isf(0.2)
     elif isinstance(x, methods.QuantileTable):
