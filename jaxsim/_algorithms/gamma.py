@@ -62,6 +62,11 @@ def _derivative(
 
 def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
     """B and 1 - B for B = G1 / (G1 + G2), each to full relative precision."""
+    return draw_shares_and_log_odds(stream, a, b)[:2]
+
+
+def draw_shares_and_log_odds(stream: Stream, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Also return log(G1 / G2), which is finite even where a share has underflowed."""
     main, *rests = stream.split(3)
     unboosted = draw_bases(main, a, b, Candidate.over)
 
@@ -80,4 +85,5 @@ def draw_shares(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
     )
     share = implicit(lambda s, _: [jnp.abs(s) * (1 - jnp.abs(s))], share, up - down)
     is_second = jnp.signbit(share)
-    return jnp.where(is_second, 1 + share, share), jnp.where(is_second, -share, 1 - share)
+    shares = jnp.where(is_second, 1 + share, share), jnp.where(is_second, -share, 1 - share)
+    return *shares, jnp.log(unboosted) + (up - down)

@@ -86,6 +86,16 @@ def before_the_loop(x: Any) -> contextlib.AbstractContextManager[None] | None:
     return enter(home) if is_outside else None
 
 
+def concrete_value(x: Any) -> Any:
+    """Return the value that a tracer of an eager derivative carries, or None for any other tracer.
+
+    Anything else is returned as it is. If JAX cannot tell us, no tracer has a value.
+    """
+    if not isinstance(x, jax.core.Tracer):
+        return x
+    return getattr(x, "to_concrete_value", lambda: None)()
+
+
 def varying_axes(like: Any) -> frozenset[str]:
     """Return the shard_map axes over which a value of this abstract type varies."""
     try:

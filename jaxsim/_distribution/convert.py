@@ -11,7 +11,9 @@ from jax.tree_util import Partial
 from .._algorithms.inversion import TwoSided
 from .._arguments.options import as_function, refuse_foreign
 from .._types import Shape
-from .base import Distribution
+from .adapter import as_law
+from .base import Distribution, scalar_law
+from .law import ScalarLaw
 
 
 def as_distribution(name: str, value: Any) -> Distribution:
@@ -23,6 +25,11 @@ def as_distribution(name: str, value: Any) -> Distribution:
             "stats.gamma(2.0), or a table from jaxsim.methods."
         )
     return value
+
+
+def as_scalar_law(name: str, value: Any, what: str) -> ScalarLaw:
+    """Read a distribution of numbers, for something that a vector does not have."""
+    return scalar_law(as_distribution(name, value), what)
 
 
 def _invoke(method: str, law: Distribution, *args: Any, **kwargs: Any) -> Any:
@@ -49,7 +56,7 @@ def as_sampler(name: str, value: Any) -> Partial:
 
 def as_log_density(name: str, value: Any) -> Partial:
     """Read a log density, or a distribution of either kind."""
-    return as_method(name, value, "_log_density")
+    return as_method(name, value, "log_prob")
 
 
 def as_quantiles(quantile: Any, isf: Any) -> TwoSided | tuple[Partial, Partial | None]:
@@ -58,12 +65,12 @@ def as_quantiles(quantile: Any, isf: Any) -> TwoSided | tuple[Partial, Partial |
         return as_function("quantile", quantile), None if isf is None else as_function("isf", isf)
     if isf is not None:
         raise TypeError("A distribution brings its own isf. Leave that argument out.")
-    return TwoSided(as_method("quantile", quantile, "_two_sided_quantile"))
+    return TwoSided(Partial(_unbound("_quantile"), scalar_law(quantile, "quantiles")._prepared()))
 
 
 def batch_shape(value: Any) -> Shape:
     """Return the shape of a distribution's parameters, and () for anything else."""
-    return value._batch_shape() if isinstance(value, Distribution) else ()
+    return as_law(value)._batch_shape if isinstance(value, Distribution) else ()
 
 
 class _OnHost:

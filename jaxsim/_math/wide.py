@@ -57,6 +57,10 @@ class Wide(NamedTuple):
         digits, twos = Wide.of(self.digits * other.digits)
         return Wide(digits, twos + self.twos + other.twos)
 
+    @staticmethod
+    def ratio(top: Array, bottom: Array) -> "Wide":
+        return Wide.of(top).times(Wide.of(bottom).inverse())
+
     def inverse(self) -> "Wide":
         return Wide(1 / self.digits, -self.twos)
 

@@ -17,12 +17,15 @@ from .._arguments.domains import ANY, NOT_NAN, require_ordered
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key
+from .._arguments.labels import aligned
 from .._arguments.options import as_function
 from .._arguments.shapes import widened
 from .._backend.modes import standard_promotion
 from .._bits.stream import Stream
+from .._distribution.adapter import as_law
 from .._distribution.base import Distribution
-from .._distribution.convert import as_method, batch_shape
+from .._distribution.calls import host_arrays_allowed
+from .._distribution.convert import batch_shape
 from .._engine.job import Trait
 from .._engine.loops import any_in_batch, iterate
 from .._engine.sampler import KernelSampler, kernel_sampler
@@ -60,9 +63,25 @@ def _levels(cdf: Elementwise, sf: Elementwise | None, low: Array, high: Array) -
         if sf is None:
             return _Levels(first, last - first, 1 - last, last)
         start, end = _at_ends(sf, low, high, rising=False)
-        upper = start < last
-        mass = jnp.where(upper, start - end, last - first)
-        return _Levels(first, mass, end, jnp.minimum(start, last))
+        return _two_sided_levels(first, last, start, end)
+
+
+def _two_sided_levels(first: Array, last: Array, start: Array, end: Array) -> _Levels:
+    mass = jnp.where(start < last, start - end, last - first)
+    return _Levels(first, mass, end, jnp.minimum(start, last))
+
+
+@jax.jit
+@standard_promotion()
+def _levels_of(
+    law: stats.Frozen, low: Array, high: Array, is_ordered: Array
+) -> tuple[_Levels, Array]:
+    """Also return where the interval is too hard for them, and there give the whole line's."""
+    shape = jnp.broadcast_shapes(low.shape, high.shape, law._batch_shape)
+    below, above = law._tails(jnp.stack([jnp.broadcast_to(x, shape) for x in (low, high)]))
+    levels = _two_sided_levels(*below.astype(low.dtype), *above.astype(low.dtype))
+    is_hard = is_ordered & ~_is_resolved(levels.mass, levels.scale) & ~jnp.isnan(levels.mass)
+    return jax.tree.map(functools.partial(jnp.where, is_hard), _Levels(0, 1, 0, 1), levels), is_hard  # type: ignore[arg-type]
 
 
 def _is_resolved(mass: Numbers, scale: Numbers) -> Numbers:
@@ -73,7 +92,7 @@ def _is_resolved(mass: Numbers, scale: Numbers) -> Numbers:
 
 class _Try(NamedTuple):
     x: Array
-    is_outside: Array
+    is_new: Array
 
 
 def _inverted(
@@ -93,23 +112,36 @@ def _inverted(
         level += lax.stop_gradient(jnp.maximum(levels.below * (1 + eps) - level, 0))
         return inverse(level, levels.above + levels.mass * rest)
 
-    def inward(t: Array, _: _Try) -> _Try:
-        margin = (eps ** (1 - t / _INWARD_STEPS) / 4).astype(low.dtype)
-        near = jnp.stack([margin, 1 - margin])
-        ends = jax.vmap(lambda *pair: at(*(jnp.broadcast_to(u, own) for u in pair)))(
-            near, near[::-1]
-        )
-        return _Try(ends, valid & ((ends <= low) | (ends > high)))
+    def is_outside(x: Array) -> Array:
+        return valid & ((x <= low) | (x > high))
 
-    # A quantile function and a CDF round differently, so an atom just outside can come up. It
-    # stands for the nearest value inside.
-    x, own = at(*uniforms), jnp.broadcast_shapes(low.shape, high.shape, levels.mass.shape)
-    is_needed = any_in_batch(valid & ((x <= low) | (x > high)))
-    start = _Try(jnp.zeros((2, *own), x.dtype), jnp.broadcast_to(is_needed, (2, *own)))
-    ends, _ = lax.stop_gradient(
-        iterate(inward, start, lambda last: last.is_outside, _INWARD_STEPS + 1, like=x)
-    )
-    inside = jnp.where(x <= low, ends[0], jnp.where(x > high, ends[1], x))
+    def attempt(t: Array, last: Array) -> Array:
+        """A quantile function and a CDF round differently, so an atom just outside can come up.
+
+        It stands for the nearest value inside, which later attempts look for ever further in.
+        """
+        margin = (eps ** (1 - (t - 1) / _INWARD_STEPS) / 4).astype(low.dtype)
+        near = (
+            jnp.where(last <= low, *pair) for pair in ((margin, 1 - margin), (1 - margin, margin))
+        )
+        return lax.stop_gradient(
+            at(*(jnp.where(t == 0, *pair) for pair in zip(uniforms, near, strict=True)))
+        )
+
+    def is_open(state: _Try) -> Array:
+        return state.is_new | is_outside(state.x)
+
+    # The loop draws too, so that the quantile function is compiled once. Unless a derivative is
+    # asked for, this call is dead code.
+    x = at(*uniforms)
+    start = _Try(jnp.zeros_like(x), jnp.ones_like(x, bool))
+    inside = iterate(
+        lambda t, last: _Try(attempt(t, last.x), jnp.zeros_like(last.is_new)),
+        start,
+        is_open,
+        _INWARD_STEPS + 2,
+        like=x,
+    ).x
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return fail_unless(valid & (inside > low) & (inside <= high), inside)
     # What is still outside belongs to an interval a few floats wide.
@@ -124,10 +156,10 @@ def _draw(key: Array, quantile: Elementwise, isf: Any, *bounds: Any, shape: Shap
 
 
 def _by_own_tails(uniforms: tuple[Array, Array], law: stats.Frozen, *bounds: Any) -> Array:
-    return _inverted(uniforms, law._two_sided_quantile, *bounds)
+    return _inverted(uniforms, law._quantile, *bounds)
 
 
-def _by_truncation(uniforms: tuple[Array, Array], law: Distribution) -> Array:
+def _by_truncation(uniforms: tuple[Array, Array], law: Any) -> Array:
     return law._quantile(*uniforms)
 
 
@@ -153,17 +185,14 @@ def _from_family(
 
     The first way is kept for its released values. Both read the same uniforms.
     """
-    tails = [as_method("law", law, name) for name in ("cdf", "sf")]
     is_ordered = require_ordered("truncated", low, high)
-    with standard_promotion():
-        first = _levels(*lax.stop_gradient((*tails, low, high)))
-        is_hard = is_ordered & ~_is_resolved(first.mass, first.scale) & ~jnp.isnan(first.mass)
+    with host_arrays_allowed():
+        levels, is_hard = _levels_of(law, low, high, is_ordered)
     options = {"shape": shape, "dtype": low.dtype, "out_sharding": out_sharding}
     if not is_traced(is_hard) and is_hard.size and on_host(is_hard).all():
         return _in_chunks(key, _by_truncation, stats.truncate(law, low, high), **options)
     with standard_promotion():
         bounds = jnp.where(is_hard, -np.inf, low), jnp.where(is_hard, np.inf, high)
-        levels = _levels(*tails, *bounds)
         valid = is_ordered & (levels.mass > 0)
     x = _in_chunks(key, _by_own_tails, law, *bounds, levels, valid, **options)
     if not is_traced(is_hard) and not on_host(is_hard).any():
@@ -216,8 +245,10 @@ def truncated(
     >>> print(f"{waits.mean():.0f}")
     121
     """
+    labels = as_law(cdf)._labels if isinstance(cdf, Distribution) else None
     low, high = (
-        NOT_NAN.read("truncated", *x, as_dtype(None)) for x in (("low", low), ("high", high))
+        NOT_NAN.read("truncated", name, aligned(name, x, labels), as_dtype(None))
+        for name, x in (("low", low), ("high", high))
     )
     shape = widened(shape, low=low.shape, high=high.shape, cdf=batch_shape(cdf))
     if isinstance(cdf, Distribution):

@@ -41,7 +41,7 @@ def read_states(name: str, states: Numbers, size: int) -> Numbers:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Chain(Stored):
     """A Markov chain on the states 0, 1, ..., n_states - 1. Build one with `chain`.
 
@@ -67,6 +67,10 @@ class Chain(Stored):
         "_matrix": Matrix,
         "_transitions": lambda columns, *rest: Transitions(U64(*columns), *rest),
     }
+
+    def __repr__(self) -> str:
+        labels = "" if self.labels is None else f", labels={self.labels}"
+        return f"jaxsim.markov.Chain(n_states={self.n_states}{labels})"
 
     @property
     def n_states(self) -> int:

@@ -26,7 +26,7 @@ from ._finite import FiniteTable
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class AliasTable(FiniteTable):
     """A finite law that is sampled in constant time. Build one with `alias_table`.
 
@@ -38,6 +38,7 @@ class AliasTable(FiniteTable):
     _valid: Array
     _values: Array | None
     _count: int = dataclasses.field(metadata={"static": True})
+    _name = "methods.alias_table"
     _RECORDS: ClassVar = {"_columns": U64}
 
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:

@@ -1,5 +1,6 @@
 """What makes a table of weights a `Distribution`: its masses, in the order of its values."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,16 @@ from jax import lax
 
 from .._algorithms.masses import TOTAL
 from .._algorithms.weights import to_probabilities
+from .._arguments.arrays import is_traced, on_device, on_host
 from .._arguments.dtypes import as_dtype, is_kind
 from .._arguments.failures import fail_unless
 from .._backend.modes import standard_promotion
-from .._distribution.base import Computed
+from .._distribution.computed import Computed
+from .._distribution.law import ScalarLaw
+from .._distribution.quantiles import jump_slack
+from .._math.special import log_of_mass
 from .._stored import Stored
-from .._types import Array, Shape
+from .._types import Array, Shape, Sharding
 
 
 class _Sorted(NamedTuple):
@@ -23,11 +28,12 @@ class _Sorted(NamedTuple):
     running: Array
 
 
-class FiniteTable(Computed, Stored):
+class FiniteTable(Computed, ScalarLaw, Stored):
     """A table with exact integer masses. Its distribution is that of its values, or its indices."""
 
     _valid: Array
     _values: Array | None
+    _is_opaque = True
 
     @property
     def is_discrete(self) -> bool:
@@ -38,19 +44,57 @@ class FiniteTable(Computed, Stored):
         """The probability of each index, computed from the stored table."""
         return _probabilities(self, as_dtype(None))
 
-    def support(self) -> tuple[Array, Array]:
-        return self.ppf(0.0), self.isf(0.0)
+    def _named(self) -> dict[str, Any]:
+        values = {} if self._values is None else {"values": self._values}
+        return {"weights": self.probabilities, **values}
 
-    def mean(self) -> Array:
-        return _moments(self, as_dtype(None))[0]
+    @property
+    def _dtype(self) -> np.dtype:
+        return np.dtype(np.int32) if self._values is None else self._values.dtype
 
-    def var(self) -> Array:
-        return _moments(self, as_dtype(None))[1]
+    @property
+    def _event_shape(self) -> Shape:  # type: ignore[override]
+        return () if self._values is None else self._values.shape[self._valid.ndim + 1 :]
+
+    def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
+        return self.sample(key, shape, out_sharding=sharding)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        zero, one = jnp.zeros((), as_dtype(None)), jnp.ones((), as_dtype(None))
+        return self._quantile(zero, one), self._quantile(one, zero)
+
+    def _moments(self) -> tuple[Array, Array]:
+        return _moments(self, as_dtype(None))
+
+    def _entropy(self) -> Array:
+        """Outcomes of equal value count as one."""
+        p = self.probabilities
+        log = (
+            jnp.log(p) if self._values is None else self._log_density(self._values.astype(p.dtype))
+        )
+        return -(p * jnp.where(p > 0, log, 0)).sum()
+
+    def _landmarks(self) -> Array:
+        values = jnp.arange(self.probabilities.size) if self._values is None else self._values
+        return values.astype(as_dtype(None))
+
+    def _origins(self) -> list[float]:
+        if self._values is None or is_traced(self._values) or self._values.dtype.kind != "i":
+            return []
+        values = on_host(self._values)
+        first, last = int(values.min()), int(values.max())
+        return [first] if max(-first, last) >= 1 << 24 > last - first else []
+
+    def _shifted(self, by: float) -> "FiniteTable | None":
+        if not (self._origins() and isinstance(by, int)):
+            return None
+        return dataclasses.replace(self, _values=on_device(on_host(self._values) + by))  # type: ignore[type-var]
 
     def _masses(self) -> Array:
         """Return the uint64 mass of each index. This needs x64."""
         raise NotImplementedError
 
+    @property
     def _batch_shape(self) -> Shape:
         return ()
 
@@ -83,6 +127,10 @@ class FiniteTable(Computed, Stored):
         return fail_unless(self._valid & ~jnp.isnan(low) & ~jnp.isnan(high), log)
 
     def _log_density(self, x: Any) -> Array:
+        if self._event_shape:
+            axes = tuple(range(-len(self._event_shape), 0))
+            is_equal = (jnp.expand_dims(x, axes[0] - 1) == self._values).all(axis=axes)
+            return log_of_mass(jnp.where(is_equal, self.probabilities, 0).sum(axis=-1))
         return self._log_between(x, x, "left")
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
@@ -94,17 +142,10 @@ class FiniteTable(Computed, Stored):
 
     def _quantile(self, below: Array, above: Array) -> Array:
         below, above = lax.stop_gradient((below, above))
-        integer, eps = as_dtype(int, kinds="integer"), float(np.finfo(below.dtype).eps)
+        integer = as_dtype(int, kinds="integer")
         with jax.enable_x64():
             values, running = self._sorted(integer)
-            # A level within rounding of a jump has reached it.
-            slack = (
-                jnp.minimum(below, above)
-                * 8
-                * eps
-                * (1 - jnp.log(jnp.minimum(below, above) + 1e-30))
-            )
-            slack += jnp.where((above > 0) & (above < below) & (1 - below == above), eps / 4, 0)
+            slack = jump_slack(below, above, 1 - jnp.log(jnp.minimum(below, above) + 1e-30))
             lower, upper = ((x * 2.0**63).astype(np.uint64) for x in (below - slack, above + slack))
             goal = jnp.maximum(jnp.where(above < below, TOTAL - upper, lower), 1)
             index = jnp.searchsorted(running, goal) - 1

@@ -21,7 +21,8 @@ from .._arguments.failures import fail_unless
 from .._backend.modes import namespace
 from .._bits import variate
 from .._bits.stream import Stream
-from .._distribution.base import Computed
+from .._distribution.computed import Computed
+from .._distribution.law import ScalarLaw
 from .._engine.devices import take
 from .._engine.job import Trait
 from .._engine.lookups import for_each_use, table_index, value_of
@@ -77,8 +78,8 @@ class Grid:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class QuantileTable(Computed):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class QuantileTable(Computed, ScalarLaw):
     """A tabulated quantile function. Build one with `invert_pdf`.
 
     >>> table = methods.invert_pdf(lambda x: x, 0, 1)
@@ -96,6 +97,7 @@ class QuantileTable(Computed):
     _support: Numbers
     #: Bisections that find the interval in any cell.
     _depth: int = dataclasses.field(metadata={"static": True})
+    _is_opaque, _name = True, "methods.invert_pdf"
 
     def sample(
         self,
@@ -148,18 +150,32 @@ class QuantileTable(Computed):
     def is_discrete(self) -> bool:
         return False
 
-    def support(self) -> tuple[Array, Array]:
+    def _bounds(self) -> tuple[Array, Array]:
         return self._support[0], self._support[1]
 
+    @property
     def _batch_shape(self) -> Shape:
         return ()
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self._support.dtype
+
+    def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
+        return self.sample(key, shape, out_sharding=sharding)
+
+    def _named(self) -> dict[str, Any]:
+        return {"low": self._support[0], "high": self._support[1]}
+
+    def _landmarks(self) -> Array:
+        """A table may have gaps, which even cuts resolve."""
+        first, last = self._evaluate(jnp.array([False, True]), jnp.full(2, 1e-3, self._dtype))
+        return jnp.linspace(first, last, 257)
 
     def _quantile(self, below: Array, above: Array) -> Array:
         v = jnp.where(above < below, above, below).astype(self._support.dtype)
         end = jnp.where(above < below, self._support[1], self._support[0])
         return jnp.where(v == 0, end, self._evaluate(above < below, v))
-
-    _two_sided_quantile = _quantile
 
     def _slope(self, upper: Array, v: Array) -> tuple[Array, Array]:
         """Return the quantile of the tail mass v, and its derivative in v."""

@@ -36,7 +36,7 @@ from ._finite import FiniteTable
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class InversionTable(FiniteTable):
     """A finite law that is sampled by inversion. Build one with `guide_table` or `search_table`.
 
@@ -51,6 +51,7 @@ class InversionTable(FiniteTable):
     #: The outcomes in the order of `_ends`, if that is not their own.
     _order: Array | None
     _search: str = dataclasses.field(metadata={"static": True})
+    _name = "methods.search_table"
     _RECORDS: ClassVar = {"_ends": U64}
 
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:

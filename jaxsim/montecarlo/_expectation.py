@@ -17,8 +17,7 @@ from .._arguments.options import as_function, as_option
 from .._arguments.shapes import as_size
 from .._backend.modes import standard_promotion
 from .._bits.stream import threefry_key
-from .._distribution import quantiles
-from .._distribution.base import Distribution
+from .._distribution.base import Distribution, scalar_law
 from .._distribution.convert import as_distribution, as_log_density, batch_shape
 from .._engine.keys import fold_in
 from .._engine.tracking import tracked
@@ -69,7 +68,7 @@ def _average(
         if method == "plain":
             return sampler_of(source)(fold_in(key, number), shape=(length,))
         u = designs.unit_points(key, number, jnp.zeros(point.shape, as_dtype(None)))
-        return quantiles.as_draws_of(source, source, u, 1 - u)
+        return scalar_law(source, "quantiles")._draws_at(u, 1 - u)
 
     def block(number: Array, shared: Any) -> list[Moments]:
         key, f, source, log_weight = shared

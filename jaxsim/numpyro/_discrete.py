@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .. import random
+from .._algorithms.logits import by_logits
 from .._algorithms.poisson import draw_mixed_poisson
 from .._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
 from .._arguments.dtypes import as_dtype
@@ -31,15 +31,8 @@ def _gamma_poisson(d: Any, key: Array, shape: Shape) -> Array:
     return _mixed_poisson(key, d.concentration, 1 / d.rate, shape=shape, dtype=dtype)
 
 
-def _by_logits(n: Numbers, logits: Numbers, draw: Callable[[Array], Array]) -> Array:
-    """Count the rarer outcome of n trials, whose probability does not round to 1."""
-    rare = draw(jax.nn.sigmoid(-jnp.abs(logits * 1.0)))
-    rest = jnp.asarray(n).astype(rare.dtype) - rare
-    return fail_unless(rare >= 0, jnp.where(logits > 0, rest, rare))
-
-
 def _binomial_logits(n: Numbers, logits: Numbers, key: Array, shape: Shape) -> Array:
-    return _by_logits(n, logits, lambda p: random.binomial(key, n, p, shape, int))
+    return by_logits(n, logits, lambda p: random.binomial(key, n, p, shape, int))
 
 
 def _beta_binomial(d: Any, key: Array, shape: Shape) -> Array:
@@ -81,7 +74,7 @@ SAMPLERS: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("GeometricLogits", "GeometricProbs"), _geometric),
     **dict.fromkeys(("MultinomialLogits", "MultinomialProbs"), _multinomial),
     **dict.fromkeys(("NegativeBinomialLogits", "NegativeBinomialProbs"), _gamma_poisson),
-    "BernoulliLogits": lambda d, key, shape: _by_logits(
+    "BernoulliLogits": lambda d, key, shape: by_logits(
         1, d.logits, lambda p: random.bernoulli(key, p, shape, dtype=int)
     ),
     "BernoulliProbs": lambda d, key, shape: random.bernoulli(key, d.probs, shape, dtype=int),

@@ -5,26 +5,37 @@ All work under `jit`, `vmap` and `grad`, and keep their digits in float32.
 
 from .._distribution.base import Distribution
 from .._stored import publish as _publish
-from ._closed_form import (
-    cauchy,
-    expon,
-    gumbel_r,
-    laplace,
-    logistic,
-    pareto,
-    rayleigh,
-    triang,
-    uniform,
-    weibull_min,
-)
-from ._continuous import beta, chi2, f, gamma, invgamma, t
-from ._discrete import bernoulli, binom, geom, nbinom, poisson, randint
-from ._family import Family
-from ._frozen import Frozen
-from ._mixture import mixture
-from ._normal import halfnorm, lognorm, norm, truncnorm
-from ._order import order_statistic
-from ._truncate import truncate
+from ._combinators.mixture import mixture
+from ._combinators.order import order_statistic
+from ._combinators.truncate import truncate
+from ._core.family import Family
+from ._core.frozen import Frozen
+from ._families.bernoulli import bernoulli
+from ._families.beta import beta
+from ._families.binom import binom
+from ._families.cauchy import cauchy
+from ._families.chi2 import chi2
+from ._families.expon import expon
+from ._families.f import f
+from ._families.gamma import gamma
+from ._families.geom import geom
+from ._families.gumbel_r import gumbel_r
+from ._families.halfnorm import halfnorm
+from ._families.invgamma import invgamma
+from ._families.laplace import laplace
+from ._families.logistic import logistic
+from ._families.lognorm import lognorm
+from ._families.nbinom import nbinom
+from ._families.norm import norm
+from ._families.pareto import pareto
+from ._families.poisson import poisson
+from ._families.randint import randint
+from ._families.rayleigh import rayleigh
+from ._families.t import t
+from ._families.triang import triang
+from ._families.truncnorm import truncnorm
+from ._families.uniform import uniform
+from ._families.weibull_min import weibull_min
 
 __all__ = [
     "Distribution",

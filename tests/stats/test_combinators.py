@@ -11,13 +11,13 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 from jaxsim import compose, methods, stats
-from tests.support import slow_after
+from tests.support import ALPHA, slow_after
 
 KEY = jax.random.key(0)
 
 
 def assert_follows(draws, cdf):
-    assert scipy.stats.kstest(np.asarray(draws, float), cdf).pvalue > 1e-4
+    assert scipy.stats.kstest(np.asarray(draws, float), cdf).pvalue > ALPHA
 
 
 def test_each_element_has_its_own_tail():
@@ -62,7 +62,7 @@ def test_any_tail_and_any_width(law, low, high, cdf):
     assert_allclose(cut.cdf(x), cdf(x), atol=1e-3)
 
 
-@pytest.mark.parametrize(("low", "high"), slow_after(0, [(0, np.inf), (60, np.inf), (1, 4)]))
+@pytest.mark.parametrize(("low", "high"), slow_after(1, [(0, np.inf), (60, np.inf), (1, 4)]))
 def test_a_truncated_count(low, high):
     k = np.arange(low + 1, min(high, low + 30) + 1)
     masses = special.softmax(scipy.stats.poisson.logpmf(k, 2))
@@ -74,8 +74,9 @@ def test_a_truncated_count(low, high):
     assert_allclose([cut.mean(), *cut.support()], [k @ masses, low + 1, high], rtol=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("low", "high"), [(-0.5, 2.0), (15.0, np.inf), (1.0, 1.0001)])
+@pytest.mark.parametrize(
+    ("low", "high"), slow_after(1, [(1.0, 1.0001), (-0.5, 2.0), (15.0, np.inf)])
+)
 def test_truncation_has_gradients_in_parameters_and_bounds(low, high):
     def both(make, mean, low):
         law = make(mean, low)
@@ -143,6 +144,6 @@ def test_mistakes_are_named():
         stats.mixture([1, 1], [stats.norm(), stats.poisson(1)])
     with pytest.raises(ValueError, match="one weight for each"):
         stats.mixture([1, 1, 1], [stats.norm(), stats.norm()])
-    with pytest.raises(ValueError, match="k"):
+    with pytest.raises(ValueError, match="k must be from 1 to n"):
         stats.order_statistic(stats.norm(), 4, 3)
     assert jnp.isnan(jax.jit(lambda low: stats.truncate(stats.uniform(), low, 3).cdf(0.5))(2.0))

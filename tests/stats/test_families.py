@@ -11,32 +11,12 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsim import stats
+from tests.stats.catalogue import FAMILIES
 from tests.support import slow_after
 from tests.test_contract import strict
 from tools.stats_errors import DISCRETE, GOALS, errors, grid, reference
 
-PARAMETERS = {
-    "gamma": (2.5,),
-    "t": (3.0,),
-    "binom": (20, 0.3),
-    "norm": (),
-    "chi2": (0.7,),
-    "beta": (0.4, 6.0),
-    "f": (3.0, 9.0),
-    "poisson": (4.5,),
-    "nbinom": (2.5, 0.2),
-    **dict.fromkeys(["uniform", "expon", "cauchy", "laplace", "logistic"], ()),
-    **dict.fromkeys(["gumbel_r", "rayleigh", "halfnorm"], ()),
-    "lognorm": (0.6,),
-    "weibull_min": (1.7,),
-    "pareto": (4.5,),
-    "triang": (0.3,),
-    "invgamma": (5.0,),
-    "truncnorm": (-0.5, 2.0),
-    "geom": (0.3,),
-    "bernoulli": (0.3,),
-    "randint": (2, 11),
-}
+PARAMETERS = {"gamma": ()} | {name: sets[0] for name, sets in FAMILIES.items()}
 
 
 @pytest.mark.parametrize("name", slow_after(1, list(PARAMETERS)))
@@ -131,11 +111,13 @@ def test_discrete_quantiles_invert_their_cdf_even_at_a_jump():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PARAMETERS)
-def test_quantiles_rise_and_are_finite_or_at_an_end(name):
+def test_quantiles_rise(name):
     rng = np.random.default_rng(0)
     shapes = [10 ** rng.uniform(-3, 8, (300, 1)) for _ in PARAMETERS[name]]
     if name in ("triang", "geom", "bernoulli"):
         shapes = [10 ** rng.uniform(-5, 0, (300, 1))]
+    if name == "loguniform":
+        shapes = [shapes[0], shapes[0] * (1 + shapes[1])]
     if name in ("truncnorm", "randint"):
         low = np.ceil(rng.normal(0, 20, (300, 1)))
         shapes = [low, low + np.ceil(shapes[1])]
@@ -175,31 +157,6 @@ def test_bad_parameters_raise_or_mark():
 
 def test_a_frozen_law_pickles():
     assert pickle.loads(pickle.dumps(stats.norm(1.0, scale=2.0))).cdf(1.0) == 0.5
-
-
-@pytest.mark.parametrize("name", slow_after(1, list(PARAMETERS)))
-def test_densities_log_tails_summaries_and_draws_are_scipys(name, key):
-    ours, theirs = (getattr(x, name)(*PARAMETERS[name], loc=-2) for x in (stats, scipy.stats))
-    inside = theirs.ppf([0.01, 0.4, 0.99]).astype("f")
-    x = np.array([*inside, -50, 0.25, 50], float)
-    kind = "pmf" if name in DISCRETE else "pdf"
-    for method in (kind, f"log{kind}", "logcdf", "logsf"):
-        expected = getattr(theirs, method)(x)
-        is_known = (expected > -700) | (x == -50) & (theirs.support()[0] > -50)
-        assert_allclose(getattr(ours, method)(x)[is_known], expected[is_known], 3e-5, 1e-6)
-    for method in ("mean", "var", "std", "median", "support"):
-        assert_allclose(getattr(ours, method)(), getattr(theirs, method)(), 2e-5, 1e-6)
-    draws = np.asarray(jax.jit(lambda law: law.sample(key, 40_000))(ours))
-    assert_allclose((draws[:, None] <= inside).mean(0), theirs.cdf(inside), atol=0.012)
-
-
-@pytest.mark.parametrize(
-    ("name", "shapes"),
-    slow_after(1, [("t", [[0.5, 1.5, 3]]), ("pareto", [[0.5, 1.5]]), ("f", [3, [1, 3, 5]])]),
-)
-def test_a_moment_that_does_not_exist_is_scipys(name, shapes):
-    ours, theirs = (getattr(x, name)(*shapes) for x in (stats, scipy.stats))
-    assert_allclose([ours.mean(), ours.var()], [theirs.mean(), theirs.var()], rtol=1e-5)
 
 
 def test_logarithms_keep_their_digits_at_large_parameters_and_far_below_the_floats():

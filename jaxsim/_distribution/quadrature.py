@@ -1,0 +1,231 @@
+"""Moments, entropies and divergences of any scalar law, by one quadrature.
+
+The line is cut into *panels*, at the quantiles of levels that reach 1e-20 into both tails and at
+the law's landmarks. A continuous panel gets a Gauss-Legendre rule. A discrete one is summed over
+the counts in it, or over blocks of them if they are many.
+
+The moments of a continuous law are integrals of its tails, which stay bounded at a pole and across
+a gap. What lies beyond the last cut is taken as a power law, which also shows if it diverges.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arguments.dtypes import as_dtype
+from .._arguments.failures import fail_unless
+from .._types import Array, Numbers, PyTree, Shape
+from . import parts
+
+if TYPE_CHECKING:
+    from .law import ScalarLaw
+
+#: The outermost levels have these log odds, and so are 1e-20.
+_LOG_ODDS = 46
+#: The panels between quantiles, and the nodes in each; for a continuous and a discrete law.
+_PANELS, _NODES, _PANELS_OF_COUNTS, _BLOCKS = 64, 6, 256, 8
+#: A user's law has no landmarks, so it gets more panels, and these evenly spaced cuts.
+_MORE_PANELS, _EVEN_CUTS = 4, 257
+#: A tail's power is measured over this range of log odds.
+_SPAN = 3
+#: A result is NaN if the rule finds a total mass further than this from 1.
+_MOST_LOST_MASS = 2e-3
+#: This many laws of a batch are integrated at a time.
+_CHUNK = 256
+
+
+class _End(NamedTuple):
+    """The last cut on one side, and the tail beyond it."""
+
+    cut: Array
+    mass: Array
+    #: The slope of log |x - median| in the log odds: 1 / a for a tail that falls as x^-a.
+    growth: Array
+    #: How well that slope is known.
+    error: Array
+
+
+class _Rule(NamedTuple):
+    """Nodes and their weights along the first axis, before the batch axes."""
+
+    nodes: Array
+    weights: Array
+    median: Array
+    ends: tuple[_End, _End]
+
+
+def _column(x: Numbers, shape: Shape) -> Array:
+    return jnp.asarray(x, as_dtype(None)).reshape(-1, *[1] * len(shape))
+
+
+def _aligned(points: Array, shape: Shape) -> Array:
+    """Broadcast points, which lie along their first axis, to the batch shape."""
+    points = lax.expand_dims(points, range(1, len(shape) + 2 - points.ndim))
+    return jnp.broadcast_to(points, (len(points), *shape)).astype(as_dtype(None))
+
+
+def _end(median: Array, cuts: Array, odds: Array, is_good: Array) -> _End:
+    """The arguments run outwards from the median. The tail starts before the first bad cut."""
+    place = lax.broadcasted_iota(np.int32, cuts.shape, 0)
+    count = jnp.where(is_good, len(cuts), place).min(axis=0)
+
+    def last(is_allowed: Array) -> list[Array]:
+        index = jnp.where(is_allowed & (place < count), place, 0).max(axis=0)
+        return [jnp.where(place == index, x, 0).sum(axis=0) for x in (cuts, odds)]
+
+    cut, depth = last(np.True_)
+    inner, inner_depth = last(odds <= depth - _SPAN)
+    growth = jnp.log((cut - median) / (inner - median)) / (depth - inner_depth)
+    error = jnp.where(count < len(cuts), 0.01, 5e-4)
+    return _End(cut, 1 / (1 + jnp.exp(depth)), jnp.where(inner == median, 0, growth), error)
+
+
+def _cuts(law: "ScalarLaw", others: Any, shape: Shape) -> tuple[Array, Array, tuple[_End, _End]]:
+    """Return the cuts in rising order, the median, and the two ends."""
+    is_foreign = parts.has_closures(law)
+    half = (_PANELS_OF_COUNTS if law.is_discrete else _PANELS) // 2
+    half *= _MORE_PANELS if is_foreign else 1
+    odds = np.sinh(np.linspace(-1, 1, 2 * half + 1) * math.asinh(_LOG_ODDS))
+    below, above = (_column(1 / (1 + np.exp(x)), shape) for x in (-odds, odds))
+    cuts = _aligned(law._quantile(below, above), shape)
+    is_good = jnp.isfinite(cuts)
+    if is_foreign and not law.is_discrete:  # Far out, a user's tails may be only rounding.
+        level = jnp.minimum(below, above)
+        miss = jnp.where(below < above, *law._log_tails(cuts)) - jnp.log(level)
+        is_good &= (level > 1e-3) | (abs(miss) < 0.01)
+    median, depths = cuts[half], _column(odds[half:], shape)
+    low = _end(median, cuts[half::-1], depths, is_good[half::-1])
+    high = _end(median, cuts[half:], depths, is_good[half:])
+    more = [_aligned(x._landmarks(), shape) for x in (law, *others)]
+    if is_foreign and not law.is_discrete:
+        first, last = cuts[np.searchsorted(odds, [-7, 7])]
+        more.append(first + (last - first) * _column(np.linspace(0, 1, _EVEN_CUTS), shape))
+    if is_foreign or any(map(len, more)):
+        cuts = jnp.concatenate([cuts, *more])
+        cuts = jnp.sort(jnp.where(jnp.isnan(cuts), median, cuts), axis=0)
+    return jnp.clip(cuts, low.cut, high.cut), median, (low, high)
+
+
+def _gauss(cuts: Array) -> tuple[Array, Array]:
+    """A panel that spans a large ratio is integrated in log |x|, where a power is smooth."""
+    roots, weights = np.polynomial.legendre.leggauss(_NODES)
+    s, weights = (_column(x, cuts.shape) for x in ((roots + 1) / 2, weights / 2))
+    a, b = cuts[:-1], cuts[1:]
+    ratio = jnp.log(b / a)
+    is_wide = (abs(ratio) > 0.5) & (abs(ratio) < 30)
+    x = jnp.where(is_wide, a * jnp.exp(s * ratio), a + s * (b - a))
+    weights *= jnp.where(is_wide, x * ratio, b - a)
+    return x.reshape(-1, *cuts.shape[1:]), weights.reshape(-1, *cuts.shape[1:])
+
+
+def _counts(cuts: Array) -> tuple[Array, Array]:
+    """Each cut is an atom. The counts before it form blocks, each with its two middle ones."""
+    between = jnp.maximum(jnp.ceil(cuts[1:] - cuts[:-1] - 0.01) - 1, 0)
+    edges = jnp.floor(between * _column(np.linspace(0, 1, _BLOCKS + 1), cuts.shape))
+    middle, lengths = (edges[1:] + edges[:-1] + 1) / 2, edges[1:] - edges[:-1]
+    x = jnp.concatenate([cuts[1:] - jnp.floor(middle), cuts[1:] - jnp.ceil(middle)])
+    x, weights = (y.reshape(-1, *cuts.shape[1:]) for y in (x, jnp.concatenate([lengths / 2] * 2)))
+    is_new = jnp.concatenate([jnp.ones_like(cuts[:1], bool), cuts[1:] > cuts[:-1]])
+    return jnp.concatenate([cuts, x]), jnp.concatenate([is_new.astype(x.dtype), weights])
+
+
+def _rule(law: "ScalarLaw", *others: "ScalarLaw") -> _Rule:
+    shape = jnp.broadcast_shapes(*(x._batch_shape for x in (law, *others)))
+    cuts, median, ends = lax.stop_gradient(_cuts(*lax.stop_gradient((law, others)), shape))
+    nodes, weights = _counts(cuts) if law.is_discrete else _gauss(cuts)
+    nodes = jnp.where(weights > 0, nodes, median)
+    if law.is_discrete:
+        return _Rule(nodes, weights, median, ends)
+    # The nodes follow the ends of the support, so that no derivative meets a corner there.
+    first, last = (jnp.broadcast_to(x, shape) for x in law._bounds())
+    finite = [jnp.where(jnp.isfinite(x), x, 0) for x in (first, last)]
+    start, end = (x - lax.stop_gradient(x) for x in finite)
+    is_bounded = jnp.isfinite(first) & jnp.isfinite(last)
+    width = lax.stop_gradient(jnp.where(is_bounded, finite[1] - finite[0], 1))
+    shift, stretch = jnp.where(is_bounded, start, start + end), (end - start) / width * is_bounded
+
+    def moved(x: Array) -> Array:
+        return x + (shift + jnp.where(is_bounded, x - lax.stop_gradient(finite[0]), 0) * stretch)
+
+    return _Rule(moved(nodes), weights * (1 + stretch), moved(median), ends)
+
+
+def _masses(law: "ScalarLaw", rule: _Rule) -> tuple[Array, Array]:
+    """Return the mass that each node stands for, and the log density there.
+
+    A node that rounds onto a pole, or that has no mass, gets 0 for both.
+    """
+    log = law._log_density(rule.nodes)
+    is_used = ~jnp.isinf(log) & ~(rule.weights <= 0)
+    log = jnp.where(is_used, log, 0)
+    masses = jnp.where(is_used, jnp.exp(log + jnp.log(jnp.where(is_used, rule.weights, 1))), 0)
+    total = masses.sum(axis=0)
+    return masses / fail_unless(abs(total - 1) < _MOST_LOST_MASS, total), log
+
+
+def _moments(law: "ScalarLaw") -> tuple[Array, Array]:
+    rule = _rule(law)
+    gaps = rule.nodes - rule.median
+    if law.is_discrete:
+        masses, _ = _masses(law, rule)
+        inside = [(masses * gaps).sum(axis=0), (masses * gaps * gaps).sum(axis=0)]
+    else:
+        below, above = law._log_tails(rule.nodes)
+        terms = (
+            rule.weights * jnp.where(gaps < 0, -1, 1) * jnp.exp(jnp.where(gaps < 0, below, above))
+        )
+        inside = [terms.sum(axis=0), (2 * terms * gaps).sum(axis=0)]
+
+    def beyond(order: int, end: _End) -> Array:
+        gap, power = end.cut - lax.stop_gradient(rule.median), order * end.growth
+        value = end.mass * gap * gap ** (order - 1) * power / (1 - power)
+        return jnp.where(power < 1 - 2 * end.error, value, jnp.sign(gap) ** order * np.inf)
+
+    first, second = (x + sum(beyond(i, end) for end in rule.ends) for i, x in enumerate(inside, 1))
+    variance = jnp.where(jnp.isinf(first), np.inf, jnp.maximum(second - first**2, 0))
+    return rule.median + first, variance
+
+
+def _entropy(law: "ScalarLaw") -> Array:
+    masses, log = _masses(law, _rule(law))
+    return -(masses * log).sum(axis=0)
+
+
+def _divergence(p: "ScalarLaw", q: "ScalarLaw") -> Array:
+    rule = _rule(p, q)
+    masses, own = _masses(p, rule)
+    other = q._log_density(rule.nodes)
+    (first, last), (low, high) = p._bounds(), q._bounds()
+    # A node may round onto an end of the support, where q's density may be 0 and do no harm.
+    is_inner = p.is_discrete | ((rule.nodes > low) & (rule.nodes < high))
+    is_outside = ((masses > 0) & (other == -np.inf) & is_inner).any(axis=0)
+    is_outside |= (first < low) | (last > high)
+    terms = masses * jnp.where(jnp.isinf(other), 0, own - jnp.where(jnp.isinf(other), 0, other))
+    total = terms.sum(axis=0)
+    # The integral diverges if nodes of next to no mass hold a good part of it.
+    diverges = jnp.where(masses < 1e-15, terms, 0).sum(axis=0) > 0.01 * (1 + abs(total))
+    total = total - lax.stop_gradient(jnp.minimum(total, 0))
+    return jnp.where(is_outside | diverges, np.inf, total)
+
+
+def _in_chunks(function: Callable[..., PyTree], *laws: "ScalarLaw") -> Any:
+    shape = jnp.broadcast_shapes(*(law._batch_shape for law in laws))
+    return parts.in_chunks(function, shape, _CHUNK, *laws)
+
+
+def moments(law: "ScalarLaw") -> tuple[Array, Array]:
+    """Return the mean and the variance."""
+    return _in_chunks(_moments, law)
+
+
+def entropy(law: "ScalarLaw") -> Array:
+    return _in_chunks(_entropy, law)
+
+
+def divergence(p: "ScalarLaw", q: "ScalarLaw") -> Array:
+    """Return KL(p || q), for two laws that are both continuous or both discrete."""
+    return _in_chunks(_divergence, p, q)

@@ -1,0 +1,1 @@
+"""Distributions made of distributions. They know their parts by the protocol alone."""

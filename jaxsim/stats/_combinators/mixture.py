@@ -1,0 +1,355 @@
+"""A finite mixture of distributions.
+
+Components of one structure, such as those of one family, are stacked into a *group*: one law whose
+last batch axis runs over them. So what is compiled follows the number of groups.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ... import random
+from ..._algorithms.weights import has_mass
+from ..._arguments.arrays import as_array, is_traced, on_device, on_host
+from ..._arguments.domains import WEIGHT_VECTOR, Relation
+from ..._arguments.dtypes import as_dtype, is_kind, jax_float
+from ..._arguments.failures import fail_unless, flagged
+from ..._arguments.parameters import Parameters
+from ..._arguments.shapes import as_shape
+from ..._backend.modes import namespace, standard_promotion, varying_like
+from ..._bits.stream import threefry_key
+from ..._distribution import calls, parts, quantiles
+from ..._distribution.adapter import as_law
+from ..._distribution.base import Distribution
+from ..._distribution.computed import Computed
+from ..._distribution.convert import as_distribution
+from ..._distribution.law import ScalarLaw
+from ..._distribution.parts import STATIC, registered
+from ..._engine.keys import split
+from ..._engine.loops import select
+from ..._engine.tracking import tracked
+from ..._math.gradients import no_gradient
+from ..._math.special import complementary, log_of_mass
+from ..._types import Array, ArrayLike, Numbers, PyTree, Shape, Sharding
+from .truncate import restricted
+
+#: Each component is cut, for quadrature, at the levels of these log odds.
+_LANDMARK_ODDS = np.array([-24, -16, -10, -6, -3, -1.3, 0, 1.3, 3, 6, 10, 16, 24])
+
+
+@registered
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Mixture(Computed, ScalarLaw):
+    """The result of `stats.mixture` for a list of laws."""
+
+    #: They sum to 1 along the last axis. Bad traced ones are NaN.
+    _weights: Array
+    _groups: tuple[Any, ...]
+    #: For each group, the places of its components. A law that stands alone has a bare number.
+    _places: tuple[tuple[int, ...] | int, ...] = dataclasses.field(metadata=STATIC)
+    _name = "stats.mixture"
+
+    @property
+    def is_discrete(self) -> bool:
+        return self._groups[0].is_discrete
+
+    @property
+    def _event_shape(self) -> Shape:  # type: ignore[override]
+        return self._groups[0]._event_shape
+
+    @property
+    def _dtype(self) -> np.dtype:
+        with standard_promotion():
+            return jnp.result_type(*(group._dtype for group in self._groups))
+
+    @property
+    def _shares(self) -> Array:
+        """The probability of each component."""
+        return self._weights
+
+    def _own_axes(self) -> Sequence[int]:
+        return [1, *(int(isinstance(places, tuple)) for places in self._places)]
+
+    def _named(self) -> dict[str, Any]:
+        laws: dict[int, Any] = {}
+        for group, places in zip(self._groups, self._places, strict=True):
+            if isinstance(places, tuple):
+                laws |= {place: parts.member(group, i) for i, place in enumerate(places)}
+            else:
+                laws[places] = group._public
+        return {"weights": self._weights, "laws": [laws[i] for i in range(len(laws))]}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return mixture, tuple(self._named().values())
+
+    def _prepared(self) -> "Mixture":
+        return dataclasses.replace(self, _groups=tuple(x._prepared() for x in self._groups))
+
+    def _origins(self) -> list[float]:
+        origins = [group._origins() for group in self._groups]
+        # Every draw of a count gets the origin added, so all its components must lie near it.
+        is_shared = all(origins) and np.ptp(np.concatenate(origins)) < 1 << 23
+        return [x for own in origins for x in own] if is_shared or not self.is_discrete else []
+
+    def _shifted(self, by: float) -> "Mixture | None":
+        groups = tuple(group._shifted(by) for group in self._groups)
+        return dataclasses.replace(self, _groups=groups) if all(groups) else None
+
+    def _each(self, function: Callable[..., PyTree], *x: Array, own: int = 0) -> PyTree:
+        """Return function(law, *x) for every component, along the last axis.
+
+        `own` counts the last axes of a result that belong to one component.
+        """
+        results = []
+        for group, places in zip(self._groups, self._places, strict=True):
+            if isinstance(places, tuple):
+                points = (jnp.expand_dims(y, -1 - len(self._event_shape)) for y in x)
+                values, count = function(group, *points), len(places)
+            else:
+                values, count = function(group, *x), 1
+                values = jax.tree.map(lambda y: jnp.expand_dims(y, -1 - own), values)
+            results.append(jax.tree.map(functools.partial(_to_last_axis, own, count), values))
+        order = np.argsort(np.hstack(self._places))
+
+        def joined(*columns: Array) -> Array:
+            rows = jnp.broadcast_shapes(*(y.shape[:-1] for y in columns))
+            whole = jnp.concatenate(
+                [jnp.broadcast_to(y, (*rows, y.shape[-1])) for y in columns], -1
+            )
+            return whole if (np.diff(order) > 0).all() else whole[..., order]
+
+        return jax.tree.map(joined, *results)
+
+    def _shares_before(self, own: int) -> Array:
+        return jnp.expand_dims(self._shares, tuple(range(-1 - own, -1)))
+
+    def _present(self, values: Array, own: int) -> Array:
+        """A component of weight 0 counts for nothing, even if its value is infinite or NaN."""
+        return jnp.where((self._shares_before(own) == 0) & ~jnp.isfinite(values), 0, values)
+
+    def _average(self, values: Array, own: int) -> Array:
+        return (self._shares_before(own) * self._present(values, own)).sum(axis=-1)
+
+    def _log_average(self, terms: Array) -> Array:
+        top = lax.stop_gradient(
+            jnp.where(self._weights == 0, -np.inf, terms).max(axis=-1, keepdims=True)
+        )
+        top = jnp.where(jnp.isfinite(top), top, 0)
+        # The cap is for a component of weight 0, which still has a derivative in that weight.
+        gaps = jnp.where((self._weights == 0) & (terms - top > 80), 80, terms - top)
+        return log_of_mass((self._weights * jnp.exp(gaps)).sum(axis=-1)) + top[..., 0]
+
+    def _bounds(self) -> tuple[Array, Array]:
+        own = len(self._event_shape)
+        (lows, highs), shares = self._each(lambda x: x._bounds(), own=own), self._shares_before(own)
+        low = jnp.where(shares == 0, np.inf, lows + 0 * shares).min(axis=-1)
+        return low, jnp.where(shares == 0, -np.inf, highs + 0 * shares).max(axis=-1)
+
+    def _gaps(self, means: Array) -> tuple[Array, Array]:
+        """Return the mean, and how far each component's lies from it."""
+        own = len(self._event_shape)
+        means, mean = self._present(means, own), self._average(means, own)
+        gaps = means - mean[..., None]
+        return mean, jnp.where(jnp.isinf(gaps) | jnp.isinf(means), 0, gaps)
+
+    def _moments(self) -> tuple[Array, Array]:
+        own = len(self._event_shape)
+        means, variances = self._each(lambda x: x._moments(), own=own)
+        mean, gaps = self._gaps(means)
+        return mean, self._average(self._present(variances, own) + gaps * gaps, own)
+
+    def _covariance(self) -> Array:
+        _, gaps = self._gaps(self._each(lambda x: x._moments()[0], own=1))
+        within = self._present(self._each(lambda x: x._covariance(), own=2), 2)
+        return self._average(within + gaps[..., None, :] * gaps[..., None, :, :], 2)
+
+    def _log_density(self, x: Numbers) -> Array:
+        return self._log_average(self._each(lambda law, x: law._log_density(x), x))
+
+    def _log_tails(self, x: Numbers) -> tuple[Array, Array]:
+        below, above = self._each(lambda law, x: law._log_tails(x), x)
+        return complementary(self._log_average(below), self._log_average(above))
+
+    def _entropy(self) -> Array:
+        if self._event_shape:
+            raise NotImplementedError(
+                "A mixture of vectors has no formula for its entropy. Average -log_prob by "
+                "jaxsim.montecarlo.expectation."
+            )
+        return super()._entropy()
+
+    def _landmarks(self) -> Array:
+        shape, found = self._batch_shape, []
+        for group, places in zip(self._groups, self._places, strict=True):
+            whole = (*shape, len(places) if isinstance(places, tuple) else 1)
+            rank = len(shape) + isinstance(places, tuple)
+            odds = _LANDMARK_ODDS.reshape(-1, *[1] * rank)
+            levels = (jnp.asarray(1 / (1 + np.exp(x)), as_dtype(None)) for x in (-odds, odds))
+            ends = jnp.stack([jnp.broadcast_to(x, group._batch_shape) for x in group._bounds()])
+            for points in (group._quantile(*levels), ends, group._landmarks()):
+                points = lax.expand_dims(points, range(1, rank + 2 - points.ndim))
+                points = points if isinstance(places, tuple) else points[..., None]
+                points = jnp.moveaxis(jnp.broadcast_to(points, (len(points), *whole)), -1, 0)
+                found.append(points.reshape(len(points) * points.shape[1], *shape))
+        return jnp.concatenate(found)
+
+    def _restricted(self, low: Any, high: Any) -> tuple[ScalarLaw, Callable[[], Array]]:
+        """Return a mixture of truncated components, which stays accurate in a valley between them.
+
+        A component with no mass in the interval gets the weight 0, and keeps its whole support.
+        """
+        cuts, logs = [], []
+        for group, places in zip(self._groups, self._places, strict=True):
+            is_group = isinstance(places, tuple)
+            bounds = [x if x is None or not is_group else x[..., None] for x in (low, high)]
+            fixed = calls.concrete((group, *bounds)) or lax.stop_gradient((group, *bounds))
+            is_empty = restricted(*fixed)[1]() == -np.inf
+            if is_traced(is_empty) or on_host(is_empty).any():
+                pairs = zip(bounds, (-np.inf, np.inf), strict=True)
+                bounds = [x if x is None else jnp.where(is_empty, end, x) for x, end in pairs]
+            cut, log_mass = restricted(group, *bounds)
+            cuts.append(cut)
+            logs.append((is_empty, log_mass()))
+        weights, total = _reweighted(self, logs)
+        return dataclasses.replace(self, _weights=weights, _groups=tuple(cuts)), lambda: total
+
+    def _scaled_weights(self, log_factors: Array) -> Array:
+        return self._weights * jnp.exp(jnp.minimum(log_factors, 80))
+
+    def _picked_draws(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        """Return draws and their failures. Each component draws all elements with its own key."""
+        keys = split(threefry_key(key), 1 + self._weights.shape[-1])
+        index = random.categorical(keys[0], jnp.log(self._weights), shape=shape)
+
+        def blend(law: Any, place: Numbers, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, failed = tracked(lambda: law._draw(keys[1 + place], shape))
+            failed = failed.any(axis=tuple(range(len(shape), x.ndim)))
+            return select(index == place, (x.astype(self._dtype), failed), so_far)
+
+        def blend_member(group: Any, places: Any, i: Array, so_far: Any) -> Any:
+            return blend(parts.member(group, i), jnp.asarray(places)[i], so_far)
+
+        mixed = jnp.zeros_like(index, self._dtype, shape + self._event_shape), index < 0
+        for group, places in zip(self._groups, self._places, strict=True):
+            if isinstance(places, tuple):
+                step = functools.partial(blend_member, group, places)
+                mixed = lax.fori_loop(0, len(places), step, varying_like(mixed, key, group))
+            else:
+                mixed = blend(group, places, mixed)
+        return mixed
+
+    def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
+        """Pick a component and draw from it. The derivative is that of the mixture's quantile."""
+        if self._event_shape:
+            weights = no_gradient("The weights in a mixture of vectors", self._weights)
+            x, failed = dataclasses.replace(self, _weights=weights)._picked_draws(key, shape)
+        else:
+            x, failed = lax.stop_gradient(self)._picked_draws(key, shape)
+        x = flagged(fail_unless(~failed, x), lax.expand_dims(failed, range(len(shape), x.ndim)))
+        is_float = is_kind(x.dtype, "float")
+        return quantiles.with_derivatives(self, x) if is_float and not self._event_shape else x
+
+
+def _to_last_axis(own: int, count: int, x: Array) -> Array:
+    x = jnp.moveaxis(lax.broadcast_to_rank(x, max(jnp.ndim(x), own + 1)), -1 - own, -1)
+    return jnp.broadcast_to(x, (*x.shape[:-1], count))
+
+
+@jax.jit
+@standard_promotion()
+def _reweighted(law: Mixture, logs: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Return the weights given an interval, and its log mass, from those of the groups."""
+    each = iter(jnp.where(is_empty, -np.inf, log) for is_empty, log in logs)
+    masses = law._each(lambda _: next(each))
+    total = law._log_average(masses)
+    return law._scaled_weights(masses - total[..., None]), total
+
+
+def _grouped(laws: Sequence[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """Return the groups, and the places of their components."""
+    alike: dict[Any, list[int]] = {}
+    for i, law in enumerate(laws):
+        is_alone = any(x._is_opaque for x in parts.nodes(law))
+        alike.setdefault(i if is_alone else jax.tree.structure(law), []).append(i)
+    places = tuple(tuple(x) if len(x) > 1 else x[0] for x in alike.values())
+    groups = (
+        parts.stacked([laws[i] for i in x]) if isinstance(x, tuple) else laws[x] for x in places
+    )
+    return tuple(groups), places
+
+
+def _read_weights(weights: ArrayLike, count: int) -> Array:
+    if isinstance(weights, list | tuple) and len(weights):
+        each = [as_array("weights", weight) for weight in weights]
+        with standard_promotion():
+            weights = namespace(*each).stack(namespace(*each).broadcast_arrays(*each), axis=-1)
+    given = as_array("weights", weights)
+    if given.shape[-1:] != (count,):
+        raise ValueError(
+            f"mixture needs one weight for each of its {count} laws, got weights of shape "
+            f"{given.shape}. Pass them along the last axis."
+        )
+    return _normalised(*_WEIGHTS.read([given], jax_float(given.dtype), tracers=True))
+
+
+def mixture(weights: ArrayLike, laws: Sequence[Distribution]) -> Distribution:
+    """Mix distributions: pick `laws[i]` with probability in proportion to `weights[i]`.
+
+    Draws of a continuous mixture are differentiable in the weights too, through its CDF. That
+    gradient is unbiased if the density is positive between the components, and its variance grows
+    as they move apart.
+
+    Args:
+        weights: non-negative and not all zero; they are divided by their sum. Give a list with one
+            weight for each component, or an array with those along its last axis.
+        laws: the components, which are all continuous or all discrete.
+
+    Returns:
+        A distribution whose parameters have the shape of the weights' and components' together.
+
+    Raises:
+        TypeError: if some components are discrete and some are not. `compose.mixture` can draw
+            from such a mixture, which has no density.
+
+    >>> heights = stats.mixture([0.5, 0.5], [stats.norm(165, 7), stats.norm(178, 7)])
+    >>> print(f"{heights.sf(190):.3f}")
+    0.022
+    """
+    if isinstance(laws, Distribution) or not len(laws):
+        raise TypeError(f"laws must be a list of distributions, got {laws!r}. Pass at least one.")
+    each = [as_law(as_distribution("Each of laws", law)) for law in laws]
+    if len({law.is_discrete for law in each}) > 1:
+        raise TypeError(
+            "mixture: some laws are discrete and some are continuous, so it would have no density. "
+            "To draw from it, use compose.mixture."
+        )
+    if len(events := {law._event_shape for law in each}) > 1:
+        raise ValueError(f"mixture: the laws have the event shapes {events}. Mix laws of one.")
+    labels = {tuple(law._labels) for law in each if law._labels}
+    if len(labels) > 1:
+        raise ValueError(f"mixture: the laws have the labels {labels}. Reindex their parameters.")
+    shares = _read_weights(weights, len(each))
+    shapes = {f"laws[{i}]": law._batch_shape for i, law in enumerate(each)}
+    as_shape(None, weights=shares.shape[:-1], **shapes)
+    return parts.with_labels(Mixture(shares, *_grouped(each)), next(iter(labels), None))
+
+
+_WEIGHTS = Parameters(
+    "mixture",
+    {"weights": WEIGHT_VECTOR},
+    [Relation(("weights",), has_mass, "weights are all zero. Make one of them positive.")],
+)
+
+
+@standard_promotion()
+def _normalised(weights: Numbers) -> Array:
+    if not is_traced(weights):
+        return on_device(on_host(weights) / on_host(weights).sum(axis=-1, keepdims=True), weights)
+    valid, (weights,) = _WEIGHTS.guard([weights])
+    return fail_unless(valid, weights / weights.sum(axis=-1, keepdims=True))

@@ -1,0 +1,1 @@
+"""What turns the formulas of a family into a distribution."""

@@ -1,0 +1,55 @@
+"""The F distribution."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ... import random
+from ..._arguments.domains import GAMMA_SHAPE
+from ..._distribution.level import Level
+from ..._math.special import log, log1p
+from ..._math.wide import Wide
+from ..._special import information
+from ..._special.beta import beta_density, odds_root, odds_tail
+from ..._special.records import Density, Point, Tails
+from ..._types import Array, Numbers
+from .._core.family import Family
+from .._core.formulas import Formulas
+from .._core.kinds import Real
+
+
+class _F(Formulas):
+    """The F distribution, with dfn > 0 degrees of freedom in the numerator and dfd > 0 below.
+
+    >>> print(f"{stats.f.isf(0.05, 3, 10):.3f}")
+    3.708
+    """
+
+    name = "f"
+    parameters = {"dfn": Real(GAMMA_SHAPE), "dfd": Real(GAMMA_SHAPE)}
+    bounds, has_loops = (0, np.inf), True
+    sample = staticmethod(random.f)
+
+    def density(self, point: Point, dfn: Array, dfd: Array) -> Density:
+        ratio = dfd / dfn
+        x, y = point.x / (point.x + ratio), ratio / (point.x + ratio)
+        return beta_density(x, y, dfn / 2, dfd / 2).times(jnp.log(y) - jnp.log(point.x + ratio))
+
+    def tails(self, point: Point, dfn: Array, dfd: Array) -> Tails:
+        return odds_tail(Wide.ratio(dfn, dfd).times(Wide.of(point.x)), dfn / 2, dfd / 2).tails()
+
+    def quantile(self, level: Level, dfn: Array, dfd: Array) -> Array:
+        return odds_root(level, dfn / 2, dfd / 2).times(Wide.ratio(dfd, dfn)).value
+
+    def moments(self, dfn: Array, dfd: Array) -> tuple[Numbers, Numbers]:
+        mean = dfd / (dfd - 2)
+        variance = 2 * mean**2 * (dfn + dfd - 2) / dfn / (dfd - 4)
+        return jnp.where(dfd > 2, mean, np.inf), jnp.where(dfd > 4, variance, np.inf)
+
+    def entropy(self, dfn: Array, dfd: Array) -> Numbers:
+        """The variate is the odds of a beta variate B, scaled. Their slope is 1 / (1 - B)^2."""
+        a, b = dfn / 2, dfd / 2
+        log_rest = information.digamma_rest(b) - information.digamma_rest(a + b) - log1p(a / b)
+        return information.beta_entropy(a, b) + log(b / a) - 2 * log_rest
+
+
+f = Family(_F())
