@@ -97,6 +97,46 @@ def _truncnorm(x, a, b):
     return tuple(y / between(a, b) for y in (between(a, x), between(x, b), abs(x) * mp.npdf(x)))
 
 
+def _log_box(c, x):
+    return (
+        x
+        if c == 0
+        else mp.log(max(1 + c * x, mp.mpf(10) ** -300)) / c
+        if abs(c * x) > 0.1
+        else mp.log1p(c * x) / c
+    )
+
+
+def _genextreme(x, c):
+    y = _log_box(-c, x)
+    return _swapped(*_by_hazard(mp.exp(-y), x * mp.exp((c - 1) * y)))
+
+
+def _genpareto(x, c):
+    hazard = _log_box(c, x)
+    return _by_hazard(hazard, x * mp.exp(-c * hazard))
+
+
+def _loguniform(x, a, b):
+    return tuple(y / mp.log(b / a) for y in (mp.log(x / a), mp.log(b / x), 1))
+
+
+def _invgauss(x, mu):
+    a, b = ((x / mu + sign) / mp.sqrt(x) for sign in (-1, 1))
+    second = mp.exp(2 / mu) * mp.ncdf(-b)
+    return mp.ncdf(a) + second, mp.ncdf(-a) - second, mp.npdf(a) / mp.sqrt(x)
+
+
+def _gennorm(x, beta):
+    _, beyond, slope = _gamma(abs(x) ** beta, 1 / beta) if x else (0, 1, 0)
+    return _symmetric(x, beyond / 2, beta * slope / 2 / (abs(x) or 1))
+
+
+def _maxwell(x):
+    below, above, slope = _gamma(x * x / 2, mp.mpf(1.5))
+    return below, above, 2 * slope
+
+
 def _randint(k, low, high):
     below = min(max((k - low + 1) / (high - low), 0), 1)
     return below, 1 - below, 0
@@ -128,6 +168,16 @@ REFERENCES = {
     "triang": _triang,
     "invgamma": lambda x, a: _swapped(*_gamma(1 / x, a)),
     "truncnorm": _truncnorm,
+    "genextreme": _genextreme,
+    "genpareto": _genpareto,
+    "halfcauchy": lambda x: tuple(
+        2 * y / mp.pi for y in (mp.atan(x), mp.atan2(1, x), x / (1 + x * x))
+    ),
+    "loguniform": _loguniform,
+    "invgauss": _invgauss,
+    "maxwell": _maxwell,
+    "gennorm": _gennorm,
+    "powerlaw": lambda x, a: (x**a, -mp.expm1(a * mp.log(x)), a * x**a),
     "geom": lambda k, p: _by_hazard(-k * mp.log1p(-p), k * p / (1 - p)),
     "bernoulli": lambda k, p: (1 - p, p, 0) if k < 1 else (1, 0, 0),
     "randint": _randint,
@@ -138,6 +188,11 @@ AXES = {
     **{name: [SHAPES] for name in ("gamma", "chi2", "t", "poisson", "invgamma")},
     **{name: [SHAPES[1:-2]] for name in ("lognorm", "weibull_min", "pareto")},
     **{name: [[1e-6, 0.02, 0.5, 0.97]] for name in ("geom", "bernoulli")},
+    **{name: [[-1.5, -0.2, -1e-6, 0, 1e-3, 0.4, 1]] for name in ("genextreme", "genpareto")},
+    "loguniform": [[1e-20, 1e-3, 2], [2.01, 50, 1e20]],
+    "invgauss": [SHAPES[:-1]],
+    "gennorm": [SHAPES[2:-3]],
+    "powerlaw": [SHAPES[1:-2]],
     "beta": [SHAPES, SHAPES],
     "f": [SHAPES, SHAPES],
     "binom": [[1, 7, 50, 3000, 1e6, 1e8], [1e-6, 0.02, 0.5, 0.97]],
@@ -176,8 +231,8 @@ def errors(name, dtype, cases):
             level, edge = float(level), None
             if name not in DISCRETE and abs(x) < info.tiny * 4 and family.support(*own)[0] == 0:
                 edge = info.tiny * 8
-            elif np.isinf(x) or (name == "beta" and x == 1):
-                edge = 1 - 2 * info.eps if name == "beta" else np.sign(x) * info.max / 8
+            elif np.isinf(x) or (name in ("beta", "powerlaw") and x == 1):
+                edge = 1 - 2 * info.eps if x == 1 else np.sign(x) * info.max / 8
             if edge is not None:  # It left the floats, so the true quantile must be past the edge.
                 is_short = (reference(name, edge, *own)[side] < level) != side
                 assert is_short == (x > edge), (name, level, own, x)

@@ -12,6 +12,7 @@ import functools
 import importlib
 import inspect
 import itertools
+import os
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -300,6 +301,41 @@ _FORMS = {name: form for form, names in _NAMES.items() for name in names.split()
 def form_of(equation: JaxprEqn) -> Form:
     """Classify an equation by the name of its primitive."""
     return _FORMS.get(equation.primitive.name, Form.UNKNOWN)
+
+
+def name_of(equation: JaxprEqn) -> str:
+    """Return the name of an equation's primitive. A caller must be safe with a name it lacks."""
+    return equation.primitive.name
+
+
+class Source(NamedTuple):
+    """A place in Python code: a function, its file, and a line."""
+
+    name: str
+    file: str
+    line: int
+
+    def is_in(self, package: Any) -> bool:
+        return self.file.startswith(os.path.dirname(package.__file__) + os.sep)
+
+    @property
+    def is_jax(self) -> bool:
+        return self.is_in(jax)
+
+
+def source_of(closed: Any) -> Source:
+    """Return the function that a jaxpr was traced from. If JAX cannot tell us, it has no name."""
+    about = getattr(getattr(closed, "jaxpr", closed), "debug_info", None)
+    names = ("func_name", "func_filename", "func_lineno")
+    name, file, line = (getattr(about, x, None) for x in names)
+    return Source(name or "", file or "", line or 0)
+
+
+def frames_of(equation: JaxprEqn) -> list[Source]:
+    """Return the calls that led to an equation, from the innermost out, if JAX has kept them."""
+    traceback = getattr(getattr(equation, "source_info", None), "traceback", None)
+    frames = getattr(traceback, "frames", ())
+    return [Source(x.function_name, x.file_name, x.line_num) for x in frames]
 
 
 def run_equation(within: Jaxpr, equation: JaxprEqn, operands: list[Any]) -> list[Any]:

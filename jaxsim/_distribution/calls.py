@@ -64,7 +64,7 @@ def _hides_tracers(tree: PyTree) -> bool:
     """Whether a user's law closes over tracers, which its trace shows among its constants."""
 
     def hides(law: Any) -> bool:
-        traced = jax.make_jaxpr(lambda x: law._log_tails(x))(np.float32(0))
+        traced = jax.make_jaxpr(lambda x: law._log_density(x))(np.zeros(law._event_shape, "f"))
         return any(map(is_traced, traced.consts))
 
     return any(hides(law) for law in nodes(tree) if law._has_closures)

@@ -13,9 +13,6 @@ from .law import Law
 class Computed(Law, Distribution):
     """A distribution that is its own law. A subclass writes the protocol, and no public method."""
 
-    #: The function that builds it, as a user would write it.
-    _name = ""
-
     @property
     def parameters(self) -> dict[str, Any]:  # type: ignore[override]
         return self._named()

@@ -27,8 +27,12 @@ class Law(Node):
     Its draws have the shape (*shape, *event), where `shape` ends in the batch shape.
     """
 
+    #: The function that builds it, as a user would write it.
+    _name = ""
     #: The shape of one draw.
     _event_shape: Shape = ()
+    #: Whether its density is one of volume. That of a vector on a simplex is not.
+    _fills_space = True
     #: The labels along the first batch axis, if the parameters were given as pandas objects.
     _labels: Sequence[Hashable] | None = None
     #: Whether the methods take host arrays and compile themselves, so that no `jit` need be added.

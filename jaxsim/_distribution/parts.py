@@ -149,6 +149,53 @@ def member(law: _Node, index: Numbers) -> _Node:
     return map_arrays(pick, law)
 
 
+def grouped(laws: Sequence[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """Stack the laws of each structure into a *group*. Return the groups, and their places.
+
+    The places of a group are a tuple. A law that stands alone is not stacked, and has a number.
+    """
+    alike: dict[Any, list[int]] = {}
+    for i, law in enumerate(laws):
+        is_alone = any(x._is_opaque for x in nodes(law))
+        alike.setdefault(i if is_alone else jax.tree.structure(law), []).append(i)
+    places = tuple(tuple(x) if len(x) > 1 else x[0] for x in alike.values())
+    groups = (stacked([laws[i] for i in x]) if isinstance(x, tuple) else laws[x] for x in places)
+    return tuple(groups), places
+
+
+def ungrouped(groups: Sequence[Any], places: Sequence[Any]) -> list[Any]:
+    """Return the distributions that `grouped` was given."""
+    laws: dict[int, Any] = {}
+    for group, own in zip(groups, places, strict=True):
+        if isinstance(own, tuple):
+            laws |= {place: member(group, i) for i, place in enumerate(own)}
+        else:
+            laws[own] = group._public
+    return [laws[i] for i in range(len(laws))]
+
+
+def in_order(results: Sequence[PyTree], places: Sequence[Any], own: int = 0) -> PyTree:
+    """Join a result of each group along a last axis, in the order of the laws.
+
+    `own` counts the last axes of a result that belong to one law.
+    """
+    order = np.argsort(np.hstack(places))
+
+    def columns(x: Array, at: Any) -> Array:
+        if not isinstance(at, tuple):
+            return x[..., None]
+        x = jnp.moveaxis(lax.broadcast_to_rank(x, max(jnp.ndim(x), own + 1)), -1 - own, -1)
+        return jnp.broadcast_to(x, (*x.shape[:-1], len(at)))
+
+    def join(*arrays: Array) -> Array:
+        each = [*map(columns, arrays, places)]
+        rows = jnp.broadcast_shapes(*(x.shape[:-1] for x in each))
+        whole = jnp.concatenate([jnp.broadcast_to(x, (*rows, x.shape[-1])) for x in each], -1)
+        return whole if (np.diff(order) > 0).all() else whole[..., order]
+
+    return jax.tree.map(join, *results)
+
+
 def in_chunks(function: Callable[..., PyTree], shape: Shape, length: int, *arguments: Any) -> Any:
     """Compute function(*arguments), which has this shape, `length` elements at a time.
 

@@ -133,8 +133,8 @@ def _counts(cuts: Array) -> tuple[Array, Array]:
     return jnp.concatenate([cuts, x]), jnp.concatenate([is_new.astype(x.dtype), weights])
 
 
-def _rule(law: "ScalarLaw", *others: "ScalarLaw") -> _Rule:
-    shape = jnp.broadcast_shapes(*(x._batch_shape for x in (law, *others)))
+def _rule(law: "ScalarLaw", *others: "ScalarLaw", shape: Shape = ()) -> _Rule:
+    shape = jnp.broadcast_shapes(shape, *(x._batch_shape for x in (law, *others)))
     cuts, median, ends = lax.stop_gradient(_cuts(*lax.stop_gradient((law, others)), shape))
     nodes, weights = _counts(cuts) if law.is_discrete else _gauss(cuts)
     nodes = jnp.where(weights > 0, nodes, median)
@@ -229,3 +229,19 @@ def entropy(law: "ScalarLaw") -> Array:
 def divergence(p: "ScalarLaw", q: "ScalarLaw") -> Array:
     """Return KL(p || q), for two laws that are both continuous or both discrete."""
     return _in_chunks(_divergence, p, q)
+
+
+def average(function: Callable[[Any, Array], Numbers], law: "ScalarLaw", holder: Any) -> Array:
+    """Return E function(holder, X). The holder is a law that has the function's parameters."""
+
+    def averaged(law: "ScalarLaw", holder: Any) -> Array:
+        rule = _rule(law, shape=holder._batch_shape)
+        masses, _ = _masses(law, rule)
+        return (masses * function(holder, jnp.where(masses > 0, rule.nodes, rule.median))).sum(0)
+
+    return _in_chunks(averaged, law, holder)
+
+
+def atoms(law: "ScalarLaw") -> Array:
+    """Return the values of a discrete law along a first axis, or some if they are very many."""
+    return _rule(law).nodes

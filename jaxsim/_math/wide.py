@@ -68,6 +68,11 @@ class Wide(NamedTuple):
         half = jnp.floor(self.twos / 2)
         return Wide(jnp.sqrt(self.digits * (1 + self.twos - 2 * half)), half)
 
+    def power(self, a: Array) -> "Wide":
+        twos, rest = self.log_of_power(a)
+        digits, more = Wide.exp(rest)
+        return Wide(digits, twos + more)
+
     def where(self, mask: Array, other: "Wide") -> "Wide":
         return Wide(*(jnp.where(mask, a, b) for a, b in zip(self, other, strict=True)))
 

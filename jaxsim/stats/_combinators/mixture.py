@@ -35,8 +35,10 @@ from ..._engine.keys import split
 from ..._engine.loops import select
 from ..._engine.tracking import tracked
 from ..._math.gradients import no_gradient
+from ..._math.softmax import log_softmax, log_sum_exp
 from ..._math.special import complementary, log_of_mass
 from ..._types import Array, ArrayLike, Numbers, PyTree, Shape, Sharding
+from .._families.categorical import Categorical, categorical
 from .truncate import restricted
 
 #: Each component is cut, for quadrature, at the levels of these log odds.
@@ -46,13 +48,16 @@ _LANDMARK_ODDS = np.array([-24, -16, -10, -6, -3, -1.3, 0, 1.3, 3, 6, 10, 16, 24
 @registered
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Mixture(Computed, ScalarLaw):
-    """The result of `stats.mixture` for a list of laws."""
+    """The result of `stats.mixture`."""
 
-    #: They sum to 1 along the last axis. Bad traced ones are NaN.
+    #: They sum to 1 along the last axis, unless they are logits. Bad traced ones are NaN.
     _weights: Array
     _groups: tuple[Any, ...]
     #: For each group, the places of its components. A law that stands alone has a bare number.
     _places: tuple[tuple[int, ...] | int, ...] = dataclasses.field(metadata=STATIC)
+    _by_logits: bool = dataclasses.field(default=False, metadata=STATIC)
+    #: Whether the components were given as one batched law.
+    _is_one_batch: bool = dataclasses.field(default=False, metadata=STATIC)
     _name = "stats.mixture"
 
     @property
@@ -71,19 +76,20 @@ class Mixture(Computed, ScalarLaw):
     @property
     def _shares(self) -> Array:
         """The probability of each component."""
-        return self._weights
+        return jnp.exp(log_softmax(self._weights)) if self._by_logits else self._weights
+
+    @property
+    def _fills_space(self) -> bool:  # type: ignore[override]
+        return all(group._fills_space for group in self._groups)
 
     def _own_axes(self) -> Sequence[int]:
         return [1, *(int(isinstance(places, tuple)) for places in self._places)]
 
     def _named(self) -> dict[str, Any]:
-        laws: dict[int, Any] = {}
-        for group, places in zip(self._groups, self._places, strict=True):
-            if isinstance(places, tuple):
-                laws |= {place: parts.member(group, i) for i, place in enumerate(places)}
-            else:
-                laws[places] = group._public
-        return {"weights": self._weights, "laws": [laws[i] for i in range(len(laws))]}
+        weights = categorical(logits=self._weights) if self._by_logits else self._weights
+        if self._is_one_batch:
+            return {"weights": weights, "laws": self._groups[0]._public}
+        return {"weights": weights, "laws": parts.ungrouped(self._groups, self._places)}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return mixture, tuple(self._named().values())
@@ -106,25 +112,10 @@ class Mixture(Computed, ScalarLaw):
 
         `own` counts the last axes of a result that belong to one component.
         """
-        results = []
-        for group, places in zip(self._groups, self._places, strict=True):
-            if isinstance(places, tuple):
-                points = (jnp.expand_dims(y, -1 - len(self._event_shape)) for y in x)
-                values, count = function(group, *points), len(places)
-            else:
-                values, count = function(group, *x), 1
-                values = jax.tree.map(lambda y: jnp.expand_dims(y, -1 - own), values)
-            results.append(jax.tree.map(functools.partial(_to_last_axis, own, count), values))
-        order = np.argsort(np.hstack(self._places))
-
-        def joined(*columns: Array) -> Array:
-            rows = jnp.broadcast_shapes(*(y.shape[:-1] for y in columns))
-            whole = jnp.concatenate(
-                [jnp.broadcast_to(y, (*rows, y.shape[-1])) for y in columns], -1
-            )
-            return whole if (np.diff(order) > 0).all() else whole[..., order]
-
-        return jax.tree.map(joined, *results)
+        points = [jnp.expand_dims(y, -1 - len(self._event_shape)) for y in x]
+        pairs = zip(self._groups, self._places, strict=True)
+        results = [function(law, *(points if isinstance(at, tuple) else x)) for law, at in pairs]
+        return parts.in_order(results, self._places, own)
 
     def _shares_before(self, own: int) -> Array:
         return jnp.expand_dims(self._shares, tuple(range(-1 - own, -1)))
@@ -137,6 +128,11 @@ class Mixture(Computed, ScalarLaw):
         return (self._shares_before(own) * self._present(values, own)).sum(axis=-1)
 
     def _log_average(self, terms: Array) -> Array:
+        if self._by_logits:
+            is_masked = self._weights == -np.inf
+            return log_sum_exp(jnp.where(is_masked, -np.inf, terms + self._weights)) - log_sum_exp(
+                self._weights
+            )
         top = lax.stop_gradient(
             jnp.where(self._weights == 0, -np.inf, terms).max(axis=-1, keepdims=True)
         )
@@ -220,17 +216,36 @@ class Mixture(Computed, ScalarLaw):
         return dataclasses.replace(self, _weights=weights, _groups=tuple(cuts)), lambda: total
 
     def _scaled_weights(self, log_factors: Array) -> Array:
+        if self._by_logits:
+            return self._weights + log_factors
         return self._weights * jnp.exp(jnp.minimum(log_factors, 80))
 
     def _picked_draws(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        """Return draws and their failures. Each component draws all elements with its own key."""
-        keys = split(threefry_key(key), 1 + self._weights.shape[-1])
-        index = random.categorical(keys[0], jnp.log(self._weights), shape=shape)
+        """Return draws and their failures.
+
+        From a list, each component draws all elements with a key of its own. From one batched law,
+        each element draws once, with the parameters of its component.
+        """
+        is_gathered = self._is_one_batch and parts.is_transparent(self._groups)
+        keys = split(threefry_key(key), 2 if self._is_one_batch else 1 + self._weights.shape[-1])
+        logits = self._weights if self._by_logits else log_of_mass(self._weights)
+        index = random.categorical(keys[0], logits, shape=shape)
+
+        def drawn(law: Any, key: Array, shape: Shape) -> tuple[Array, Array]:
+            x, failed = tracked(lambda: law._draw(key, shape))
+            return x.astype(self._dtype), failed.any(axis=tuple(range(len(shape), x.ndim)))
+
+        if is_gathered:
+            x, failed = drawn(parts.member(self._groups[0], jnp.maximum(index, 0)), keys[1], shape)
+            return x, failed | (index < 0)
+        if self._is_one_batch:
+            every = drawn(self._groups[0], keys[1], (*shape, logits.shape[-1]))
+            is_picked = index[..., None] == jnp.arange(logits.shape[-1])
+            x, failed = select(is_picked, every, jax.tree.map(jnp.zeros_like, every))
+            return x.sum(axis=len(shape), dtype=x.dtype), failed.any(axis=-1) | (index < 0)
 
         def blend(law: Any, place: Numbers, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-            x, failed = tracked(lambda: law._draw(keys[1 + place], shape))
-            failed = failed.any(axis=tuple(range(len(shape), x.ndim)))
-            return select(index == place, (x.astype(self._dtype), failed), so_far)
+            return select(index == place, drawn(law, keys[1 + place], shape), so_far)
 
         def blend_member(group: Any, places: Any, i: Array, so_far: Any) -> Any:
             return blend(parts.member(group, i), jnp.asarray(places)[i], so_far)
@@ -256,11 +271,6 @@ class Mixture(Computed, ScalarLaw):
         return quantiles.with_derivatives(self, x) if is_float and not self._event_shape else x
 
 
-def _to_last_axis(own: int, count: int, x: Array) -> Array:
-    x = jnp.moveaxis(lax.broadcast_to_rank(x, max(jnp.ndim(x), own + 1)), -1 - own, -1)
-    return jnp.broadcast_to(x, (*x.shape[:-1], count))
-
-
 @jax.jit
 @standard_promotion()
 def _reweighted(law: Mixture, logs: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -271,34 +281,42 @@ def _reweighted(law: Mixture, logs: Sequence[tuple[Array, Array]]) -> tuple[Arra
     return law._scaled_weights(masses - total[..., None]), total
 
 
-def _grouped(laws: Sequence[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """Return the groups, and the places of their components."""
-    alike: dict[Any, list[int]] = {}
-    for i, law in enumerate(laws):
-        is_alone = any(x._is_opaque for x in parts.nodes(law))
-        alike.setdefault(i if is_alone else jax.tree.structure(law), []).append(i)
-    places = tuple(tuple(x) if len(x) > 1 else x[0] for x in alike.values())
-    groups = (
-        parts.stacked([laws[i] for i in x]) if isinstance(x, tuple) else laws[x] for x in places
-    )
-    return tuple(groups), places
-
-
-def _read_weights(weights: ArrayLike, count: int) -> Array:
+def _read_weights(weights: Any) -> tuple[Array, bool]:
+    """Return the weights, and whether they are logits."""
+    if isinstance(weights, Categorical):
+        ((name, weights),) = weights.parameters.items()
+        if name == "logits":
+            return weights, True
     if isinstance(weights, list | tuple) and len(weights):
         each = [as_array("weights", weight) for weight in weights]
         with standard_promotion():
             weights = namespace(*each).stack(namespace(*each).broadcast_arrays(*each), axis=-1)
     given = as_array("weights", weights)
-    if given.shape[-1:] != (count,):
+    return _normalised(*_WEIGHTS.read([given], jax_float(given.dtype), tracers=True)), False
+
+
+def _require_count(weights: Array, count: int) -> None:
+    if weights.shape[-1:] != (count,):
         raise ValueError(
             f"mixture needs one weight for each of its {count} laws, got weights of shape "
-            f"{given.shape}. Pass them along the last axis."
+            f"{weights.shape}. Pass them along the last axis."
         )
-    return _normalised(*_WEIGHTS.read([given], jax_float(given.dtype), tracers=True))
 
 
-def mixture(weights: ArrayLike, laws: Sequence[Distribution]) -> Distribution:
+def _of_one_batch(weights: Array, by_logits: bool, law: Any) -> Mixture:
+    if not law._batch_shape:
+        raise TypeError(
+            f"laws must be a list of distributions, or one with a batch axis, got {law!r}."
+        )
+    *batch, count = law._batch_shape
+    _require_count(weights, count)
+    as_shape(None, weights=weights.shape[:-1], laws=tuple(batch))
+    return Mixture(weights, (law,), (tuple(range(count)),), by_logits, _is_one_batch=True)
+
+
+def mixture(
+    weights: ArrayLike | Distribution, laws: Sequence[Distribution] | Distribution
+) -> Distribution:
     """Mix distributions: pick `laws[i]` with probability in proportion to `weights[i]`.
 
     Draws of a continuous mixture are differentiable in the weights too, through its CDF. That
@@ -307,8 +325,10 @@ def mixture(weights: ArrayLike, laws: Sequence[Distribution]) -> Distribution:
 
     Args:
         weights: non-negative and not all zero; they are divided by their sum. Give a list with one
-            weight for each component, or an array with those along its last axis.
-        laws: the components, which are all continuous or all discrete.
+            weight for each component, or an array with those along its last axis, or a
+            `stats.categorical`.
+        laws: a list of the components, which are all continuous or all discrete. Or one
+            distribution, whose last batch axis runs over them; a draw then costs that of one.
 
     Returns:
         A distribution whose parameters have the shape of the weights' and components' together.
@@ -321,7 +341,10 @@ def mixture(weights: ArrayLike, laws: Sequence[Distribution]) -> Distribution:
     >>> print(f"{heights.sf(190):.3f}")
     0.022
     """
-    if isinstance(laws, Distribution) or not len(laws):
+    shares, by_logits = _read_weights(weights)
+    if isinstance(laws, Distribution):
+        return _of_one_batch(shares, by_logits, as_law(laws))
+    if not len(laws):
         raise TypeError(f"laws must be a list of distributions, got {laws!r}. Pass at least one.")
     each = [as_law(as_distribution("Each of laws", law)) for law in laws]
     if len({law.is_discrete for law in each}) > 1:
@@ -334,10 +357,12 @@ def mixture(weights: ArrayLike, laws: Sequence[Distribution]) -> Distribution:
     labels = {tuple(law._labels) for law in each if law._labels}
     if len(labels) > 1:
         raise ValueError(f"mixture: the laws have the labels {labels}. Reindex their parameters.")
-    shares = _read_weights(weights, len(each))
+    _require_count(shares, len(each))
     shapes = {f"laws[{i}]": law._batch_shape for i, law in enumerate(each)}
     as_shape(None, weights=shares.shape[:-1], **shapes)
-    return parts.with_labels(Mixture(shares, *_grouped(each)), next(iter(labels), None))
+    return parts.with_labels(
+        Mixture(shares, *parts.grouped(each), by_logits), next(iter(labels), None)
+    )
 
 
 _WEIGHTS = Parameters(

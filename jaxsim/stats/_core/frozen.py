@@ -25,6 +25,7 @@ from ..._types import Array, ArrayLike, Numbers, Shape, Sharding
 from . import evaluate
 from .formulas import Formulas
 from .kinds import host_complement
+from .vectors import is_known_equal
 
 if TYPE_CHECKING:
     from .family import Family
@@ -163,9 +164,7 @@ class Frozen(Computed, ScalarLaw):
         if not (isinstance(other, Frozen) and other._formulas is formulas and formulas.divergence):
             return None
         mine, theirs = self._named(), other._named()
-        if not all(
-            _is_known_equal(mine[name], theirs[name]) for name in formulas.divergence_shares
-        ):
+        if not all(is_known_equal(mine[name], theirs[name]) for name in formulas.divergence_shares):
             return None
         (_, own_dtype, own), (_, dtype, arrays) = self._read(0.0), other._read(0.0)
         dtype = max(own_dtype, dtype, key=lambda dtype: dtype.itemsize)
@@ -262,12 +261,6 @@ def frozen(family: "Family", parameters: tuple[Any, ...], keyword: str | None) -
     _, dtype, arrays = law._read(0.0)
     evaluate.declared(law._formulas, keyword, tuple(arrays)).read([*arrays.values()], dtype)
     return with_labels(law, labels)
-
-
-def _is_known_equal(x: Numbers, y: Numbers) -> bool:
-    if x is y or is_traced(x) or is_traced(y):
-        return x is y
-    return bool(np.all(on_host(x) == on_host(y)))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,0 +1,54 @@
+"""Probabilities from logits along the last axis. A logit of -inf leaves every gradient finite."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend.modes import standard_promotion
+from .._types import Array
+
+
+def _from_top(logits: Array) -> tuple[Array, Array, Array]:
+    """Return the largest logit, the gaps to it, and the log of the sum of their exponentials.
+
+    The 1 that the largest adds is kept out of the sum, which saves the digits of a tiny rest.
+    """
+    top = logits.max(axis=-1, keepdims=True)
+    is_top = logits == top
+    gaps = jnp.where(is_top, 0, logits - top)
+    terms = jnp.where(is_top, 0, jnp.exp(gaps)), is_top.astype(logits.dtype)
+    rest, ties = (x.sum(axis=-1, keepdims=True) for x in terms)
+    return top, gaps, jnp.log1p(rest + (ties - 1))
+
+
+@jax.custom_jvp
+def log_softmax(logits: Array) -> Array:
+    """Logits of +inf share all the probability. A row with a NaN, or with only -inf, is NaN."""
+    top, gaps, log_total = _from_top(logits)
+    return gaps - jnp.where(top > -np.inf, log_total, np.nan)
+
+
+@log_softmax.defjvp
+@standard_promotion()
+def _log_softmax_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    log_p = log_softmax(primals[0])
+    return log_p, tangents[0] - (jnp.exp(log_p) * tangents[0]).sum(axis=-1, keepdims=True)
+
+
+@jax.custom_jvp
+def log_sum_exp(terms: Array) -> Array:
+    """Return log(sum(exp(terms))), with the derivative 0 where that is infinite."""
+    top = terms.max(axis=-1)
+    shift = jnp.where(jnp.isfinite(top), top, 0)
+    return jnp.log(jnp.exp(terms - shift[..., None]).sum(axis=-1)) + shift
+
+
+@log_sum_exp.defjvp
+@standard_promotion()
+def _log_sum_exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    total = log_sum_exp(primals[0])
+    is_infinite = jnp.isinf(total)[..., None]
+    shares = jnp.exp(jnp.where(is_infinite, -np.inf, primals[0] - total[..., None]))
+    return total, (shares * tangents[0]).sum(axis=-1)

@@ -1,0 +1,138 @@
+"""What the families with a vector or a matrix among their parameters share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._algorithms.covariance import square_root
+from ..._arguments.arrays import as_array, is_traced, on_host
+from ..._arguments.checks import checked
+from ..._arguments.domains import FINITE
+from ..._arguments.dtypes import as_dtype, is_kind, jax_float
+from ..._arguments.failures import fail_unless
+from ..._arguments.labels import aligned, labels_of, squared_up
+from ..._engine import keyless
+from ..._types import Array, ArrayLike, Numbers, Shape
+
+#: XLA's product of matrices with so few terms is slow, so they are written out.
+_SHORT = 4
+
+
+def float_type(*values: ArrayLike) -> np.dtype:
+    """Return the widest float type among the arguments, and at least float32."""
+    kinds: list[Any] = [getattr(x, "dtype", None) for x in values]
+    given = [jax_float(x) for x in kinds if isinstance(x, np.dtype) and is_kind(x, "float")]
+    return max(given, key=lambda dtype: dtype.itemsize, default=as_dtype(None))
+
+
+def elementwise(function: Callable[..., Array], *arrays: Numbers) -> Array:
+    """Apply a formula as a family's are, so that a NaN which it does not select does no harm."""
+    dtype = jnp.result_type(*arrays)
+    given = [jnp.asarray(x, dtype) for x in arrays]
+    return keyless.evaluate(function, given, has_loops=False, results=1)
+
+
+def require_event(owner: str, x: Array, event: Shape) -> None:
+    if x.shape[x.ndim - len(event) :] != event:
+        raise ValueError(
+            f"{owner}: x must end in the event shape {event}, got shape {x.shape}. Put the "
+            "components along the last axis."
+        )
+
+
+def _is_factor(x: Numbers) -> Numbers:
+    size = x.shape[-1]
+    is_above = np.triu(np.ones((size, size), bool), 1)
+    return FINITE.holds(x) & ~(is_above & (x != 0)) & ~(np.eye(size, dtype=bool) & (x == 0))
+
+
+def read_centre_and_factor(
+    owner: str, names: Sequence[str], centre: Any, matrix: Any, factor: Any
+) -> tuple[Numbers, Numbers]:
+    """Return a vector, and the lower triangular factor of a matrix, of which either may be given.
+
+    `names` are those of the vector and the matrix.
+    """
+    if (matrix is None) == (factor is None):
+        raise TypeError(f"{owner}: pass either {names[1]} or scale_tril.")
+    name, given = (names[1], matrix) if factor is None else ("scale_tril", factor)
+    dtype = float_type(centre, given)
+    if factor is None and getattr(centre, "ndim", 0) == 1:
+        given = aligned(name, given, labels_of(centre))
+    vector, square = as_array(names[0], centre), as_array(name, squared_up(name, given))
+    if not vector.ndim or not vector.shape[-1] or square.shape[-2:] != vector.shape[-1:] * 2:
+        raise ValueError(
+            f"{owner}: {names[0]} and {name} must have shapes (..., n) and (..., n, n), got "
+            f"{vector.shape} and {square.shape}. Pass a vector and a square matrix."
+        )
+    vector = FINITE.read(owner, names[0], vector, dtype)
+    if factor is None:
+        return vector, square_root(owner, name, square, dtype, "cholesky")
+    square = FINITE.read(owner, name, square, dtype)
+    message = (
+        f"{owner}: scale_tril must be lower triangular with no 0 on its diagonal, but it has the "
+        f"entry {{}} where it must not. Pass jnp.tril of it, or pass {names[1]}."
+    )
+    return vector, checked(_is_factor, message, square, result=square)
+
+
+def diagonal(factor: Array) -> Array:
+    """A strided slice, whose gradient is far cheaper than that of a gather."""
+    size = factor.shape[-1]
+    flat = factor.reshape(*factor.shape[:-2], size * size)
+    return lax.slice_in_dim(flat, 0, None, size + 1, flat.ndim - 1)
+
+
+def log_determinant(factor: Array) -> Array:
+    """Return log |det factor|, or NaN if a traced factor is not lower triangular and regular."""
+    is_valid = _is_factor(lax.stop_gradient(factor)).all(axis=(-2, -1))
+    return fail_unless(is_valid, jnp.log(abs(diagonal(factor))).sum(axis=-1))
+
+
+def coloured(factor: Array, z: Array) -> Array:
+    """Return factor @ z for vectors z."""
+    if factor.shape[-1] <= _SHORT or factor.shape[:-2] == z.shape[:-1]:
+        return (factor * z[..., None, :]).sum(axis=-1)
+    return jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
+
+
+def whitened(factor: Array, x: Array) -> Array:
+    """Solve factor @ z = x for vectors x. Those that share a factor are solved together."""
+    batch = jnp.broadcast_shapes(factor.shape[:-2], x.shape[:-1])
+    own, size = batch[len(batch) - (factor.ndim - 2) :], x.shape[-1]
+    columns = jnp.moveaxis(jnp.broadcast_to(x, (*batch, size)).reshape(-1, *own, size), 0, -1)
+    factor = jnp.broadcast_to(factor, (*own, size, size)).astype(jnp.result_type(factor, x))
+    z = lax.linalg.triangular_solve(
+        factor, columns.astype(factor.dtype), left_side=True, lower=True
+    )
+    return jnp.moveaxis(z, -1, 0).reshape(*batch, size)
+
+
+def outer_square(factor: Array) -> Array:
+    return jnp.matmul(factor, factor.mT, precision="highest")
+
+
+def sum_of_others(shares: Array) -> Array:
+    """Return 1 - shares. For one near 1, the sum of the others has more digits."""
+    is_large = shares > 0.75
+    return jnp.where(
+        is_large, jnp.where(is_large, 0, shares).sum(axis=-1, keepdims=True), 1 - shares
+    )
+
+
+def share_covariance(shares: Array) -> Array:
+    """Return the covariance of a one-hot vector with these probabilities."""
+    is_own = np.eye(shares.shape[-1], dtype=bool)
+    return shares[..., None] * jnp.where(
+        is_own, sum_of_others(shares)[..., None], -shares[..., None, :]
+    )
+
+
+def is_known_equal(x: Numbers, y: Numbers) -> bool:
+    """Whether two parameters are surely equal: one and the same, or concrete and equal."""
+    if x is y or is_traced(x) or is_traced(y):
+        return x is y
+    return bool(np.all(on_host(x) == on_host(y)))

@@ -1,0 +1,203 @@
+"""The categorical distribution."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ... import random
+from ..._algorithms.weights import has_mass
+from ..._arguments.arrays import as_array
+from ..._arguments.domains import NOT_NAN, WEIGHT_VECTOR, Relation
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.failures import fail_unless
+from ..._arguments.parameters import Parameters
+from ..._backend.modes import size_bound, standard_promotion
+from ..._distribution import calls
+from ..._distribution.base import Distribution
+from ..._distribution.computed import Computed
+from ..._distribution.law import Law, ScalarLaw
+from ..._distribution.parts import STATIC, registered
+from ..._math.gradients import with_derivative_of
+from ..._math.softmax import log_softmax
+from ..._math.special import complementary, log_of_mass
+from ..._special import information
+from ..._types import Array, ArrayLike, Numbers, Shape, Sharding
+from .._core import vectors
+
+#: Up to this many categories are picked from by a masked sum, whose gradient needs no scatter.
+_FEW = 64
+_BY_WEIGHTS = Parameters(
+    "categorical",
+    {"p": WEIGHT_VECTOR},
+    [Relation(("p",), has_mass, "p is all zero. Make at least one entry positive.")],
+)
+_BY_LOGITS = Parameters(
+    "categorical",
+    {"logits": NOT_NAN.vector()},
+    [
+        Relation(
+            ("logits",),
+            lambda logits: (logits > -np.inf).any(axis=-1),
+            "all logits are -inf, so no outcome is possible. Make at least one finite.",
+        )
+    ],
+)
+
+
+def _picked(rows: Array, index: Array) -> Array:
+    """Return the entries of the rows at these indices, which broadcast against them."""
+    shape = jnp.broadcast_shapes(index.shape, rows.shape[:-1])
+    if size_bound(rows.shape[-1]) <= _FEW:
+        return jnp.where(jnp.arange(rows.shape[-1]) == index[..., None], rows, 0).sum(axis=-1)
+    rows, index = (lax.broadcast_to_rank(x, len(shape) + 1) for x in (rows, index[..., None]))
+    return jnp.take_along_axis(rows, index, -1, mode="clip")[..., 0]
+
+
+def _finite(log_p: Array) -> Array:
+    return jnp.where(log_p == -np.inf, 0, log_p)
+
+
+@jax.jit
+@standard_promotion()
+def mass_divergence(log_p: Array, log_q: Array) -> Array:
+    """Return KL(p || q) along the last axis, as a sum of terms that are never negative."""
+    p, log_ratio = jnp.exp(log_p), _finite(log_q) - _finite(log_p)
+    terms = information.mass_divergence(p, jnp.exp(log_q), log_q - log_p)
+    # The plain formula is far cheaper to differentiate, and its gradient does not cancel.
+    return with_derivative_of(-(p * log_ratio).sum(axis=-1), terms.sum(axis=-1))
+
+
+@registered
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Categorical(Computed, ScalarLaw):
+    """The result of `stats.categorical`."""
+
+    #: The logits, or the weights, as they were given.
+    _row: Numbers
+    _is_log: bool = dataclasses.field(metadata=STATIC)
+    _name = "stats.categorical"
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return as_dtype(int, kinds="integer")
+
+    def _own_axes(self) -> Sequence[int]:
+        return [1]
+
+    def _named(self) -> dict[str, Any]:
+        return {"logits" if self._is_log else "p": self._row}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(categorical, **self._named()), ()
+
+    def _masses(self) -> Array:
+        if self._is_log:
+            return jnp.exp(log_softmax(self._row))
+        valid, (weights,) = _BY_WEIGHTS.guard([self._row])
+        return fail_unless(valid, weights / weights.sum(axis=-1, keepdims=True))
+
+    def _log_masses(self) -> Array:
+        return log_softmax(self._row) if self._is_log else log_of_mass(self._masses())
+
+    def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
+        logits = self._row if self._is_log else log_of_mass(self._row) + 0 * self._masses()
+        return random.categorical(key, logits, shape=shape)
+
+    def _at(self, rows: Array, x: Array, outside: float) -> Array:
+        is_index = (x >= 0) & (x < rows.shape[-1]) & (x == jnp.floor(x))
+        found = _picked(rows, jnp.where(is_index, x, 0).astype(np.int32))
+        return jnp.where(is_index | jnp.isnan(found), found, jnp.where(x == x, outside, np.nan))
+
+    def _log_density(self, x: Numbers) -> Array:
+        return self._at(self._log_masses(), x, -np.inf)
+
+    def _density(self, x: Numbers) -> Array:
+        return self._at(self._masses(), x, 0)
+
+    def _running(self) -> tuple[Array, Array]:
+        """Return the log of the mass before each category and from it on, and then at the end."""
+        logs = self._log_masses()
+        axis, floor = logs.ndim - 1, np.finfo(logs.dtype).min / 4
+        edges = [(0, 0)] * axis
+        sums = (
+            jnp.pad(
+                lax.cumlogsumexp(jnp.maximum(logs, floor), axis, reverse),
+                [*edges, pad],
+                constant_values=floor,
+            )
+            for reverse, pad in ((False, (1, 0)), (True, (0, 1)))
+        )
+        return complementary(*(jnp.where(x < floor / 2, -np.inf, x) for x in sums))
+
+    def _log_tails(self, x: Numbers) -> tuple[Array, Array]:
+        count = jnp.clip(jnp.floor(lax.stop_gradient(x)) + 1, 0, self._row.shape[-1])
+        below, above = (self._at(rows, count, np.nan) for rows in self._running())
+        return below, above
+
+    def _bounds(self) -> tuple[Array, Array]:
+        is_possible, count = self._log_masses() > -np.inf, self._row.shape[-1]
+        ends = is_possible.argmax(axis=-1), count - 1 - is_possible[..., ::-1].argmax(axis=-1)
+        low, high = (fail_unless(is_possible.any(axis=-1), x.astype(self._row.dtype)) for x in ends)
+        return low, high
+
+    def _landmarks(self) -> Array:
+        return jnp.arange(self._row.shape[-1], dtype=self._row.dtype)
+
+    def _moments(self) -> tuple[Array, Array]:
+        p, k = self._masses(), self._landmarks()
+        mean = (p * k).sum(axis=-1)
+        return mean, (p * (k - mean[..., None]) ** 2).sum(axis=-1)
+
+    def _entropy(self) -> Array:
+        log_p = self._log_masses()
+        return -(jnp.exp(log_p) * _finite(log_p)).sum(axis=-1)
+
+    def _divergence(self, other: Law) -> Array | None:
+        if not (isinstance(other, Categorical) and other._row.shape[-1] == self._row.shape[-1]):
+            return None
+        return calls.call(_divergence, self, other)
+
+
+def _divergence(p: Categorical, q: Categorical) -> Array:
+    return mass_divergence(p._log_masses(), q._log_masses())
+
+
+def categorical(p: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> Distribution:
+    """The categorical distribution: the index i with probability p[i], or softmax(logits)[i].
+
+    Args:
+        p: non-negative and not all zero, along the last axis. It is divided by its sum.
+        logits: in place of p. One of -inf masks its category, and leaves every gradient finite.
+
+    Returns:
+        A discrete distribution, whose batch is all axes but the last.
+
+    >>> policy = stats.categorical(logits=jnp.array([0.0, 1.0, -jnp.inf]))
+    >>> print(policy.log_prob(jnp.arange(3)), f"{policy.entropy():.2f}")
+    [-1.31 -0.31  -inf] 0.58
+    """
+    if (p is None) == (logits is None):
+        raise TypeError("categorical: pass either p or logits.")
+    checks, given = (_BY_LOGITS, logits) if p is None else (_BY_WEIGHTS, p)
+    row = as_array("logits" if p is None else "p", given)  # type: ignore[arg-type]
+    if (
+        p is None
+        and not isinstance(row, jax.Array)
+        and row.dtype == np.float64
+        and row.size
+        and row.ndim
+    ):
+        top = row.max(axis=-1, keepdims=True)  # Large logits would lose their differences.
+        row = row - np.where(np.isfinite(top) & (abs(top) > 1024), top, 0)
+    with standard_promotion():
+        return Categorical(*checks.read([row], vectors.float_type(given), tracers=True), p is None)  # type: ignore[arg-type,call-arg]
