@@ -1,8 +1,8 @@
 """All that leans on parts of JAX which its authors may move without notice.
 
-No other module imports `jax._src`, reads a lowering context or a configuration state, or names one
-of JAX's primitives. Each use here has a fallback or a clear error, and a test in
-`tests/backend/test_internals.py`.
+No other module imports `jax._src`, or reads a lowering context or a configuration state. Only the
+rules of `stats.transform` name primitives elsewhere, and refuse one that they do not know. Each use
+here has a fallback or a clear error, and a test in `tests/backend/test_internals.py`.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core.primitives
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var
 
 
@@ -156,6 +157,22 @@ def may_drop_derivatives(equation: JaxprEqn) -> bool:
 def with_outputs(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
     """Return a jaxpr that computes the same, and returns these variables."""
     return jaxpr.replace(outvars=outputs, debug_info=jaxpr.debug_info.with_unknown_names())
+
+
+def with_tracers_as_arguments(closed: Any) -> tuple[Any, list[Any]]:
+    """Return a closed jaxpr that takes the tracers among its constants first, and those."""
+    places = [i for i, x in enumerate(closed.consts) if isinstance(x, jax.core.Tracer)]
+    constants = [None if i in places else x for i, x in enumerate(closed.consts)]
+    tracers = [closed.consts[i] for i in places]
+    jaxpr = closed.jaxpr
+
+    def run(*arguments: Any) -> Any:
+        given = iter(arguments)
+        return jax.core.eval_jaxpr(
+            jaxpr, [next(given) if x is None else x for x in constants], *given
+        )
+
+    return jax.make_jaxpr(run)(*map(jax.typeof, tracers), *closed.in_avals), tracers
 
 
 class CannotPatch(RuntimeError):
@@ -308,6 +325,67 @@ def name_of(equation: JaxprEqn) -> str:
     return equation.primitive.name
 
 
+#: Primitives whose result jumps as a float operand moves, and those among them that compare.
+_COMPARISONS = {"lt": True, "le": True, "gt": False, "ge": False}
+_JUMPS = {*_COMPARISONS, "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
+_JUMPS |= {"le_to", "lt_to"}
+
+
+def jumping_results(equation: JaxprEqn) -> list[bool]:
+    """Return, for each result, whether it is a step function of the float operands."""
+    name = equation.primitive.name
+    if name in ("convert_element_type", "sort", "top_k", "approx_top_k"):
+        return [not jax.dtypes.issubdtype(x.aval.dtype, np.inexact) for x in equation.outvars]
+    return [name in _JUMPS] * len(equation.outvars)
+
+
+def is_less(equation: JaxprEqn) -> bool | None:
+    """Whether a comparison says that its first operand is the smaller; None for any other."""
+    return _COMPARISONS.get(equation.primitive.name)
+
+
+_LOGIC: dict[str, Callable[..., Any]] = {
+    "not": lambda x: 1 - x,
+    "and": lambda x, y: x * y,
+    "or": lambda x, y: x + y - x * y,
+    "xor": lambda x, y: x + y - 2 * x * y,
+    "ne": lambda x, y: x + y - 2 * x * y,
+    "eq": lambda x, y: 1 - x - y + 2 * x * y,
+}
+
+
+def relaxation_of(equation: JaxprEqn, is_logical: bool) -> Callable[..., Any] | None:
+    """Return, for a conversion or for logic on booleans, the like function of floats."""
+    name = equation.primitive.name
+    if name == "convert_element_type" and (is_logical or equation.params["new_dtype"] != np.bool_):
+        return lambda x: x
+    return _LOGIC.get(name) if is_logical else None
+
+
+def is_arithmetic(equation: JaxprEqn) -> bool:
+    """Whether a primitive of integers does the same to floats."""
+    names = "add sub mul neg abs max min clamp integer_pow square reduce_sum reduce_max reduce_min"
+    return equation.primitive.name in (*names.split(), "cumsum", "copy")
+
+
+def moves_data(equation: JaxprEqn) -> int:
+    """Return how many of its first operands an indexing primitive takes its elements from."""
+    return {"dynamic_update_slice": 2}.get(equation.primitive.name, 0)
+
+
+def is_checkpoint(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in ("remat2", "checkpoint")
+
+
+def stops_gradient(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "stop_gradient"
+
+
+def consumes_key(equation: JaxprEqn) -> bool:
+    """Whether an equation takes bits from its key, as each of our draws does once."""
+    return equation.primitive.name == "random_bits"
+
+
 class Source(NamedTuple):
     """A place in Python code: a function, its file, and a line."""
 
@@ -317,6 +395,10 @@ class Source(NamedTuple):
 
     def is_in(self, package: Any) -> bool:
         return self.file.startswith(os.path.dirname(package.__file__) + os.sep)
+
+    @property
+    def is_ours(self) -> bool:
+        return self.is_in(sys.modules[__name__.partition(".")[0]])
 
     @property
     def is_jax(self) -> bool:

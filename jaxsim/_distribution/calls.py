@@ -20,7 +20,7 @@ from .._backend import internals
 from .._backend.modes import standard_promotion
 from .._engine.user_functions import compiled
 from .._types import Array, ArrayLike, PyTree, Shape, ShapeLike, Sharding
-from .law import Law, ScalarLaw
+from .law import Law, ScalarLaw, scored_if_continuous
 from .parts import nodes
 
 #: NaN is the value of a failed draw, and passes through a quantile function.
@@ -139,8 +139,14 @@ def _drawn(key: Array, law: Law, *, member: Any, shape: Shape, sharding: Shardin
 
 
 def draw(member: Any, law: Law, key: Array, shape: ShapeLike, sharding: Sharding) -> Any:
-    """Call a member that draws. Integers too large for a float32 stay exact."""
-    shape = widened(shape, parameters=law._batch_shape)
+    """Call a member that draws, and that may give the log density too."""
+    results = _draw(member, law, key, widened(shape, parameters=law._batch_shape), sharding)
+    # A log density that comes with a draw follows its path, so that draw is never scored.
+    return results if isinstance(results, tuple) else scored_if_continuous(law, key, results)
+
+
+def _draw(member: Any, law: Law, key: Array, shape: Shape, sharding: Sharding) -> Any:
+    """Integers too large for a float32 stay exact."""
     if law._compiles_itself:
         return getattr(law, member)(key, shape, sharding)
     law, origin = centred(law) if law.is_discrete else (law, 0)

@@ -15,6 +15,8 @@ from jax import lax
 from .._algorithms.inversion import uniform_and_rest
 from .._arguments.dtypes import as_dtype, is_kind
 from .._arguments.failures import cast_or_fail
+from .._backend.modes import standard_promotion
+from .._engine import marks
 from .._math.special import log_difference
 from .._types import Array, Numbers, Shape, Sharding
 from . import quadrature, quantiles
@@ -96,6 +98,17 @@ class Law(Node):
         """Return KL(self || other) by a formula, or None if this law knows none for the pair."""
         return None
 
+    def _edges(self) -> tuple[Array, Array]:
+        """Return points where the density may jump, along a first axis, and where it does.
+
+        A likelihood ratio does not see such a point move.
+        """
+        shape = self._batch_shape + self._event_shape
+        ends = jnp.stack([jnp.broadcast_to(x, shape) for x in self._bounds()])
+        if self._event_shape:
+            return ends, jnp.isfinite(ends)
+        return ends, jnp.isfinite(ends) & (lax.stop_gradient(self._log_density(ends)) > -np.inf)
+
     def _prepared(self) -> "Law":
         """Return an equal law that is quicker to compile, from what concrete parameters show."""
         return self
@@ -138,13 +151,18 @@ class ScalarLaw(Law):
         return quantiles.by_bisection(self, below, above)
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
-        return self._draws_at(*uniform_and_rest(key, shape, as_dtype(None)), sharding)
+        def draw(law: ScalarLaw) -> Array:
+            return law._draws_at(*uniform_and_rest(key, shape, as_dtype(None)), sharding)
+
+        return scored_if_discrete(self, key, draw)
 
     def _draws_at(self, below: Array, above: Array, sharding: Sharding = None) -> Array:
         """Return quantiles in the type of the draws, in bounded memory. No law overrides this."""
         if not is_kind(self._dtype, "integer"):
             return quantiles.in_chunks(self, below, above, sharding)
-        x = quantiles.in_chunks(lax.stop_gradient(self), below, above, sharding)
+        x = quantiles.in_chunks(
+            marks.constant("Quantiles of a discrete law", self), below, above, sharding
+        )
         return cast_or_fail(x, self._dtype)
 
     def _landmarks(self) -> Array:
@@ -163,3 +181,24 @@ class ScalarLaw(Law):
         It comes with a function that gives the log of the mass kept. An open bound is None.
         """
         return None
+
+
+def scored_if_discrete(law: Law, key: Array | None, draw: Callable[[Any], Array]) -> Array:
+    """Return draw(law). In an estimate, a discrete draw is marked with its log mass."""
+    if not (law.is_discrete and marks.wanted()):
+        return draw(law)
+    x = lax.stop_gradient(quantiles.bound(draw, law))()
+    return marks.marked(x, key, marks.Score(law._log_density(x.astype(float))))
+
+
+def scored_if_continuous(law: Law, key: Array, x: Array) -> Array:
+    """In an estimate, mark continuous draws with their log density, in case they meet a jump."""
+    if law.is_discrete or not marks.wanted():
+        return x
+    try:
+        with standard_promotion():
+            log_density, (ends, is_jump) = law._log_density(lax.stop_gradient(x)), law._edges()
+    except (NotImplementedError, TypeError):  # It has no density.
+        return x
+    score = marks.Score(log_density, edges=jnp.where(is_jump, ends, 0), kind=marks.Kind.CONTINUOUS)
+    return marks.marked(x, key, score)

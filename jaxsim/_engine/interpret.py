@@ -148,6 +148,10 @@ class Interpreter:
             return [*map(self.constant, step.apply([x.value for x in operands]))]
         if step.form is Form.JIT:
             return self.run(step.bodies[0], operands, (*step.place, 0))
+        if internals.is_checkpoint(step.equation):
+            body = jax.checkpoint(functools.partial(self._body, step, 0))
+            self.state, results = body(self.state, operands)
+            return results
         rules = {Form.COND: self.cond, Form.WHILE: self.while_loop, Form.SCAN: self.scan}
         return rules.get(step.form, self.equation)(step, operands)
 

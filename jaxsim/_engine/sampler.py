@@ -26,7 +26,7 @@ from .._bits import variate
 from .._bits.stream import Stream, key_words
 from .._math.gradients import no_gradient
 from .._types import Array, ArrayLike, DType, Numbers, PyTree, Shape, ShapeLike, Sharding
-from . import devices
+from . import devices, marks
 from .count import ExactCount
 from .job import Job, Operands, Trait
 from .primitive import draw_p, run_job
@@ -52,6 +52,7 @@ class KernelSampler:
     kernel: Callable[..., PyTree]
     parameters: Parameters
     traits: Trait
+    score: Callable[..., marks.Score] | None = None
 
     def __call__(
         self,
@@ -117,6 +118,7 @@ def kernel_sampler(
     *,
     traits: Trait = Trait.NONE,
     relations: Sequence[Relation] = (),
+    score: Callable[..., marks.Score] | None = None,
     **domains: Domain,
 ) -> Callable[[Callable[..., PyTree]], KernelSampler]:
     """Return a decorator that makes a kernel into a sampler.
@@ -125,14 +127,20 @@ def kernel_sampler(
         name: the public name, for error messages and profiles.
         traits: all the kernel's traits, joined by `|`.
         relations: conditions on several parameters together.
+        score: for a discrete draw, score(x, *parameters, **options) lets an estimate
+            differentiate it. Without one, that raises.
         **domains: the domain of each parameter, in the kernel's order.
     """
     if not isinstance(traits, Trait) or not all(isinstance(x, Domain) for x in domains.values()):
         raise TypeError(f"{name}: join traits with |, and give each parameter a Domain.")
-    return lambda kernel: KernelSampler(kernel, Parameters(name, domains, tuple(relations)), traits)
+    return lambda kernel: KernelSampler(
+        kernel, Parameters(name, domains, tuple(relations)), traits, score
+    )
 
 
-unit_uniform = kernel_sampler("uniform", traits=Trait.PAIRED)(variate.uniform)
+unit_uniform = kernel_sampler(
+    "uniform", traits=Trait.PAIRED, score=lambda _: marks.Score(kind=marks.Kind.UNIFORM)
+)(variate.uniform)
 
 
 @dataclasses.dataclass
@@ -210,15 +218,22 @@ def _compiled(
 
     def sample(key: Array, values: Sequence[Array], shared: PyTree) -> PyTree:
         values = parameters.read(values, kernel.dtype, tracers=True)
-        is_loud = kernel.strictness is not Strictness.TOLERANT
-        if Trait.DISCRETE in traits and is_kind(kernel.dtype, "float") and is_loud:
-            values = no_gradient(f"The parameters of {parameters.owner}, a discrete law,", values)
-        elif Trait.DISCRETE in traits:
-            values = lax.stop_gradient(values)
         values = [
             devices.with_whole_rows(lax.broadcast_to_rank(x, len(batch) + rank), rank)
             for x, rank in zip(values, ranks, strict=True)
         ]
+        draw = functools.partial(drawn, key, shared)
+        if not (score := kernel.sampler.score):
+            return draw(*values)
+        return marks.scored(key, draw, functools.partial(score, **dict(kernel.options)), *values)
+
+    def drawn(key: Array, shared: PyTree, *values: Array) -> PyTree:
+        if Trait.DISCRETE in traits:
+            is_loud = (
+                is_kind(kernel.dtype, "float") and kernel.strictness is not Strictness.TOLERANT
+            )
+            what = f"The parameters of {parameters.owner}, a discrete law,"
+            values = (no_gradient if is_loud else marks.constant)(what, values)
         job = Job(
             kernel=kernel,
             traits=traits,

@@ -27,6 +27,7 @@ from .._backend.modes import varying_like
 from .._types import Array, PyTree
 from .interpret import Interpreter, Step
 from .job import Job
+from .marks import mark_p
 from .primitive import draw_p
 
 
@@ -89,7 +90,7 @@ def _masks(step: Step, operands: list[Tracked], values: list[Array]) -> list[Any
     anywhere = _either(x.failed.any() for x in operands if x.failed is not None)
     if first and primitive is flag_p:
         return [_either([first.failed, operands[1].value])]
-    if first and primitive is check_p:
+    if first and primitive in (check_p, mark_p):
         return [first.failed]
     if primitive is draw_p:
         return _masks_of_draws(operands, values, **parameters)

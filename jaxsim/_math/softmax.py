@@ -5,9 +5,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from .._backend.modes import standard_promotion
+from .._backend.modes import size_bound, standard_promotion
 from .._types import Array
+
+#: Up to this many categories are picked from by a masked sum, whose gradient needs no scatter.
+_FEW = 64
+
+
+def picked(rows: Array, index: Array) -> Array:
+    """Return the entries of the rows at these indices, which broadcast against them."""
+    shape = jnp.broadcast_shapes(index.shape, rows.shape[:-1])
+    if size_bound(rows.shape[-1]) <= _FEW:
+        return jnp.where(jnp.arange(rows.shape[-1]) == index[..., None], rows, 0).sum(axis=-1)
+    rows, index = (lax.broadcast_to_rank(x, len(shape) + 1) for x in (rows, index[..., None]))
+    return jnp.take_along_axis(rows, index, -1, mode="clip")[..., 0]
 
 
 def _from_top(logits: Array) -> tuple[Array, Array, Array]:

@@ -26,6 +26,7 @@ from .._distribution.adapter import as_law
 from .._distribution.base import Distribution
 from .._distribution.calls import host_arrays_allowed
 from .._distribution.convert import batch_shape
+from .._engine import marks
 from .._engine.job import Trait
 from .._engine.loops import any_in_batch, iterate
 from .._engine.sampler import KernelSampler, kernel_sampler
@@ -258,6 +259,9 @@ def truncated(
                 "as in truncated(key, law, low=0, high=1)."
             )
         if isinstance(cdf, stats.Frozen):
+            if cdf.is_discrete and marks.wanted():
+                x = _from_family(key, *lax.stop_gradient((cdf, low, high)), shape, out_sharding)
+                return marks.marked(x, key, marks.Score(stats.truncate(cdf, low, high).logpmf(x)))
             return _from_family(key, cdf, low, high, shape, out_sharding)
         return stats.truncate(cdf, low, high).sample(key, shape, out_sharding=out_sharding)
     cdf, quantile = as_function("cdf", cdf), as_function("quantile", quantile)

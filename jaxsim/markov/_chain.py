@@ -1,6 +1,7 @@
 """A finite Markov chain: its simulation and its analysis."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable
 from typing import Any, ClassVar
 
@@ -8,20 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._algorithms import scores
 from .._algorithms.alias import alias_columns
-from .._algorithms.weights import noting_counts, read_weights
+from .._algorithms.weights import label, noting_counts, read_weights
 from .._arguments.arrays import as_array, as_float, clamp_rounding_negatives, is_traced, on_host
 from .._arguments.checks import checked, require
 from .._arguments.domains import NONNEGATIVE
 from .._arguments.failures import fail_unless
 from .._arguments.labels import aligned
 from .._arguments.shapes import as_size, widened
-from .._backend.modes import namespace
+from .._backend.modes import namespace, standard_promotion
 from .._bits.transforms import U64
+from .._engine import marks
 from .._engine.devices import take
 from .._engine.paths import as_steps
 from .._stored import Stored
-from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding, SparseMatrix
+from .._types import Array, ArrayLike, Numbers, Shape, ShapeLike, Sharding, SparseMatrix
 from . import _graph, _gth, _powers, _reduction, _stepping
 from ._matrix import Matrix, for_jax
 from ._stepping import Transitions, is_state
@@ -147,23 +150,53 @@ class Chain(Stored):
             raise ValueError("simulate got both start and initial. Pass one of them.")
         points, thin = as_steps(steps, thin)
         first = self._states("start", 0 if start is None else start)
+        law = None if initial is None else self._probability_vector(initial)
+        values, shape = None if indices else self.values, widened(shape, start=first.shape)
+        draw = functools.partial(self._paths, key, first, start is not None, shape, out_sharding)
+        if not (marks.wanted() and (self._matrix.is_traced or is_traced(law))):
+            return draw(law, values, points, thin)
+        every = draw(law, None, (points - 1) * thin + 1, 1)
+        with standard_promotion():
+            kept = marks.marked(every, key, self._score(jnp.maximum(every, 0), law))[::thin]
+            return kept if values is None else label(jnp.maximum(kept, 0), kept >= 0, values)
+
+    def _score(self, path: Array, initial: Numbers) -> marks.Score:
+        matrix = self._matrix
+        log_totals = take(jnp.log(for_jax(matrix.row_sums())), path[:-1])
+        log_mass = (matrix.log_at(path[:-1], path[1:]) - log_totals).sum()
+        edges = marks.at_zero(for_jax(matrix.entries)).ravel()
+        if not is_traced(initial):
+            return marks.Score(log_mass, edges=edges)
+        start = scores.of_weights(path[0], initial)
+        return marks.Score(log_mass + start.log_mass.sum(), edges=jnp.append(edges, start.edges))
+
+    def _paths(
+        self,
+        key: Array,
+        first: Numbers,
+        is_given: bool,
+        shape: Shape,
+        out_sharding: Sharding,
+        initial: Numbers,
+        values: Array | None,
+        points: int,
+        thin: int,
+    ) -> Array:
         table = None
         if initial is not None:
-            law = self._probability_vector(initial)
-            weights = read_weights("initial", jax.lax.stop_gradient(law) if is_traced(law) else law)
-            table = alias_columns(weights)
-        values = None if indices else self.values
+            fixed = jax.lax.stop_gradient(initial) if is_traced(initial) else initial
+            table = alias_columns(read_weights("initial", fixed))
         paths = _stepping.simulate(
             key,
             first.astype(np.int32) if isinstance(first, np.ndarray) else first,
-            shape=widened(shape, start=first.shape),
+            shape=shape,
             out_sharding=out_sharding,
             shared=[self._transitions, table, values],
             leading=(points,),
             event=() if values is None else values.shape[1:],
             cast=False,
             size=self.n_states,
-            given=start is not None,
+            given=is_given,
             points=points,
             thin=thin,
         )

@@ -1,7 +1,7 @@
 """Tables for Walker's alias method."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -11,9 +11,7 @@ from .._algorithms.masses import TOTAL
 from .._algorithms.weights import (
     from_words,
     label,
-    noting_counts,
     read_values,
-    read_weights,
 )
 from .._arguments.arrays import on_device
 from .._arguments.labels import labels_of
@@ -21,8 +19,8 @@ from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.job import Trait
 from .._engine.sampler import kernel_sampler
-from .._types import Array, ArrayLike, ShapeLike, Sharding
-from ._finite import FiniteTable
+from .._types import Array, ArrayLike
+from ._finite import FiniteTable, read_table_weights
 
 
 @jax.tree_util.register_dataclass
@@ -38,26 +36,12 @@ class AliasTable(FiniteTable):
     _valid: Array
     _values: Array | None
     _count: int = dataclasses.field(metadata={"static": True})
+    _weights: Array | None = None
     _name = "methods.alias_table"
     _RECORDS: ClassVar = {"_columns": U64}
 
-    def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
-        """Draw indices, or the values given for them.
-
-        Args:
-            key: a PRNG key.
-            shape: the shape of the draws.
-            out_sharding: where the draws live, on several devices.
-
-        Returns:
-            Indices of shape `shape`, or the values given for them.
-        """
-        event = () if self._values is None else self._values.shape[1:]
-        law = _scalars if self._values is None or self._values.ndim == 1 else _vectors
-        draws = law(
-            key, shape=shape, out_sharding=out_sharding, shared=[self], event=event, cast=False
-        )
-        return noting_counts(draws, self._values)
+    def _sampler(self) -> Any:
+        return _scalars if self._values is None or self._values.ndim == 1 else _vectors
 
     def _masses(self) -> Array:
         bits, (head, low) = column_bits(self._count), self._columns
@@ -96,7 +80,7 @@ def alias_table(weights: ArrayLike, values: ArrayLike | None = None) -> AliasTab
     >>> print(die.sample(key, (8,)))
     [4 6 2 6 6 6 5 6]
     """
-    given, weights = weights, read_weights("weights", weights)
+    given, (weights, live) = weights, read_table_weights(weights)
     values = read_values(values, weights.size, labels_of(given))
     table, valid = alias_columns(weights)
-    return on_device(AliasTable(table, valid, values, weights.size), given)
+    return on_device(AliasTable(table, valid, values, weights.size, live), given)

@@ -8,18 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._algorithms import scores
 from .._algorithms.masses import TOTAL
-from .._algorithms.weights import to_probabilities
-from .._arguments.arrays import is_traced, on_device, on_host
+from .._algorithms.weights import label, noting_counts, read_weights, to_probabilities
+from .._arguments.arrays import as_array, as_float, is_traced, on_device, on_host
 from .._arguments.dtypes import as_dtype, is_kind
 from .._arguments.failures import fail_unless
 from .._backend.modes import standard_promotion
 from .._distribution.computed import Computed
 from .._distribution.law import ScalarLaw
 from .._distribution.quantiles import jump_slack
+from .._engine import marks
+from .._math.gradients import no_gradient, with_derivative_of
 from .._math.special import log_of_mass
 from .._stored import Stored
-from .._types import Array, Shape, Sharding
+from .._types import Array, ArrayLike, Numbers, Shape, ShapeLike, Sharding
 
 
 class _Sorted(NamedTuple):
@@ -33,6 +36,8 @@ class FiniteTable(Computed, ScalarLaw, Stored):
 
     _valid: Array
     _values: Array | None
+    #: The weights, for their derivative alone. A table from an older pickle has none.
+    _weights: Array | None
     _is_opaque = True
 
     @property
@@ -43,6 +48,50 @@ class FiniteTable(Computed, ScalarLaw, Stored):
     def probabilities(self) -> Array:
         """The probability of each index, computed from the stored table."""
         return _probabilities(self, as_dtype(None))
+
+    def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
+        """Draw indices, or the values given for them.
+
+        Args:
+            key: a PRNG key.
+            shape: the shape of the draws.
+            out_sharding: where the draws live, on several devices.
+
+        Returns:
+            Indices of shape `shape`, or the values given for them.
+        """
+        if self._valid.ndim:
+            raise ValueError("This is a batch of tables, as vmap returns it. Draw under jax.vmap.")
+        values = self._values
+        if not (marks.wanted() and is_traced(self._weights)):
+            event = () if values is None else values.shape[1:]
+            x = self._sampler()(
+                key,
+                shape=shape,
+                out_sharding=out_sharding,
+                shared=[self._fixed()],
+                event=event,
+                cast=False,
+            )
+            return noting_counts(x, values)
+        index = dataclasses.replace(self, _weights=None, _values=None).sample(
+            key, shape, out_sharding=out_sharding
+        )  # type: ignore[type-var]
+        with standard_promotion():
+            index = marks.marked(index, key, scores.of_weights(index, self._weights))  # type: ignore[arg-type]
+            x = index if values is None else label(jnp.maximum(index, 0), index >= 0, values)
+        return noting_counts(x, values)
+
+    def _sampler(self) -> Any:
+        """Return the sampler of a kernel that reads this table."""
+        raise NotImplementedError
+
+    def _fixed(self) -> "FiniteTable":
+        """Return the table without its weights. Asking for a derivative in them then raises."""
+        valid = self._valid
+        if is_traced(self._weights):
+            valid = no_gradient("The weights of a discrete law", (self._weights, valid))[1]
+        return dataclasses.replace(self, _weights=None, _valid=valid)  # type: ignore[type-var]
 
     def _named(self) -> dict[str, Any]:
         values = {} if self._values is None else {"values": self._values}
@@ -118,13 +167,24 @@ class FiniteTable(Computed, ScalarLaw, Stored):
         with jax.enable_x64():
             values, running = self._sorted(integer)
             first, last = (
-                jnp.searchsorted(values.astype(dtype), x, side=side)
+                jnp.searchsorted(values.astype(dtype), x, side=side).astype(np.int32)
                 for x, side in ((low, low_side), (high, "right"))
             )
             mass = running[jnp.maximum(first, last)] - running[first]
             rest = (TOTAL - mass).astype(dtype) * 2.0**-63
             log = jnp.where(rest < 0.5, jnp.log1p(-rest), jnp.log(mass.astype(dtype) * 2.0**-63))
+        if is_traced(self._weights):
+            log = with_derivative_of(self._plain_log_between(first, last).astype(dtype), log)
         return fail_unless(self._valid & ~jnp.isnan(low) & ~jnp.isnan(high), log)
+
+    def _plain_log_between(self, first: Array, last: Array) -> Array:
+        """Return the log of the share of the weights between two places in the sorted order."""
+        shares = self._weights / self._weights.sum()  # type: ignore[union-attr]
+        shares = shares if self._values is None else shares[jnp.argsort(self._values)]
+        running = jnp.pad(jnp.cumsum(shares), (1, 0))
+        return log_of_mass(
+            jnp.where(last == first + 1, shares[first], running[last] - running[first])
+        )
 
     def _log_density(self, x: Any) -> Array:
         if self._event_shape:
@@ -149,13 +209,23 @@ class FiniteTable(Computed, ScalarLaw, Stored):
             lower, upper = ((x * 2.0**63).astype(np.uint64) for x in (below - slack, above + slack))
             goal = jnp.maximum(jnp.where(above < below, TOTAL - upper, lower), 1)
             index = jnp.searchsorted(running, goal) - 1
-        return fail_unless(self._valid, values[index])
+        return fail_unless(self._fixed()._valid, values[index])
 
 
 @jax.jit(static_argnums=1)
 def _probabilities(table: FiniteTable, dtype: Any) -> Array:
     with jax.enable_x64(), standard_promotion():
-        return to_probabilities(table._masses(), table._valid, dtype)
+        p = to_probabilities(table._masses(), table._valid, dtype)
+        if table._weights is None:
+            return p
+        return with_derivative_of((table._weights / table._weights.sum()).astype(dtype), p)
+
+
+def read_table_weights(given: ArrayLike) -> tuple[Numbers, Numbers]:
+    """Return checked weights to build a table from, and the same with their derivative."""
+    array = as_array("weights", given)
+    weights = read_weights("weights", lax.stop_gradient(array) if is_traced(array) else array)
+    return weights, as_float("weights", array) if is_traced(array) else weights
 
 
 @jax.jit(static_argnums=1)

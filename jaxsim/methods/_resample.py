@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._algorithms import scores
 from .._algorithms.masses import rough_masses
 from .._algorithms.one_off import index_or_failure
 from .._algorithms.search import binary_search
@@ -25,9 +26,11 @@ from .._backend.modes import namespace, standard_promotion
 from .._backend.workarounds import high_product, materialize
 from .._bits.stream import Stream
 from .._bits.transforms import U64
+from .._engine import marks
 from .._engine.job import Trait
 from .._engine.sampler import kernel_sampler
 from .._math.exact import serial_cumsum
+from .._math.gradients import no_gradient
 from .._math.rows import row_sum
 from .._types import Array, ArrayLike, DType, Numbers, Sharding
 
@@ -79,6 +82,23 @@ def _indices(stream: Stream, weights: Array, *, n: int, method: str) -> Array:
         return fail_unless(is_valid(weights), _SCHEMES[method](stream, rough_masses(weights), n))
 
 
+def _score(indices: Array, weights: Array, method: str) -> marks.Score:
+    """In units of one stratum, a point picks the first particle whose running mass exceeds it."""
+    if method == "residual":  # Its floors jump as the weights move.
+        weights = no_gradient('The weights of resampling by method="residual"', weights)
+    if method in ("multinomial", "residual"):
+        return scores.of_weights(indices, weights)
+    n, total = len(indices), weights.sum()
+    ends = n * (jnp.pad(jnp.cumsum(weights), (1, 0)) / total)
+    low, high = (jnp.clip(ends[indices + i] - jnp.arange(n), 0, 1) for i in (0, 1))
+    # Systematic points share one uniform, which must lie in the range of every one of them.
+    lengths = high.min(initial=1) - low.max(initial=0) if method == "systematic" else high - low
+    lengths += lax.stop_gradient(jnp.maximum(1e-7 - lengths, 0))
+    is_even = abs(ends - jnp.round(ends)).mean() < 4 * n * np.finfo(ends.dtype).eps
+    edges = jnp.append(jnp.where(is_even, ends, 0), marks.at_zero(weights) / total)
+    return marks.Score(jnp.log(lengths), edges=edges)
+
+
 def _from_logs(logs: Numbers) -> Numbers:
     logs = as_float("weights", logs) if is_traced(logs) else on_host(logs).astype(float)
     message = "resample: log weights must be finite or -inf, got {}. Replace NaN and inf."
@@ -107,8 +127,8 @@ def resample(
 
     Args:
         key: a PRNG key.
-        weights: a vector of up to 2^30 non-negative numbers, not all zero. They are constants to a
-            gradient, and bad traced ones give -1 throughout.
+        weights: a vector of up to 2^30 non-negative numbers, not all zero. Bad traced ones give -1
+            throughout. Outside an estimate they are constants to a gradient.
         n: up to 2^30; by default, as many as there are weights.
         method: "systematic" takes n evenly spaced points, so each count is the floor or the ceiling
             of its mean. "stratified" takes an independent point in each of n strata. The indices of
@@ -127,15 +147,15 @@ def resample(
     """
     as_option("method", method, (*_SCHEMES, "multinomial"))
     weights = as_array("weights", weights)
-    weights = lax.stop_gradient(weights) if is_traced(weights) else weights
-    weights = read_weights("weights", _from_logs(weights) if log and weights.size else weights)
+    given = _from_logs(weights) if log and weights.size else weights
+    weights = read_weights("weights", lax.stop_gradient(given) if is_traced(given) else given)
     n = weights.size if n is None else as_size("n", n, 0, 1 << 30)
     dtype = as_dtype(dtype, int, "integer")
     if weights.size - 1 > jnp.iinfo(dtype).max:
         raise ValueError(
             f"resample: {dtype} cannot index {weights.size} weights. Pass a wider one."
         )
-    return _indices(
+    indices = _indices(
         key,
         shape=(),
         dtype=dtype,
@@ -145,3 +165,7 @@ def resample(
         n=n,
         method=method,
     )
+    if not (marks.wanted() and is_traced(given)):
+        return indices
+    with standard_promotion():
+        return marks.marked(indices, key, _score(indices, as_float("weights", given), method))

@@ -14,9 +14,7 @@ from .._algorithms.weights import (
     from_words,
     label,
     less,
-    noting_counts,
     read_values,
-    read_weights,
     to_words,
 )
 from .._arguments.arrays import is_traced, on_device
@@ -31,8 +29,8 @@ from .._engine.devices import take
 from .._engine.job import Trait
 from .._engine.loops import iterate
 from .._engine.sampler import kernel_sampler
-from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding
-from ._finite import FiniteTable
+from .._types import Array, ArrayLike, Numbers
+from ._finite import FiniteTable, read_table_weights
 
 
 @jax.tree_util.register_dataclass
@@ -51,25 +49,12 @@ class InversionTable(FiniteTable):
     #: The outcomes in the order of `_ends`, if that is not their own.
     _order: Array | None
     _search: str = dataclasses.field(metadata={"static": True})
+    _weights: Array | None = None
     _name = "methods.search_table"
     _RECORDS: ClassVar = {"_ends": U64}
 
-    def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
-        """Draw indices, or the values given for them.
-
-        Args:
-            key: a PRNG key.
-            shape: the shape of the draws.
-            out_sharding: where the draws live, on several devices.
-
-        Returns:
-            Indices of shape `shape`, or the values given for them.
-        """
-        event = () if self._values is None else self._values.shape[1:]
-        draws = _draw(
-            key, shape=shape, out_sharding=out_sharding, shared=[self], event=event, cast=False
-        )
-        return noting_counts(draws, self._values)
+    def _sampler(self) -> Any:
+        return _draw
 
     def quantile(self, u: ArrayLike) -> Array:
         """Return the first outcome whose cumulative probability reaches u.
@@ -80,7 +65,7 @@ class InversionTable(FiniteTable):
         Returns:
             Indices in the order of the weights, or the values given for them, in the shape of `u`.
         """
-        return _quantile(self, PROBABILITY.read("quantile", "u", u, as_dtype(None)))
+        return _quantile(self._fixed(), PROBABILITY.read("quantile", "u", u, as_dtype(None)))
 
     def _masses(self) -> Array:
         ends = from_words(self._ends)
@@ -89,7 +74,7 @@ class InversionTable(FiniteTable):
 
 
 @jax.jit
-def _quantile(table: InversionTable, u: Array) -> Array:
+def _quantile(table: FiniteTable, u: Array) -> Array:
     with jax.enable_x64(), standard_promotion():
         ends = to_words(jnp.cumsum(table._masses()))
         # Where u equals a cumulative probability, the rounding of the masses must not decide.
@@ -132,11 +117,11 @@ def _build(weights: Numbers, search: str) -> tuple[Any, ...]:
 
 
 def _table(weights: Numbers, values: Numbers, search: str) -> InversionTable:
-    given, weights = weights, read_weights("weights", weights)
+    given, (weights, live) = weights, read_table_weights(weights)
     values = read_values(values, weights.size, labels_of(given))
     build = jax.jit(_build, static_argnums=1) if is_traced(weights) else _build
     ends, valid, guide, order = build(weights, search)
-    return on_device(InversionTable(ends, valid, values, guide, order, search), given)
+    return on_device(InversionTable(ends, valid, values, guide, order, search, live), given)
 
 
 def guide_table(weights: ArrayLike, values: ArrayLike | None = None) -> InversionTable:

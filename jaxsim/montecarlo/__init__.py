@@ -4,7 +4,21 @@ from .._stored import publish as _publish
 from ._estimate import Estimate
 from ._expectation import expectation
 from ._integrate import integrate
+from ._mean import gradient, mean
+from ._quantile import quantile, shortfall
 from ._replicate import replicate
+from ._warnings import ErrorBarWarning, GradientWarning
 
-__all__ = ["Estimate", "expectation", "integrate", "replicate"]
+__all__ = [
+    "ErrorBarWarning",
+    "Estimate",
+    "GradientWarning",
+    "expectation",
+    "gradient",
+    "integrate",
+    "mean",
+    "quantile",
+    "replicate",
+    "shortfall",
+]
 _publish(globals())

@@ -11,6 +11,7 @@ from .. import qmc, random
 from .._engine.keys import fold_in
 from .._types import Array
 from ._blocks import SLOTS, in_slots
+from ._diagnosis import Peaks
 from ._estimate import Estimate
 from ._moments import Moments, pooled
 
@@ -50,23 +51,22 @@ class Designs(NamedTuple):
         return qmc.sobol(key, self.length, like.size, start=start, dtype=like.dtype).reshape(shape)
 
     def averaged(
-        self, block: Callable[..., list[Moments]], shared: Any, mesh: Any
-    ) -> list[Moments]:
+        self, block: Callable[..., list[Any]], shared: Any, mesh: Any, slots: int = SLOTS
+    ) -> list[Any]:
         """Pool the first moments over the independent terms, and the others over points."""
         count, designs = -(-self.n // self.length), self.n // self.design
         if self.method != "sobol":
-            return [*map(pooled, in_slots(block, count, shared, mesh))]
+            return [*map(pooled, in_slots(block, count, shared, mesh, min(slots, SLOTS)))]
         runs = min(count // designs, SLOTS // (2 * LEAST_DESIGNS["sobol"]))
         parts, *others = in_slots(block, count, shared, mesh, designs * runs)
         parts = jax.tree.map(lambda x: x.reshape(designs, runs, *x.shape[1:]), parts)
         return [pooled(jax.vmap(pooled)(parts).as_one_term()), *map(pooled, others)]
 
-    def estimate(self, terms: Moments, ess: Array, evaluations: int) -> Estimate:
+    def estimate(self, terms: Moments, peaks: Peaks, ess: Array, evaluations: int) -> Estimate:
         """Make the estimate. A few designs give its error bar few degrees of freedom."""
-        value, stderr = terms.value, terms.stderr
-        if self.method == "plain":
-            return Estimate(value, stderr, ess, evaluations)
-        least = np.finfo(value.dtype).eps * abs(value)  # Designs can agree to the bit.
-        return Estimate(
-            value, jnp.maximum(stderr, least), ess, evaluations, self.n // self.design - 1
-        )
+        value, stderr, df = terms.value, terms.stderr, None
+        if self.method != "plain":
+            least = np.finfo(value.dtype).eps * abs(value)  # Designs can agree to the bit.
+            stderr, df = jnp.maximum(stderr, least), self.n // self.design - 1
+        doubt = jnp.broadcast_to(peaks.doubt(self.n), value.shape)
+        return Estimate(value, stderr, ess, evaluations, df, doubt, jnp.zeros(value.shape, bool))

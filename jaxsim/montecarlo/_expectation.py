@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.sharding import Mesh
-from jax.tree_util import Partial
 
-from .._arguments.arrays import as_float
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key
@@ -17,17 +17,22 @@ from .._arguments.options import as_function, as_option
 from .._arguments.shapes import as_size
 from .._backend.modes import standard_promotion
 from .._bits.stream import threefry_key
-from .._distribution.base import Distribution, scalar_law
-from .._distribution.convert import as_distribution, as_log_density, batch_shape
+from .._distribution.base import Distribution
 from .._engine.keys import fold_in
+from .._engine.marks import Purpose
 from .._engine.tracking import tracked
 from .._engine.user_functions import batch_axes
-from .._types import Array, ArrayLike, Elementwise, PyTree, Sampler, Shape
+from .._types import Array, ArrayLike, PyTree, Sampler
 from ._blocks import block_length, rows_in_use
+from ._derivative import differentiable
 from ._designs import Designs
-from ._estimate import Estimate
+from ._diagnosis import Doubt, with_warning
+from ._estimate import Estimate, as_proportion, with_doubt
 from ._mesh import as_mesh
-from ._moments import Moments, of_terms
+from ._moments import of_terms, with_peaks
+from ._results import as_tree, as_vector, call_users, values_of
+from ._runs import MOST_RUNS, Estimator, Simulation
+from ._sources import Source
 
 
 def _is_sound(point: PyTree, failed: PyTree) -> Array:
@@ -40,96 +45,165 @@ def _is_sound(point: PyTree, failed: PyTree) -> Array:
     return sound
 
 
-def _draw_vectors(law: Distribution, key: Array, shape: Shape) -> Array:
-    """Draw so that one point has an independent component for each of the law's parameters."""
-    return law.sample(key, (*shape, *batch_shape(law)))
+class Blocks:
+    """The points of an estimate, in numbered blocks."""
 
+    def __init__(self, source: Source, key: Array, f: Any, n: int, method: str) -> None:
+        point = jax.eval_shape(functools.partial(source.sample, shape=()), key)
+        self.designs = Designs.of(method, n, block_length(point, jax.eval_shape(f, point)))
+        self.axes = batch_axes(source.sample, key, ())
 
-def _log_ratio(target: Elementwise, proposal: Elementwise, x: Array) -> Array:
-    return (target(x) - proposal(x)).sum()
+    def evaluate(
+        self, number: Array, key: Array, f: Any, source: Source, log_weight: Any
+    ) -> tuple[Array, Array | None]:
+        """Return f at each point of a block, and the log weights if there are any."""
+        designs, axes = self.designs, self.axes
+        each = functools.partial(jax.vmap, in_axes=(axes,), axis_size=designs.length)
 
+        def draw() -> PyTree:
+            if designs.method == "plain":
+                return source.sample(fold_in(key, number), (designs.length,))
+            like = jnp.zeros(source.dimension, as_dtype(None))
+            return source.at_levels(designs.unit_points(key, number, like))
 
-@functools.partial(jax.jit, static_argnames=("n", "method", "mesh"))
-def _average(
-    key: Array, f: Any, source: Any, log_weight: Any, *, n: int, method: str, mesh: Mesh | None
-) -> Estimate:
-    def sampler_of(source: Any) -> Sampler:
-        return (
-            functools.partial(_draw_vectors, source) if isinstance(source, Distribution) else source
-        )
-
-    key = threefry_key(key)
-    point = jax.eval_shape(functools.partial(sampler_of(source), shape=()), key)
-    designs = Designs.of(method, n, block_length(point, jax.eval_shape(f, point)))
-    length, axes = designs.length, batch_axes(sampler_of(source), key, ())
-    each = functools.partial(jax.vmap, in_axes=(axes,), axis_size=length)
-
-    def draw(key: Array, source: Any, number: Array) -> PyTree:
-        if method == "plain":
-            return sampler_of(source)(fold_in(key, number), shape=(length,))
-        u = designs.unit_points(key, number, jnp.zeros(point.shape, as_dtype(None)))
-        return scalar_law(source, "quantiles")._draws_at(u, 1 - u)
-
-    def block(number: Array, shared: Any) -> list[Moments]:
-        key, f, source, log_weight = shared
-        points, failed = tracked(functools.partial(draw, key, source, number))
-        sound = jax.vmap(_is_sound, (axes, axes), axis_size=length)(points, failed)
-        values = fail_unless(sound, each(functools.partial(values_of, f))(points))
-        used = rows_in_use(number, length, designs.n)
-        if log_weight is None:
-            return [of_terms(values, None, used)]
-        logs = each(log_weight)(points).astype(values.dtype)
+        points, failed = tracked(draw)
+        sound = jax.vmap(_is_sound, (axes, axes), axis_size=designs.length)(points, failed)
+        values, weigh = fail_unless(sound, each(f)(points)), _weigher(source, log_weight)
+        if weigh is None:
+            return values, None
+        logs = each(weigh)(points).astype(values.dtype)
         if logs.ndim != 1:
             raise ValueError(
                 f"log_weight must return one number for one point, got shape {logs.shape[1:]}. "
                 "Sum over the point's axes."
             )
-        return [of_terms(x, logs, used) for x in (values, jnp.ones_like(logs))]
+        return values, fail_unless(sound, logs)
 
-    with standard_promotion():
-        terms, *weights = designs.averaged(block, (key, f, source, log_weight), mesh)
+
+def _weigher(source: Source, log_weight: Any) -> Any:
+    return source.log_weight if source.targets else log_weight
+
+
+def _is_one_array(results: PyTree) -> bool:
+    """Whether these are an array, or lists and tuples of numbers that stack into one."""
+    leaves = jax.tree.leaves(results, lambda x: not isinstance(x, list | tuple))
+    try:
+        jax.eval_shape(jnp.asarray, results)
+    except (TypeError, ValueError):
+        return False
+    return all(hasattr(x, "shape") for x in leaves)
+
+
+def average(
+    key: Array,
+    f: Any,
+    source: Source,
+    log_weight: Any,
+    n: int,
+    method: str,
+    estimator: Estimator,
+    mesh: Mesh | None,
+    like: Any = None,
+) -> Estimate:
+    """Estimate the mean of an f that returns one array of floats.
+
+    It takes the draws that the function `like` would get, by default f itself.
+    """
+    source, key = (
+        source if estimator == "pathwise" else source.with_fixed_counts(),
+        threefry_key(key),
+    )
+    blocks, weigh = Blocks(source, key, like or f, n, method), _weigher(source, log_weight)
+    designs = blocks.designs
+
+    def block(number: Array, shared: Any) -> list[Any]:
+        key, source, log_weight = shared
+        values, logs = blocks.evaluate(number, key, f, source, log_weight)
+        used = rows_in_use(number, designs.length, designs.n)
+        weights = [] if logs is None else [of_terms(jnp.ones_like(logs), logs, used)]
+        return [*with_peaks(values, logs, used, number), *weights]
+
+    def estimate() -> Estimate:
+        terms, peaks, *weights = designs.averaged(block, (key, source, log_weight), mesh)
         spread = sum(w.squares / w.size / w.mean**2 for w in weights)
         ess = jnp.asarray(float(designs.n) / (1 + spread), terms.mean.dtype)
-        return designs.estimate(terms, ess, designs.n)
+        found = designs.estimate(terms, peaks, ess, designs.n)
+        if weigh is None:
+            return as_proportion(found)
+        found = with_doubt(found, (terms.mean == 0) & (terms.squares == 0), Doubt.UNSEEN)
+        if not source.targets:
+            return found
+        missed = source.missed(fold_in(key, np.uint32(MOST_RUNS)), f)
+        return with_doubt(found, missed > lax.stop_gradient(found.stderr) / 2, Doubt.MISSED)
+
+    def run(key: Array) -> Array:
+        """A sampler may lay out a block in any way, so the derivative takes one point a run."""
+        point = source.sample(key, ())
+        value = f(point)
+        if weigh is not None:
+            log = jnp.asarray(weigh(point)).sum().astype(value.dtype)
+            is_void = (log == -np.inf) | ((value == 0) & (log > 80))
+            value = jnp.where(is_void, 0, value) * jnp.exp(jnp.where(is_void, 0, log))
+        return source.with_edges(value.ravel())
+
+    if estimator == "pathwise":
+        return estimate()
+    return differentiable(
+        estimate, Simulation.of(Purpose.EXPECTATION, run, key), key, estimator, mesh
+    )
 
 
-def values_of(f: Callable[[Any], ArrayLike], point: PyTree) -> Array:
-    return jnp.asarray(as_float("The values of f", f(point)))
+@functools.partial(jax.jit, static_argnames=("n", "method", "estimator", "mesh"))
+@standard_promotion()
+def _expectation(key: Array, f: Any, source: Source, log_weight: Any, **options: Any) -> PyTree:
+    like = jax.eval_shape(
+        lambda key: f(source.sample(key, ())), threefry_key(jax.random.clone(key))
+    )
+    if _is_one_array(like):
+        return average(key, functools.partial(values_of, f), source, log_weight, **options)
+    return as_tree(
+        average(key, lambda x: as_vector(call_users(f, x)), source, log_weight, **options), like
+    )
 
 
 def expectation(
     key: Array,
-    f: Callable[[Any], ArrayLike],
-    sampler: Sampler | Distribution,
+    f: Callable[[Any], PyTree],
+    sampler: Sampler | Distribution | PyTree,
     n: int,
     *,
     method: Literal["plain", "sobol"] = "plain",
-    proposal: Distribution | None = None,
+    proposal: Distribution | PyTree | None = None,
     log_weight: Callable[[Any], ArrayLike] | None = None,
+    estimator: Estimator = "auto",
     mesh: Mesh | None = None,
-) -> Estimate:
+) -> Any:
     """Estimate E f(X) from n draws of X, in memory that does not grow with n.
 
-    The estimate is differentiable in whatever `f`, `sampler` and `log_weight` close over. That
-    gradient is pathwise, so it needs an `f` that is continuous. One NaN from `f`, or one failed
-    draw, makes the estimate NaN.
+    The estimate is differentiable in whatever `f`, `sampler` and `log_weight` close over, as that
+    of `mean` is: under a discrete distribution, and across a jump of f under any distribution. One
+    NaN from `f`, or one failed draw, makes it NaN. If its error bar cannot be trusted, it warns
+    with an `ErrorBarWarning`.
 
     Args:
         key: a PRNG key.
-        f: takes one draw, and returns a number or an array.
-        sampler: a distribution, or a function that is called as `sampler(key, shape=shape)`.
+        f: takes one draw, and returns a number, an array or a pytree of them. A list or a tuple of
+            arrays of one shape counts as one array.
+        sampler: a distribution, or a function that is called as `sampler(key, shape=shape)`. Or a
+            dict, list or tuple of them, which are drawn from independently.
         n: from 2 to 2^40, or to 2^35 for "sobol".
         method: "plain" takes independent draws. "sobol" takes the quantiles of scrambled Sobol
-            points, which is far more accurate for a smooth f. It needs a distribution.
-        proposal: a distribution to draw from instead, for importance sampling. The likelihood ratio
-            comes from the two densities, so `sampler` must be a distribution too.
+            points, which is far more accurate for a smooth f. It needs distributions of numbers.
+        proposal: what to draw from instead, for importance sampling. The likelihood ratio comes
+            from the densities, so both must be distributions, in one tree.
         log_weight: for importance sampling, the log of the ratio of the target's density to the
             sampler's at one draw. Both must be normalised. The weights are never formed on their
             own, so they may be beyond the range of a float.
+        estimator: how to differentiate, as for `mean`.
         mesh: share the work out over these devices; the result is the same.
 
     Returns:
-        An `Estimate`, whose `value` and `stderr` have the shape of what `f` returns.
+        An `Estimate` for each array that `f` returns, in its tree.
 
     >>> is_rare = lambda x: x > 6
     >>> tail = montecarlo.expectation(key, is_rare, stats.norm(), 10**6, proposal=stats.norm(6))
@@ -137,24 +211,13 @@ def expectation(
     9.9e-10
     """
     as_option("method", method, ("plain", "sobol"))
+    as_option("estimator", estimator, Estimator)
     n = as_size("n", n, 2, 1 << (35 if method == "sobol" else 40))
+    if proposal is not None and log_weight is not None:
+        raise TypeError("expectation got both proposal and log_weight. Pass one of them.")
     weight = None if log_weight is None else as_function("log_weight", log_weight)
-    source: Any = sampler
-    if proposal is not None:
-        if log_weight is not None:
-            raise TypeError("expectation got both proposal and log_weight. Pass one of them.")
-        law = as_distribution("With a proposal, the third argument", sampler)
-        source = as_distribution("proposal", proposal)
-        if law.is_discrete != source.is_discrete or batch_shape(law) != batch_shape(source):
-            raise ValueError(
-                "The distribution and its proposal must both be continuous or both discrete, and "
-                f"have parameters of one shape; theirs are {batch_shape(law)} and "
-                f"{batch_shape(source)}. Pass a proposal like the distribution."
-            )
-        weight = Partial(_log_ratio, as_log_density("law", law), as_log_density("proposal", source))
-    elif method == "sobol":
-        source = as_distribution('With method="sobol", the third argument', sampler)
-    elif not isinstance(sampler, Distribution):
-        source = as_function("sampler", sampler)
+    source = Source.of(sampler, proposal, 'method="sobol"' if method == "sobol" else None)
     arguments = as_key(key), as_function("f", f), source, weight
-    return _average(*arguments, n=n, method=method, mesh=as_mesh(mesh))
+    return with_warning(
+        _expectation(*arguments, n=n, method=method, estimator=estimator, mesh=as_mesh(mesh))
+    )

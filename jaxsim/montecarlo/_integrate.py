@@ -21,10 +21,11 @@ from .._types import Array, ArrayLike
 from ._blocks import block_length, rows_in_use
 from ._box import Box, read_limits
 from ._designs import LEAST_DESIGNS, Designs
+from ._diagnosis import with_warning
 from ._estimate import Estimate
-from ._expectation import values_of
 from ._mesh import as_mesh
-from ._moments import Moments, of_terms
+from ._moments import with_peaks
+from ._results import values_of
 
 
 def _terms(f: Callable[[Array], ArrayLike], box: Box, u: Array, bounded: bool) -> Array:
@@ -53,19 +54,20 @@ def _integral(
 ) -> Estimate:
     designs = Designs.of(method, n, block_length(box.low, jax.eval_shape(f, box.low)))
 
-    def block(number: Array, shared: Any) -> list[Moments]:
+    def block(number: Array, shared: Any) -> list[Any]:
         key, f, box = shared
         u = designs.unit_points(key, number, box.low)
         values = _terms(f, box, jnp.concatenate([u, 1 - u]) if antithetic else u, bounded)
         values = values.reshape(1 + antithetic, designs.length, *values.shape[1:]).mean(axis=0)
-        terms = of_terms(values, None, rows_in_use(number, designs.length, designs.n))
-        return [terms.as_one_term() if method == "latin_hypercube" else terms]
+        used = rows_in_use(number, designs.length, designs.n)
+        terms, peaks = with_peaks(values, None, used, number)
+        return [terms.as_one_term() if method == "latin_hypercube" else terms, peaks]
 
     with standard_promotion():
-        (terms,) = designs.averaged(block, (threefry_key(key), f, box), mesh)
+        terms, peaks = designs.averaged(block, (threefry_key(key), f, box), mesh)
         dtype, evaluations = terms.mean.dtype, designs.n * (1 + antithetic)
         terms = terms.times(box.factor.astype(dtype), box.exponent.astype(dtype))
-        return designs.estimate(terms, jnp.asarray(float(evaluations), dtype), evaluations)
+        return designs.estimate(terms, peaks, jnp.asarray(float(evaluations), dtype), evaluations)
 
 
 def integrate(
@@ -112,7 +114,8 @@ def integrate(
     options = {"method": method, "antithetic": bool(antithetic), "bounded": bounded}
     arguments, dtype = (as_key(key), as_function("f", f), box), as_dtype(None)
     if has_x64() or box.low.dtype == dtype:
-        return _integral(*arguments, n=n, mesh=as_mesh(mesh), **options)
+        return with_warning(_integral(*arguments, n=n, mesh=as_mesh(mesh), **options))
     with jax.enable_x64():
         estimate = _integral(*arguments, n=n, mesh=as_mesh(mesh), **options)
-        return jax.tree.map(lambda x: x.astype(dtype), estimate)
+        estimate = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, estimate)
+    return with_warning(estimate)

@@ -1,14 +1,15 @@
 """Means and sums of squares that keep their digits and their range in float32."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._math.wide import scaled
-from .._types import Array
+from .._types import Array, Numbers
+from ._diagnosis import Peaks
 
 
 class Moments(NamedTuple):
@@ -60,6 +61,13 @@ def _combine(counts: Array, means: Array) -> tuple[Array, Array, Array]:
 
 def of_terms(values: Array, log_weights: Array | None, used: Array) -> Moments:
     """The moments of values exp(log_weights), over the used rows."""
+    return with_peaks(values, log_weights, used, np.uint32(0))[0]
+
+
+def with_peaks(
+    values: Array, log_weights: Array | None, used: Array, number: Numbers
+) -> tuple[Moments, Peaks]:
+    """Also return the peaks of the terms, for the block of this number."""
     used = _per_term(used, values)
     values = jnp.where(used, values, 0)
     if log_weights is None:
@@ -69,16 +77,20 @@ def of_terms(values: Array, log_weights: Array | None, used: Array) -> Moments:
     else:
         logs = jnp.where(used, _per_term(log_weights, values), -np.inf)
         logs = jnp.where(logs == np.inf, np.nan, logs)
+        values = jnp.where((logs == -np.inf) & ~jnp.isfinite(values), 0, values)
         sizes = jnp.log2(jnp.maximum(jnp.abs(values), 2.0**-100)) + logs / math.log(2)
         exponent = _exponent(jnp.where(values == 0, -np.inf, sizes).max(axis=0))
         exponent = jnp.where((values == 0).all(axis=0), _exponent(sizes.max(axis=0)), exponent)
         terms = values * jnp.exp(jnp.minimum(logs - exponent * math.log(2), 80))
     count, mean, squares = _combine(used.astype(values.dtype), terms)
-    return Moments(jnp.broadcast_to(count, mean.shape), exponent, mean, squares)
+    peaks = Peaks.of(jnp.where(used, terms - mean, 0), exponent * math.log(2), number)
+    return Moments(jnp.broadcast_to(count, mean.shape), exponent, mean, squares), peaks
 
 
-def pooled(parts: Moments) -> Moments:
-    """Pool moments along their first axis (Chan, Golub and LeVeque, 1983)."""
+def pooled(parts: Any) -> Any:
+    """Pool moments along their first axis (Chan, Golub and LeVeque, 1983); or peaks."""
+    if isinstance(parts, Peaks):
+        return parts.pooled()
     exponent = jnp.where((parts.mean != 0) | (parts.squares != 0), parts.exponent, -np.inf).max(
         axis=0
     )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .. import random
+from .._algorithms import scores
 from .._algorithms.logits import by_logits
 from .._algorithms.poisson import draw_mixed_poisson
 from .._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
@@ -20,6 +21,7 @@ from .._types import Array, Numbers, Shape
 _mixed_poisson = kernel_sampler(
     "GammaPoisson",
     traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    score=lambda x, n, scale: scores.of_waiting(x, n, 1 / (1 + scale), scale / (1 + scale)),
     concentration=GAMMA_SHAPE,
     scale=NONNEGATIVE,
 )(draw_mixed_poisson)

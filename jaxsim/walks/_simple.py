@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._algorithms import scores
 from .._algorithms.binomial import draw_binomial
 from .._algorithms.integers import integer_below
 from .._arguments.arrays import shape_of
@@ -18,6 +19,7 @@ from .._bits.stream import Stream
 from .._engine.count import ExactCount
 from .._engine.job import Trait
 from .._engine.loops import iterate
+from .._engine.marks import Score
 from .._engine.paths import as_steps, step_numbers, sums_from_zero
 from .._engine.sampler import kernel_sampler
 from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding
@@ -56,7 +58,19 @@ def _flips(stream: Stream, p: Array) -> Array:
     return iterate(compare, first, lambda s: s.undecided != 0, 32, start=1).below
 
 
-@kernel_sampler("simple", traits=Trait.DISCRETE, p=PROBABILITY)
+def _score_of_end(x: Array, steps: Numbers, p: Array) -> Score:
+    steps = jnp.asarray(steps).astype(p.dtype)
+    score = scores.of_trials(lax.stop_gradient((x + steps) / 2), steps, p)
+    return score._replace(deviation=x - steps * (2 * p - 1))
+
+
+def _score(x: Array, p: Array, *, points: int, dim: int | None) -> Score:
+    times = step_numbers(points, x.ndim - 1).astype(p.dtype)
+    end, drift = (x[-1].sum(axis=-1), (2 * p[..., None] - 1) / dim) if dim else (x[-1], 2 * p - 1)
+    return _score_of_end(end, points - 1, p)._replace(deviation=x - times * drift)
+
+
+@kernel_sampler("simple", traits=Trait.DISCRETE, score=_score, p=PROBABILITY)
 def _simple(stream: Stream, p: Array, *, points: int, dim: int | None) -> Array:
     signs, axes = (part.sequence() for part in stream.split())
     words = _flips(signs.at(step_numbers(-(-points // _WORD), len(stream.shape))), p)
@@ -120,7 +134,13 @@ def simple(
     )
 
 
-@kernel_sampler("endpoint", traits=Trait.LOOPS | Trait.DISCRETE, steps=POPULATION, p=PROBABILITY)
+@kernel_sampler(
+    "endpoint",
+    traits=Trait.LOOPS | Trait.DISCRETE,
+    score=_score_of_end,
+    steps=POPULATION,
+    p=PROBABILITY,
+)
 def _endpoint(stream: Stream, steps: Array, p: Array) -> Array:
     integer = as_dtype(int, kinds="integer")
     ups = draw_binomial(stream, ExactCount.of(steps, stream.dtype), p, 1 - p).astype(integer)

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
+from ..._algorithms import scores
 from ..._arguments.complements import rare_complement
 from ..._arguments.domains import ANY, PROBABILITY
 from ..._arguments.dtypes import as_dtype
@@ -13,18 +14,25 @@ from ..._bits import transforms, variate
 from ..._bits.stream import Stream
 from ..._bits.transforms import U64
 from ..._engine.job import Trait
+from ..._engine.marks import Score
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 from .._modes import LowOrHigh
 
+
+def _score(x: Array, p: Array, *_: Array) -> Score:
+    return scores.of_coin(x, p)
+
+
 _numbers = kernel_sampler(
-    "bernoulli", traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, p=PROBABILITY
+    "bernoulli", traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, score=_score, p=PROBABILITY
 )(variate.bernoulli)
 
 
 @kernel_sampler(
     "bernoulli",
     traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS,
+    score=_score,
     p=dataclasses.replace(PROBABILITY, engine_checks=False),
 )
 def _bools(stream: Stream, p: Array) -> Array:
@@ -33,7 +41,11 @@ def _bools(stream: Stream, p: Array) -> Array:
 
 
 @kernel_sampler(
-    "bernoulli", traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, p=PROBABILITY, q=ANY
+    "bernoulli",
+    traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS,
+    score=_score,
+    p=PROBABILITY,
+    q=ANY,
 )
 def _nearly_sure(stream: Stream, p: Array, q: Array) -> Array:
     """U < 1 - q just if 1 - U, which has the other value in every bit, is not below q."""

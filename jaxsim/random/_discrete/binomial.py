@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ..._algorithms import scores
 from ..._algorithms.binomial import draw_binomial, draw_rare
 from ..._arguments.complements import complement, complement_arguments, rare_complement
 from ..._arguments.domains import ANY, PROBABILITY, WHOLE, Domain
@@ -77,6 +78,7 @@ def _sampler_for(rare: Callable[..., ExactCount], trials: Domain = WHOLE) -> Ker
     @kernel_sampler(
         "binomial",
         traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+        score=lambda x, n, p, _: scores.of_trials(x, n, p),
         n=trials,
         p=PROBABILITY,
         q=ANY,

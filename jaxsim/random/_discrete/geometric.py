@@ -1,5 +1,6 @@
 """The geometric law."""
 
+from ..._algorithms import scores
 from ..._algorithms.geometric import first_success
 from ..._arguments.domains import POSITIVE_PROBABILITY
 from ..._arguments.dtypes import as_dtype
@@ -11,7 +12,12 @@ from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("geometric", traits=Trait.DISCRETE | Trait.COUNTS, p=POSITIVE_PROBABILITY)
+@kernel_sampler(
+    "geometric",
+    traits=Trait.DISCRETE | Trait.COUNTS,
+    score=lambda x, p: scores.of_waiting(x - 1, 1, p, 1 - p),
+    p=POSITIVE_PROBABILITY,
+)
 def _geometric(stream: Stream, p: Array) -> ExactCount:
     return first_success(stream, -accurate_log1p(-p))
 

@@ -12,13 +12,19 @@ from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.count import ExactCount
 from ..._engine.job import Trait
+from ..._engine.marks import Score
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 _BELOW_ONE = dataclasses.replace(PROBABILITY, text="in [0, 1)", holds=lambda p: (p >= 0) & (p < 1))
 
 
-@kernel_sampler("logseries", traits=Trait.DISCRETE | Trait.COUNTS, p=_BELOW_ONE)
+def _score(x: Array, p: Array) -> Score:
+    total = -jnp.log1p(-p)
+    return Score(x * jnp.log(p) - jnp.log(total), x - p / (1 - p) / total)
+
+
+@kernel_sampler("logseries", traits=Trait.DISCRETE | Trait.COUNTS, score=_score, p=_BELOW_ONE)
 def _logseries(stream: Stream, p: Array) -> ExactCount:
     """A geometric count whose probability of success is (1 - p)^U (Kemp, 1981)."""
     mixing, count = stream.split()

@@ -1,5 +1,6 @@
 """The negative binomial law."""
 
+from ..._algorithms import scores
 from ..._algorithms.poisson import draw_mixed_poisson
 from ..._arguments.complements import complement, complement_arguments
 from ..._arguments.domains import ANY, GAMMA_SHAPE, POSITIVE_PROBABILITY
@@ -15,6 +16,7 @@ from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 @kernel_sampler(
     "negative_binomial",
     traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+    score=lambda x, n, p, _: scores.of_waiting(x, n, p, 1 - p),
     n=GAMMA_SHAPE,
     p=POSITIVE_PROBABILITY,
     q=ANY,

@@ -19,6 +19,7 @@ from ..._bits.stream import Stream
 from ..._engine.count import ExactCount
 from ..._engine.job import Trait
 from ..._engine.loops import MOST_STEPS, iterate
+from ..._engine.marks import Score, at_zero, times_log
 from ..._engine.retry import accept, retry
 from ..._engine.sampler import KernelSampler, kernel_sampler
 from ..._math.exact import compensated_add
@@ -87,9 +88,13 @@ def _by_arrivals(stream: Stream, lam: Array) -> ExactCount:
     return ExactCount(end.arrivals, zero)
 
 
+def _score(x: Array, lam: Array) -> Score:
+    return Score(times_log(x, lam) - lam * jnp.ones_like(x, lam.dtype), x - lam, at_zero(lam))
+
+
 def _sampler_for(kernel: Callable[..., ExactCount], domain: Domain = NONNEGATIVE) -> KernelSampler:
     return kernel_sampler(
-        "poisson", traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, lam=domain
+        "poisson", traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, score=_score, lam=domain
     )(kernel)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import zeta
 
 from ..._algorithms.geometric import fine_floor
 from ..._arguments.domains import GAMMA_SHAPE
@@ -12,6 +13,7 @@ from ..._bits import transforms, variate
 from ..._bits.stream import Stream
 from ..._engine.count import ExactCount
 from ..._engine.job import Trait
+from ..._engine.marks import Score
 from ..._engine.retry import accept, retry
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
@@ -34,7 +36,13 @@ _ABOVE_ONE = dataclasses.replace(
 )
 
 
-@kernel_sampler("zipf", traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, a=_ABOVE_ONE)
+def _score(x: Array, a: Array) -> Score:
+    return Score(-a * jnp.log(x.astype(a.dtype)) - jnp.log(zeta(a, jnp.ones_like(a))))
+
+
+@kernel_sampler(
+    "zipf", traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, score=_score, a=_ABOVE_ONE
+)
 def _zipf(stream: Stream, a: Array) -> ExactCount:
     coarse, fine = stream.split()
     x = retry(_zipf_trial, coarse, a, min_acceptance=0.5)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._algorithms import scores
 from ..._algorithms.one_off import index_or_failure
 from ..._algorithms.weights import MOST_WEIGHTS
 from ..._arguments.arrays import as_array, shape_of
@@ -23,6 +24,7 @@ from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
 from ..._engine.loops import any_in_batch, select
+from ..._engine.marks import Score
 from ..._engine.pairs import in_pairs
 from ..._engine.sampler import KernelSampler, kernel_sampler
 from ..._math.exact import two_sum
@@ -89,11 +91,25 @@ def _sampler_for(replace: bool, *names: str) -> KernelSampler:
             stream, gaps, gaps if cuts else logits.astype(gaps.dtype), draws
         )
 
+    def score(
+        x: Array, logits: Array, *cuts: Array, draws: Shape = (), ties: Ties = "all"
+    ) -> Score:
+        """The cuts decide which tokens are possible, and only the temperature moves their odds."""
+        logits = logits.astype(jnp.promote_types(logits.dtype, np.float32))
+        if named := dict(zip(names, cuts, strict=True)):
+            is_kept = lax.stop_gradient(scaled_gaps(logits, logits.dtype, ties, **named)) > -np.inf
+            heat = named.get("temperature", jnp.ones((), logits.dtype))[..., None]
+            scaled = jnp.where(is_kept, logits, 0) / jnp.where(heat > 0, heat, 1)
+            logits = jnp.where(is_kept, scaled, -np.inf)
+        if replace:
+            return scores.of_logits(x, logits)
+        return scores.of_ranking(x.reshape(-1, *x.shape[len(draws) :]), logits)
+
     traits = Trait.DISCRETE | Trait.COUNTS | (Trait.SCALAR if replace else Trait.NONE)
     traits |= Trait.LOOPS if names or not replace else Trait.NONE
     domains = {name: CUTS[name] for name in names}
     return kernel_sampler(
-        "categorical", traits=traits, relations=[_POSSIBLE], logits=_LOGITS, **domains
+        "categorical", traits=traits, relations=[_POSSIBLE], score=score, logits=_LOGITS, **domains
     )(kernel)
 
 

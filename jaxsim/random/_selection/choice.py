@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._algorithms import scores
 from ..._algorithms.one_off import draw_index
 from ..._algorithms.shuffle import shuffled_start
 from ..._algorithms.subset import sparse_subset
@@ -30,7 +31,7 @@ from ..._arguments.shardings import as_sharding
 from ..._backend import internals
 from ..._backend.modes import is_symbolic, namespace, size_bound
 from ..._bits.stream import Stream
-from ..._engine import devices
+from ..._engine import devices, marks
 from ..._engine.job import Trait
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, Numbers, Shape, ShapeLike, Sharding
@@ -137,7 +138,7 @@ def _choose(
     method: Literal["sparse"] | None,
     sharding: Sharding,
 ) -> Array:
-    draws, dtype = math.prod(shape), as_dtype(int, kinds="integer")
+    draws = math.prod(shape)
     is_known = not (is_symbolic(draws) or is_symbolic(count))
     if (is_known and draws > count and not replace) or (count == 0 and draws != 0):
         raise ValueError(
@@ -157,6 +158,21 @@ def _choose(
             "Pass a vector of that length."
         )
     given = as_array("p", p)
+
+    def draw(p: Numbers) -> Array:
+        return _by_weights(key, p, shape, replace, sharding)
+
+    if not is_traced(given):
+        return draw(given)
+    return marks.scored(
+        key, draw, scores.of_weights if replace else scores.of_ranking_by_weights, given
+    )
+
+
+def _by_weights(
+    key: Array, given: Numbers, shape: Shape, replace: bool, sharding: Sharding
+) -> Array:
+    draws, dtype = math.prod(shape), as_dtype(int, kinds="integer")
     if replace and (table := _table(key, given, draws)):  # Any search finds the same index.
         return table.sample(key, shape, out_sharding=sharding)
     p = _read(given, clamp=not replace)
@@ -186,7 +202,7 @@ def _table(key: Array, p: Numbers, draws: int) -> InversionTable | None:
         return None
     is_constant = isinstance(key, jax.core.Tracer) and not is_traced(p) and p.size > MOST_UNROLLED
     has_many_draws = _GUIDE_FROM * max(p.size, 256) <= size_bound(draws)
-    outside = internals.before_the_loop(p)
+    outside = None if marks.wanted() else internals.before_the_loop(p)
     if not (is_constant or has_many_draws or (outside and p.size >= _EXACT_FROM)):
         return None
     build = guide_table if is_constant or has_many_draws else search_table

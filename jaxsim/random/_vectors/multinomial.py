@@ -18,6 +18,7 @@ from ..._backend.target import target
 from ..._bits.stream import Stream
 from ..._engine.count import ExactCount
 from ..._engine.job import Trait
+from ..._engine.marks import Score, at_zero, times_log
 from ..._engine.sampler import kernel_sampler
 from ..._math.exact import later_sums
 from ..._types import Array, ArrayLike, DType, PyTree, Shape, ShapeLike, Sharding
@@ -48,10 +49,16 @@ def by_category(
 _SOME_MASS = Relation(("p",), has_mass, "p is all zero. Make at least one entry positive.")
 
 
+def _score(x: Array, n: Array, p: Array, **_: Any) -> Score:
+    n, p = n.astype(p.dtype)[..., None], p / p.sum(axis=-1, keepdims=True)
+    return Score(times_log(x, p), x - n * p, n + lax.stop_gradient(n) * at_zero(p))
+
+
 @kernel_sampler(
     "multinomial",
     traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
     relations=[_SOME_MASS],
+    score=_score,
     n=WHOLE,
     p=WEIGHT_VECTOR,
 )

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from ... import random
+from ..._algorithms import scores
 from ..._algorithms.weights import has_mass
 from ..._arguments.arrays import as_array, is_traced, on_device, on_host
 from ..._arguments.domains import WEIGHT_VECTOR, Relation
@@ -29,8 +30,9 @@ from ..._distribution.adapter import as_law
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Computed
 from ..._distribution.convert import as_distribution
-from ..._distribution.law import ScalarLaw
+from ..._distribution.law import ScalarLaw, scored_if_discrete
 from ..._distribution.parts import STATIC, registered
+from ..._engine import marks
 from ..._engine.keys import split
 from ..._engine.loops import select
 from ..._engine.tracking import tracked
@@ -181,19 +183,25 @@ class Mixture(Computed, ScalarLaw):
         return super()._entropy()
 
     def _landmarks(self) -> Array:
-        shape, found = self._batch_shape, []
-        for group, places in zip(self._groups, self._places, strict=True):
-            whole = (*shape, len(places) if isinstance(places, tuple) else 1)
-            rank = len(shape) + isinstance(places, tuple)
-            odds = _LANDMARK_ODDS.reshape(-1, *[1] * rank)
+        found = []
+        for group, at in zip(self._groups, self._places, strict=True):
+            odds = _LANDMARK_ODDS.reshape(-1, *[1] * len(group._batch_shape))
             levels = (jnp.asarray(1 / (1 + np.exp(x)), as_dtype(None)) for x in (-odds, odds))
             ends = jnp.stack([jnp.broadcast_to(x, group._batch_shape) for x in group._bounds()])
-            for points in (group._quantile(*levels), ends, group._landmarks()):
-                points = lax.expand_dims(points, range(1, rank + 2 - points.ndim))
-                points = points if isinstance(places, tuple) else points[..., None]
-                points = jnp.moveaxis(jnp.broadcast_to(points, (len(points), *whole)), -1, 0)
-                found.append(points.reshape(len(points) * points.shape[1], *shape))
+            found += self._flattened((group._quantile(*levels), ends, group._landmarks()), at)
         return jnp.concatenate(found)
+
+    def _flattened(self, arrays: Sequence[Array], places: Any) -> list[Array]:
+        """Put a group's points of all its components along one first axis, before the batch."""
+        shape, is_group = self._batch_shape, isinstance(places, tuple)
+
+        def flatten(points: Array) -> Array:
+            points = lax.expand_dims(points, range(1, len(shape) + is_group + 2 - points.ndim))
+            points, count = (points, len(places)) if is_group else (points[..., None], 1)
+            points = jnp.moveaxis(jnp.broadcast_to(points, (len(points), *shape, count)), -1, 0)
+            return points.reshape(count * points.shape[1], *shape)
+
+        return [*map(flatten, arrays)]
 
     def _restricted(self, low: Any, high: Any) -> tuple[ScalarLaw, Callable[[], Array]]:
         """Return a mixture of truncated components, which stays accurate in a valley between them.
@@ -228,8 +236,15 @@ class Mixture(Computed, ScalarLaw):
         """
         is_gathered = self._is_one_batch and parts.is_transparent(self._groups)
         keys = split(threefry_key(key), 2 if self._is_one_batch else 1 + self._weights.shape[-1])
-        logits = self._weights if self._by_logits else log_of_mass(self._weights)
-        index = random.categorical(keys[0], logits, shape=shape)
+        count = self._weights.shape[-1]
+        index = marks.scored(
+            keys[0],
+            lambda x: random.categorical(
+                keys[0], x if self._by_logits else log_of_mass(x), shape=shape
+            ),
+            scores.of_logits if self._by_logits else scores.of_weights,
+            self._weights,
+        )
 
         def drawn(law: Any, key: Array, shape: Shape) -> tuple[Array, Array]:
             x, failed = tracked(lambda: law._draw(key, shape))
@@ -239,8 +254,8 @@ class Mixture(Computed, ScalarLaw):
             x, failed = drawn(parts.member(self._groups[0], jnp.maximum(index, 0)), keys[1], shape)
             return x, failed | (index < 0)
         if self._is_one_batch:
-            every = drawn(self._groups[0], keys[1], (*shape, logits.shape[-1]))
-            is_picked = index[..., None] == jnp.arange(logits.shape[-1])
+            every = drawn(self._groups[0], keys[1], (*shape, count))
+            is_picked = index[..., None] == jnp.arange(count)
             x, failed = select(is_picked, every, jax.tree.map(jnp.zeros_like, every))
             return x.sum(axis=len(shape), dtype=x.dtype), failed.any(axis=-1) | (index < 0)
 
@@ -260,15 +275,36 @@ class Mixture(Computed, ScalarLaw):
         return mixed
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
-        """Pick a component and draw from it. The derivative is that of the mixture's quantile."""
+        """Pick a component and draw from it.
+
+        A number has the derivative of the mixture's quantile. A vector has none in the weights. In
+        a simulation both are marked instead, which is right across a gap too.
+        """
+        if self.is_discrete and marks.wanted():
+            x = scored_if_discrete(self, key, lambda law: law._flagged_draws(key, shape))
+            edges = 0.0 if self._by_logits else marks.at_zero(self._weights)
+            return marks.marked(x, None, marks.Score(edges=edges, kind=marks.Kind.BOUNDARY))
+        if marks.wanted() is marks.Purpose.SIMULATION or (marks.wanted() and self._event_shape):
+            return self._flagged_draws(key, shape)
         if self._event_shape:
             weights = no_gradient("The weights in a mixture of vectors", self._weights)
-            x, failed = dataclasses.replace(self, _weights=weights)._picked_draws(key, shape)
-        else:
-            x, failed = lax.stop_gradient(self)._picked_draws(key, shape)
-        x = flagged(fail_unless(~failed, x), lax.expand_dims(failed, range(len(shape), x.ndim)))
-        is_float = is_kind(x.dtype, "float")
-        return quantiles.with_derivatives(self, x) if is_float and not self._event_shape else x
+            return dataclasses.replace(self, _weights=weights)._flagged_draws(key, shape)
+        x = lax.stop_gradient(self)._flagged_draws(key, shape)
+        return quantiles.with_derivatives(self, x) if is_kind(x.dtype, "float") else x
+
+    def _flagged_draws(self, key: Array, shape: Shape) -> Array:
+        x, failed = self._picked_draws(key, shape)
+        return flagged(fail_unless(~failed, x), lax.expand_dims(failed, range(len(shape), x.ndim)))
+
+    def _edges(self) -> tuple[Array, Array]:
+        if self._event_shape:
+            return super()._edges()
+        found = [
+            self._flattened(x._edges(), at)
+            for x, at in zip(self._groups, self._places, strict=True)
+        ]
+        points, is_jump = map(jnp.concatenate, zip(*found, strict=True))
+        return points, is_jump
 
 
 @jax.jit

@@ -24,7 +24,7 @@ from ..._distribution import quantiles
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Computed
 from ..._distribution.convert import as_scalar_law
-from ..._distribution.law import ScalarLaw
+from ..._distribution.law import ScalarLaw, scored_if_discrete
 from ..._distribution.level import Level
 from ..._distribution.parts import registered, with_labels
 from ..._engine.keyless import evaluate
@@ -112,6 +112,9 @@ class OrderStatistic(Computed, ScalarLaw):
         return self._law._landmarks()
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
+        return scored_if_discrete(self, key, lambda law: law._by_beta(key, shape, sharding))
+
+    def _by_beta(self, key: Array, shape: Shape, sharding: Sharding) -> Array:
         shapes = lax.stop_gradient((self._k, self._above))
         shares = beta_shares(key, *shapes, shape=shape, dtype=shapes[0].dtype)
         below, above = (jnp.maximum(x, np.finfo(x.dtype).tiny) for x in shares)

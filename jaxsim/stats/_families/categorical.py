@@ -11,27 +11,27 @@ import numpy as np
 from jax import lax
 
 from ... import random
+from ..._algorithms import scores
 from ..._algorithms.weights import has_mass
 from ..._arguments.arrays import as_array
 from ..._arguments.domains import NOT_NAN, WEIGHT_VECTOR, Relation
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.failures import fail_unless
 from ..._arguments.parameters import Parameters
-from ..._backend.modes import size_bound, standard_promotion
+from ..._backend.modes import standard_promotion
 from ..._distribution import calls
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Computed
 from ..._distribution.law import Law, ScalarLaw
 from ..._distribution.parts import STATIC, registered
+from ..._engine import marks
 from ..._math.gradients import with_derivative_of
-from ..._math.softmax import log_softmax
+from ..._math.softmax import log_softmax, picked
 from ..._math.special import complementary, log_of_mass
 from ..._special import information
 from ..._types import Array, ArrayLike, Numbers, Shape, Sharding
 from .._core import vectors
 
-#: Up to this many categories are picked from by a masked sum, whose gradient needs no scatter.
-_FEW = 64
 _BY_WEIGHTS = Parameters(
     "categorical",
     {"p": WEIGHT_VECTOR},
@@ -48,15 +48,6 @@ _BY_LOGITS = Parameters(
         )
     ],
 )
-
-
-def _picked(rows: Array, index: Array) -> Array:
-    """Return the entries of the rows at these indices, which broadcast against them."""
-    shape = jnp.broadcast_shapes(index.shape, rows.shape[:-1])
-    if size_bound(rows.shape[-1]) <= _FEW:
-        return jnp.where(jnp.arange(rows.shape[-1]) == index[..., None], rows, 0).sum(axis=-1)
-    rows, index = (lax.broadcast_to_rank(x, len(shape) + 1) for x in (rows, index[..., None]))
-    return jnp.take_along_axis(rows, index, -1, mode="clip")[..., 0]
 
 
 def _finite(log_p: Array) -> Array:
@@ -110,12 +101,18 @@ class Categorical(Computed, ScalarLaw):
         return log_softmax(self._row) if self._is_log else log_of_mass(self._masses())
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
-        logits = self._row if self._is_log else log_of_mass(self._row) + 0 * self._masses()
-        return random.categorical(key, logits, shape=shape)
+        if self._is_log:
+            return random.categorical(key, self._row, shape=shape)
+
+        def draw(weights: Array) -> Array:
+            logits = log_of_mass(weights) + 0 * Categorical(weights, False)._masses()
+            return random.categorical(key, logits, shape=shape)
+
+        return marks.scored(key, draw, scores.of_weights, self._row)
 
     def _at(self, rows: Array, x: Array, outside: float) -> Array:
         is_index = (x >= 0) & (x < rows.shape[-1]) & (x == jnp.floor(x))
-        found = _picked(rows, jnp.where(is_index, x, 0).astype(np.int32))
+        found = picked(rows, jnp.where(is_index, x, 0).astype(np.int32))
         return jnp.where(is_index | jnp.isnan(found), found, jnp.where(x == x, outside, np.nan))
 
     def _log_density(self, x: Numbers) -> Array:

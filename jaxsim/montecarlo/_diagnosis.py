@@ -1,0 +1,95 @@
+"""Telling whether an error bar can be trusted, from the largest terms behind it.
+
+The terms are dealt out to lanes, and each lane keeps its largest distance from the mean. That takes
+constant memory, and the top lanes are nearly the top terms.
+"""
+
+import enum
+import math
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arguments.arrays import is_traced, on_host
+from .._backend.modes import size_bound
+from .._types import Array, PyTree
+from ._warnings import ErrorBarWarning
+
+_LANES = 256
+#: More results than this share one diagnosis, that of the largest of them in each term.
+_MOST_RESULTS = 16
+#: The power of the tail is fitted to this many of the largest terms (Hill, 1975).
+_TAIL_TERMS = 64
+#: Fewer terms than this have no tail to speak of.
+_LEAST_TERMS = 200
+#: The variance is infinite from a shape of 0.5 on. A finite sample from a log-normal looks nearly
+#: as heavy, so the limit is higher, and the largest term must also hold this share of the squares.
+_HEAVY_SHAPE, _HEAVY_SHARE = 0.6, 0.1
+#: One term dominates, whatever the tail, if it holds this share of the squares.
+_DOMINANT_SHARE = 0.6
+
+
+class Doubt(enum.IntEnum):
+    NONE = 0
+    DOMINATED = 1
+    HEAVY = 2
+    MISSED = 3
+    UNSEEN = 4
+
+
+_MESSAGES = {
+    Doubt.DOMINATED: "a few terms dominate it. Raise n, or draw from a proposal that puts more "
+    "draws where f times the density is large",
+    Doubt.HEAVY: "its largest terms suggest an infinite variance. Draw from a proposal with "
+    "heavier tails, or estimate a bounded quantity such as a quantile",
+    Doubt.MISSED: "the proposal never draws from a part of the distribution where f is not 0. "
+    "Pass a proposal whose support covers it",
+    Doubt.UNSEEN: "too few draws fell where it is decided. Raise n, or draw from a proposal that "
+    "reaches there",
+}
+
+
+class Peaks(NamedTuple):
+    """For each lane, along the first axis, the log of its largest distance from the mean."""
+
+    logs: Array
+
+    @staticmethod
+    def of(deviations: Array, log_unit: Array, number: Array) -> "Peaks":
+        """For the block of this number, whose deviations are given in some unit."""
+        sizes, length = abs(lax.stop_gradient(deviations)), len(deviations)
+        padding = [(0, -length % _LANES)] + [(0, 0)] * (sizes.ndim - 1)
+        largest = jnp.pad(sizes, padding).reshape(-1, _LANES, *sizes.shape[1:]).max(axis=0)
+        logs = jnp.log(largest) + log_unit
+        if size_bound(math.prod(sizes.shape[1:])) > _MOST_RESULTS:
+            logs = logs.reshape(_LANES, -1).max(axis=1)
+        return Peaks(jnp.roll(logs, number * length % _LANES, 0) if length < _LANES else logs)
+
+    def pooled(self) -> "Peaks":
+        """Pool along a further first axis."""
+        return Peaks(self.logs.max(axis=0))
+
+    def doubt(self, n: int) -> Array:
+        if n < _LEAST_TERMS:
+            return jnp.zeros(self.logs.shape[1:], np.int8)
+        logs = jnp.moveaxis(self.logs, 0, -1)
+        top, _ = lax.top_k(logs, min(_TAIL_TERMS, n // 16) + 1)
+        share = 1 / jnp.exp(2 * (logs - top[..., :1])).sum(axis=-1)
+        shape = (top[..., :-1] - top[..., -1:]).mean(axis=-1)
+        is_heavy = (shape > _HEAVY_SHAPE) & (share > _HEAVY_SHARE)
+        doubt = jnp.where(share > _DOMINANT_SHARE, Doubt.DOMINATED, is_heavy * Doubt.HEAVY)
+        return doubt.astype(np.int8)
+
+
+def with_warning(estimates: PyTree) -> PyTree:
+    """Warn of the worst doubt of concrete estimates, at the caller of the public function."""
+    each = jax.tree.leaves(estimates, is_leaf=lambda x: hasattr(x, "_doubt"))
+    doubts = [on_host(x._doubt).max(initial=0) for x in each if not is_traced(x._doubt)]
+    if worst := max(doubts, default=0):
+        message = f"The error bar of this estimate cannot be trusted: {_MESSAGES[Doubt(worst)]}."
+        warnings.warn(message, ErrorBarWarning, stacklevel=3)
+    return estimates

@@ -1,0 +1,43 @@
+"""A function's results as one array of floats, and an estimate of that as a tree of estimates."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._arguments.arrays import as_float
+from .._types import Array, ArrayLike, PyTree
+from ._estimate import Estimate
+
+
+def call_users(function: Callable[..., PyTree], *arguments: Any) -> PyTree:
+    """Call a user's function. The survey knows this frame, and takes what is inside as theirs."""
+    return function(*arguments)
+
+
+def values_of(f: Callable[[Any], ArrayLike], point: PyTree) -> Array:
+    return jnp.asarray(as_float("The values of f", call_users(f, point)))
+
+
+def as_vector(results: PyTree) -> Array:
+    leaves = [jnp.asarray(as_float("Each result", x)).ravel() for x in jax.tree.leaves(results)]
+    if not leaves:
+        raise ValueError(f"There is nothing to average in {results!r}. Return an array.")
+    return jnp.concatenate(leaves) if len(leaves) > 1 else leaves[0]
+
+
+def as_tree(estimate: Estimate, like: PyTree, axis: int = 0) -> PyTree:
+    """Cut an axis of an estimate into the leaves of `like`, which `as_vector` has joined."""
+    leaves, tree = jax.tree.flatten(like)
+    starts = itertools.accumulate((x.size for x in leaves), initial=0)
+
+    def part(start: int, leaf: Any) -> Estimate:
+        own = estimate[(*[slice(None)] * axis, slice(start, start + leaf.size))]
+        shape = own.value.shape[:axis] + leaf.shape + own.value.shape[axis + 1 :]
+        shaped = jax.tree.map(lambda x: x.reshape(shape), dataclasses.replace(own, ess=None))  # type: ignore[arg-type]
+        return dataclasses.replace(shaped, ess=own.ess)
+
+    return tree.unflatten(map(part, starts, leaves))

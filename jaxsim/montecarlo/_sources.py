@@ -1,0 +1,176 @@
+"""What an estimate draws from: samplers and distributions in a pytree, and their proposals."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arguments.dtypes import as_dtype
+from .._arguments.options import as_function
+from .._distribution.adapter import as_law
+from .._distribution.base import Distribution, scalar_law
+from .._distribution.convert import as_distribution, batch_shape
+from .._engine import marks
+from .._engine.keys import fold_in
+from .._engine.loops import any_in_batch
+from .._types import Array, PyTree, Shape
+
+#: The part of a target that its proposal misses is looked for at this many draws of the target,
+_PROBES = 1024
+#: and at these distances beyond the proposal's ends, in units of the end's size.
+_DISTANCES = 2.0 ** np.arange(-16, 12, 0.5)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """One or several independent things to draw from. One point has a draw of each."""
+
+    #: What is drawn from, and the distributions that it stands in for, if it is a proposal.
+    parts: tuple[Any, ...]
+    targets: tuple[Any, ...] | None
+    tree: Any = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(sampler: PyTree, proposal: PyTree, needs_laws: str | None = None) -> "Source":
+        """Read the user's arguments. `needs_laws` names an option that takes no plain sampler."""
+        given, tree = _flattened(sampler)
+        if proposal is None:
+            read = functools.partial(as_distribution, f"With {needs_laws}, the sampler")
+            laws = (read(x) if needs_laws else x for x in given)
+            parts = (x if isinstance(x, Distribution) else as_function("sampler", x) for x in laws)
+            return Source(tuple(parts), None, tree)
+        proposals, own_tree = _flattened(proposal)
+        if own_tree != tree:
+            raise ValueError(f"proposal must have the sampler's tree {tree}, got {own_tree}.")
+        targets = tuple(as_distribution("With a proposal, the sampler", x) for x in given)
+        parts = tuple(as_distribution("proposal", x) for x in proposals)
+        for law, other in zip(targets, parts, strict=True):
+            shapes = [batch_shape(x) + as_law(x)._event_shape for x in (law, other)]
+            if law.is_discrete != other.is_discrete or shapes[0] != shapes[1]:
+                raise ValueError(
+                    "The distribution and its proposal must both be continuous or both discrete, "
+                    f"and have parameters of one shape; theirs are {shapes[0]} and {shapes[1]}. "
+                    "Pass a proposal like the distribution."
+                )
+        return Source(parts, targets, tree)
+
+    def with_fixed_counts(self) -> "Source":
+        """The draws of a discrete proposal do not move, so neither may its masses."""
+        if self.targets is None:
+            return self
+        parts = tuple(lax.stop_gradient(x) if x.is_discrete else x for x in self.parts)
+        return dataclasses.replace(self, parts=parts)
+
+    def sample(self, key: Array, shape: Shape) -> PyTree:
+        """A point has an independent component for each element of a distribution's batch."""
+
+        def draw(i: int, part: Any) -> PyTree:
+            own = key if jax.tree_util.treedef_is_leaf(self.tree) else fold_in(key, i)
+            if isinstance(part, Distribution):
+                return part.sample(own, (*shape, *batch_shape(part)))
+            return part(own, shape=shape)
+
+        return self.tree.unflatten(itertools.starmap(draw, enumerate(self.parts)))
+
+    @property
+    def dimension(self) -> int:
+        return sum(int(np.prod(batch_shape(x))) for x in self.parts)
+
+    def at_levels(self, u: Array) -> PyTree:
+        """Return the quantiles of rows of uniforms, which have `dimension` columns."""
+        sizes = [int(np.prod(batch_shape(x))) for x in self.parts]
+
+        def quantiles(part: Any, u: Array) -> Array:
+            u = u.reshape(len(u), *batch_shape(part))
+            return scalar_law(part, "quantiles")._draws_at(u, 1 - u)
+
+        columns = jnp.split(u, np.cumsum(sizes)[:-1], axis=1)
+        return self.tree.unflatten(map(quantiles, self.parts, columns))
+
+    def _triples(self, point: PyTree) -> Any:
+        return zip(self.targets or (), self.parts, self.tree.flatten_up_to(point), strict=True)
+
+    def log_weight(self, point: PyTree) -> Array:
+        return sum(_log_ratio(*triple) for triple in self._triples(point))  # type: ignore[return-value]
+
+    def with_edges(self, x: Array) -> Array:
+        """Mark x with how the targets' edges move among the proposal's draws, which no run sees."""
+        for target, proposal in zip(self.targets or (), self.parts, strict=False):
+            if target.is_discrete:
+                continue
+            ends, is_jump = as_law(target)._edges()
+            ends = jnp.where(is_jump, ends, 0)
+            if not as_law(target)._event_shape:
+                ends = as_law(proposal)._tails(ends)[0]
+            score = marks.Score(edges=jnp.where(is_jump, ends, 0), kind=marks.Kind.BOUNDARY)
+            x = marks.marked(x, None, score)
+        return x
+
+    def missed(self, key: Array, f: Any) -> Array:
+        """Estimate E |f| over the part of the target where the proposal has no mass."""
+        fixed = lax.stop_gradient(self)
+
+        def missing(point: PyTree) -> Array:
+            logs = [proposal.log_prob(x).sum() for _, proposal, x in fixed._triples(point)]
+            return jnp.where(sum(logs) == -np.inf, jnp.nan_to_num(abs(f(point))), 0)
+
+        target = Source(fixed.targets, None, self.tree)  # type: ignore[arg-type]
+        found = jax.vmap(missing)(target.sample(key, (_PROBES,))).mean(axis=0)
+        law, proposal = as_law(target.parts[0]), as_law(fixed.parts[0])
+        if len(self.parts) > 1 or law._batch_shape + law._event_shape:
+            return lax.stop_gradient(found)
+        # A rare event may lie beyond all those draws, so the ends get a rule of their own.
+        ends = jnp.stack(proposal._bounds()).astype(as_dtype(None))[:, None]
+        gaps = _DISTANCES.astype(ends.dtype) * jnp.maximum(abs(ends), 1)
+        gaps = jnp.ceil(gaps) if law.is_discrete else gaps
+        x = (ends + np.array([[-1], [1]]) * gaps).ravel()
+        widths = jnp.diff(gaps, prepend=0).ravel()
+        is_finite = jnp.isfinite(x)
+        x = jnp.where(is_finite, x, 0)
+        masses = jnp.where(is_finite, widths * jnp.exp(law._log_density(x)), 0)
+        values = jax.vmap(lambda x: missing(self.tree.unflatten([x])))(x.astype(proposal._dtype))
+        beyond = jnp.tensordot(jnp.nan_to_num(masses, posinf=0).astype(values.dtype), values, 1)
+        return lax.stop_gradient(jnp.maximum(found, beyond))
+
+
+def _flattened(tree: PyTree) -> tuple[list[Any], Any]:
+    leaves, structure = jax.tree.flatten(tree, lambda x: not isinstance(x, dict | list | tuple))
+    if not leaves:
+        raise ValueError(f"There is nothing to draw from in {tree!r}. Pass a distribution.")
+    return leaves, structure
+
+
+def _log_ratio(target: Distribution, proposal: Distribution, x: Array) -> Array:
+    """Return the log of the likelihood ratio at one point.
+
+    A draw that rounds onto an end of the proposal's support stands for all that lies within
+    rounding of it. The densities may both be infinite there, so its ratio is that of two tails.
+    """
+
+    def plain(x: Array) -> Array:
+        return target.log_prob(x) - proposal.log_prob(x)
+
+    law, other = as_law(target), as_law(proposal)
+    if law.is_discrete or law._event_shape:
+        return plain(x).sum()
+    low, high = lax.stop_gradient(other._bounds())
+    is_end = ((x <= low) | (x >= high)) & jnp.isfinite(x)
+
+    def with_ends() -> Array:
+        info, fixed = np.finfo(x.dtype), lax.stop_gradient(x)
+        step = jnp.maximum(info.eps * abs(fixed), 4 * info.tiny)
+        inside = jnp.where(is_end, fixed + jnp.where(x <= low, step, -step), x)
+        logs = plain(inside)
+        tails = [
+            jnp.where(x <= low, *y._log_tails(lax.stop_gradient(inside))) for y in (law, other)
+        ]
+        is_pole = is_end & ~jnp.isfinite(lax.stop_gradient(plain(fixed))) & jnp.isfinite(logs)
+        return jnp.where(is_pole, logs + lax.stop_gradient(tails[0] - tails[1] - logs), logs).sum()
+
+    return lax.cond(any_in_batch(is_end), with_ends, lambda: plain(x).sum())
