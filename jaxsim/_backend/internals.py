@@ -192,7 +192,6 @@ class Replacement(NamedTuple):
     remove: Callable[[], None]
 
 
-@functools.cache
 def cache_key_switch() -> Callable[[Any], None]:
     """Return a setter of a value that is part of the key of every JAX cache, in every thread."""
     setter = getattr(getattr(jax, "make_user_context", lambda: None)(), "set_global", None)
@@ -232,8 +231,14 @@ def function_replacement(name: str, wrap: Callable[[Any], Any]) -> Replacement:
 
     The function object stays the same and gets other code, so every name bound to it follows.
     """
-    function = getattr(jax.random, name, None)
-    if not isinstance(function, types.FunctionType) or function.__closure__:
+
+    def is_jax_own(function: Any) -> bool:
+        is_plain = isinstance(function, types.FunctionType) and not function.__closure__
+        return is_plain and Source("", function.__code__.co_filename, 0).is_jax
+
+    # Another library may have wrapped it. The wrapper then stays, and calls what we change.
+    function = inspect.unwrap(getattr(jax.random, name, None), stop=is_jax_own)  # type: ignore[arg-type]
+    if not is_jax_own(function):
         raise CannotPatch(f"jax.random.{name} is not a plain function")
     code, defaults = function.__code__, function.__kwdefaults__
     original = types.FunctionType(code, function.__globals__, name, function.__defaults__)

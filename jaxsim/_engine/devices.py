@@ -134,3 +134,12 @@ def on_each_device(
         out_specs=P(*[None] * leading_axes, *spec),
         axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
     )(operands)
+
+
+def like_other_axes(items: Array, axis: int, new_axes: int) -> NamedSharding | None:
+    """Return the explicit sharding of items once their unsharded axis is replaced by new ones."""
+    own = jax.typeof(items).sharding
+    spec = spec_of(own, items.ndim)
+    if not any(spec) or spec[axis] or jax.sharding.get_abstract_mesh().empty:
+        return None
+    return with_spec(own, (*spec[:axis], *[None] * new_axes, *spec[axis + 1 :]))

@@ -14,7 +14,7 @@ from jax import lax
 
 from .. import random
 from .._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
-from .._arguments.dtypes import as_dtype, is_kind
+from .._arguments.dtypes import as_dtype, is_kind, jax_float
 from .._arguments.failures import has_failure_value
 from .._backend.modes import size_bound
 from .._engine.loops import any_in_batch
@@ -65,7 +65,9 @@ def triangular(key: Array, left: Array, mode: Array, right: Array, **options: An
     """A range of no width gives its one point, and a mode outside the range is moved to its end."""
     inside = jnp.where(mode < left, left, jnp.where(mode > right, right, mode))
     x = random.triangular(key, left, inside, right, **options)
-    return jnp.where(left == right, right.astype(x.dtype), x)
+    x = jnp.where(left == right, right.astype(x.dtype), x)
+    x = jnp.where((left == -np.inf) | (right == -np.inf), -np.inf, x)
+    return jnp.where(jnp.isinf(mode), mode.astype(x.dtype), x)
 
 
 def categorical(key: Array, logits: Array, axis: int = -1, **options: Any) -> Array:
@@ -76,9 +78,14 @@ def categorical(key: Array, logits: Array, axis: int = -1, **options: Any) -> Ar
         for i, logit in reversed([*enumerate(jnp.unstack(logits, axis=axis))]):
             answer = jnp.where(logit < np.inf, answer, i)
         return jnp.where(index < 0, answer, index)
+    return _where_failed(index, lambda: jnp.argmax(logits, axis))
+
+
+def _where_failed(index: Array, answer: Callable[[], Array]) -> Array:
+    """Replace each -1 by the answer, which a CPU computes only if there is one."""
 
     def mended() -> Array:
-        return jnp.where(index < 0, jnp.argmax(logits, axis).astype(index.dtype), index)
+        return jnp.where(index < 0, answer().astype(index.dtype), index)
 
     def if_needed() -> Array:
         return lax.cond(any_in_batch(index < 0), mended, lambda: index)
@@ -89,24 +96,29 @@ def categorical(key: Array, logits: Array, axis: int = -1, **options: Any) -> Ar
 def choice(
     key: Array, a: Any, p: Array | None = None, shape: Shape = (), axis: int = 0, **options: Any
 ) -> Array:
-    """Weights that are all 0, or hold a NaN, give the first item."""
+    """The first weight that is infinite or NaN always wins. If all are 0, the first item does."""
     if p is None:
         return random.choice(key, a, shape, axis=axis, **options)
     count = a.shape[axis] if np.ndim(a) else a
-    index = jnp.maximum(random.choice(key, count, shape, p=jnp.maximum(p, 0), **options), 0)
+    index = random.choice(key, count, shape, p=jnp.maximum(p, 0), **options)
+    index = _where_failed(index, lambda: jnp.argmax(~(p < np.inf)))
     return jnp.take(a, index, axis, mode="clip") if np.ndim(a) else index
 
 
 def poisson(key: Array, lam: Array, **options: Any) -> Array:
-    """A count too large for the dtype saturates."""
+    """A count too large for the dtype saturates, unless the rate is infinite."""
     count = random.poisson(key, lam, **options)
-    return jnp.where(has_failure_value(count) & (lam > 0), _largest(count.dtype), count)
+    return jnp.where(
+        has_failure_value(count) & (lam > 0) & (lam < np.inf), _largest(count.dtype), count
+    )
 
 
 def geometric(key: Array, p: Array, **options: Any) -> Array:
-    """A count too large for the dtype saturates, and a p outside [0, 1] gives 0."""
+    """A count too large for the dtype saturates, and a finite p outside [0, 1] gives 0."""
     count = random.geometric(key, p, **options)
-    answer = jnp.where((p >= 0) & (p <= 1), _largest(count.dtype), 0)
+    answer = jnp.where(
+        (p >= 0) & (p <= 1), _largest(count.dtype), (p == -np.inf).astype(count.dtype)
+    )
     return jnp.where(has_failure_value(count), answer, count)
 
 
@@ -150,7 +162,7 @@ def _size(x: Array) -> Array:
 def rayleigh(key: Array, scale: Array, **options: Any) -> Array:
     """A negative scale mirrors the draws."""
     x = random.rayleigh(key, _size(scale), **options)
-    return jnp.where(scale < 0, -x, x)
+    return _unless_infinite(scale, jnp.where(scale < 0, -x, x))
 
 
 def lognormal(key: Array, sigma: Numbers = 1.0, **options: Any) -> Array:
@@ -160,7 +172,45 @@ def lognormal(key: Array, sigma: Numbers = 1.0, **options: Any) -> Array:
 
 def double_sided_maxwell(key: Array, loc: Array, scale: Array, **options: Any) -> Array:
     """The sign of the scale does not matter."""
-    return random.double_sided_maxwell(key, loc, _size(scale), **options)
+    finite = [jnp.where(jnp.isinf(x), y, x) for x, y in ((loc, 0), (_size(scale), 1))]
+    x = random.double_sided_maxwell(key, *finite, **options)
+    x = jnp.where(jnp.isinf(scale), jnp.where(x < finite[0], -np.inf, np.inf), x)
+    return _unless_infinite(loc, x).astype(jnp.result_type(x, loc, scale))
+
+
+def _unless_infinite(parameter: Array, x: Array) -> Array:
+    """Return the draws, or the parameter itself where that is infinite."""
+    return jnp.where(jnp.isinf(parameter), lax.stop_gradient(parameter).astype(x.dtype), x)
+
+
+def gamma(key: Array, a: Array, **options: Any) -> Array:
+    """An infinite shape gives itself."""
+    return _unless_infinite(a, random.gamma(key, a, **options))
+
+
+def loggamma(key: Array, a: Array, **options: Any) -> Array:
+    return _unless_infinite(jnp.maximum(a, 0), random.loggamma(key, a, **options))
+
+
+def chisquare(key: Array, df: Array, **options: Any) -> Array:
+    return _unless_infinite(jnp.maximum(df, 0), random.chisquare(key, df, **options))
+
+
+def _exponent(p: Array) -> Array:
+    """An infinite exponent gives the limit, which is uniform."""
+    return jnp.where(jnp.isinf(p), 1e18, _as_floats(p)[0].astype(jax_float(p.dtype)))
+
+
+def generalized_normal(key: Array, p: Array, **options: Any) -> Array:
+    """An exponent of 0 gives an infinity of either sign."""
+    x = random.generalized_normal(key, jnp.where(p == 0, 1, _exponent(p)), **options)
+    x = jnp.where(p == 0, jnp.where(x < 0, -np.inf, np.inf), x)
+    return x.astype(jnp.result_type(x, p))
+
+
+def ball(key: Array, p: Array | None = None, **options: Any) -> Array:
+    x = random.ball(key, p=2 if p is None else _exponent(p), **options)
+    return x if p is None else x.astype(jnp.result_type(x, p))
 
 
 def _finite_size(x: Array) -> Array:
@@ -179,7 +229,12 @@ def weibull_min(key: Array, scale: Array, concentration: Array, **options: Any) 
     ones = jnp.ones(scale.shape)
     x = random.weibull_min(key, ones, _finite_size(concentration), **options)
     is_mirrored = concentration < 0
-    return jnp.where(is_mirrored, 1 / jnp.where(is_mirrored, x, 1), x) * scale.astype(x.dtype)
+    return (
+        jnp.where(is_mirrored, 1 / jnp.where(is_mirrored, x, 1), x).astype(
+            jnp.result_type(x, concentration)
+        )
+        * scale
+    )
 
 
 ADAPTERS: dict[str, Callable[..., Array]] = {
@@ -187,10 +242,10 @@ ADAPTERS: dict[str, Callable[..., Array]] = {
     for function in (
         *(binomial, categorical, choice, dirichlet, double_sided_maxwell, geometric, lognormal),
         *(multinomial, pareto, poisson, randint, rayleigh, triangular, truncated_normal, uniform),
-        weibull_min,
+        *(ball, chisquare, gamma, generalized_normal, loggamma, weibull_min),
     )
 }
-#: For bounds that are Python numbers. Bad ones raise, and so go to JAX.
+#: For bounds that are Python numbers. Bad ones raise, and then go to the functions above.
 BY_NUMBERS: dict[str, Callable[..., Array]] = {
     "randint": random.randint,
     "truncated_normal": _inverted_normal,

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import random
+from .._arguments.arrays import as_array
 from .._arguments.checks import Strictness, with_strictness
+from .._arguments.shapes import as_lengths
 from .._backend import internals
 from .._backend.internals import Replacement
-from .._backend.modes import standard_promotion
+from .._backend.modes import has_x64, standard_promotion
 from .._types import Array
 from . import edges
 
@@ -43,8 +45,6 @@ ARRAY_PARAMETERS = {
     "wald": "mean",
     "weibull_min": "scale concentration",
 }
-#: These choose a faster kernel if their bounds are Python numbers, and so want to see them.
-_READ_NUMBERS = ("randint", "truncated_normal", "uniform")
 #: What jaxsim raises for a call that it cannot serve.
 _REFUSALS = (TypeError, ValueError, OverflowError, NotImplementedError)
 
@@ -75,24 +75,43 @@ def _shape_has_categories(jax_multinomial: Callable[..., Array]) -> bool:
     return jax.eval_shape(probe).ndim == 1
 
 
+def _as_array(x: Any) -> Any:
+    """Return a parameter in a form that `jit` takes as one array, however it was spelled."""
+    if isinstance(x, jax.Array | np.ndarray | np.generic | int | float):
+        return np.uint32(x) if type(x) is int and 1 << 31 <= x < 1 << 32 and not has_x64() else x
+    return as_array("A parameter", x)
+
+
+def _plain(name: str, value: Any) -> Any:
+    """Return an option in a form that has a hash, however it was spelled."""
+    if name == "shape" and value is not None:
+        return as_lengths(value)
+    return value.item() if isinstance(value, jax.Array | np.ndarray) else value
+
+
 def _wrap(name: str, jax_sampler: Callable[..., Array]) -> Callable[..., Array]:
     positional = [*inspect.signature(jax_sampler).parameters]
     array_names = ARRAY_PARAMETERS[name].split()
 
     def ours(named: dict[str, Any]) -> Array:
         key = named.pop("key", None)
-        arrays = {n: x for n in array_names if (x := named.pop(n, None)) is not None}
-        if isinstance(named.get("shape"), list):
-            named["shape"] = tuple(named["shape"])
+        arrays = {n: _as_array(x) for n in array_names if (x := named.pop(n, None)) is not None}
+        if named.get("method") == "approximate":  # That names JAX's own algorithm.
+            raise NotImplementedError
         if not named.get("replace", True) and arrays:
             # JAX fills up where too few weights are positive. Its noise is our `gumbel`.
             raise NotImplementedError
+        named |= {n: _plain(n, x) for n, x in named.items() if n not in ("a", "x")}
         if name == "multinomial" and named.get("shape") is not None:
             named["categories_in_shape"] = _shape_has_categories(jax_sampler)
         if name == "choice" and arrays and np.ndim(named.get("a", 0)):
             arrays["a"] = named.pop("a")
-        if name in _READ_NUMBERS and all(isinstance(x, int | float) for x in arrays.values()):
-            return edges.BY_NUMBERS[name](key, **arrays, **named)
+        elif name == "choice" and arrays:
+            named["a"] = _plain("a", named.get("a"))
+        if name in edges.BY_NUMBERS and all(isinstance(x, int | float) for x in arrays.values()):
+            # These choose a faster kernel if they see their bounds. Odd ones go the general way.
+            with contextlib.suppress(*_REFUSALS):
+                return edges.BY_NUMBERS[name](key, **arrays, **named)
         draw = functools.partial(_draw_traced, internals.is_tracing_loop()) if arrays else _draw
         return draw(name, key, arrays, tuple(named.items()))
 
@@ -101,8 +120,10 @@ def _wrap(name: str, jax_sampler: Callable[..., Array]) -> Callable[..., Array]:
         # JAX also gets any call that is malformed, so that the error is its own.
         is_formed = len(named) == len(args) + len(kwargs) and named.keys() <= {*positional}
         if is_formed and not internals.is_tracing_pallas():
+            # Run step by step, a sampler's own NaNs and infinities would trip `jax.debug_nans`.
+            is_stepping = internals.setting("jax_disable_jit")
             with contextlib.suppress(*_REFUSALS):
-                return ours(named)
+                return (jax.disable_jit(False)(ours) if is_stepping else ours)(named)
         return jax_sampler(*args, **kwargs)
 
     return patched

@@ -2,7 +2,11 @@
 
 import enum
 import threading
+import types
 from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
 
 from .._backend import internals
 from .._backend.internals import Replacement
@@ -18,44 +22,75 @@ class _Level(enum.IntEnum):
     SAMPLERS = 2
 
 
-_lock = threading.Lock()
-#: The replacements in force, for each level above NOTHING.
-_installed: list[list[Replacement]] = []
-
-
-def _switch(level: _Level) -> _Level:
-    """Go to this level, and return the one before. If that cannot be done, change nothing."""
-    with _lock:
-        before = _Level(len(_installed))
-        if level == before:
-            return before
-        set_cache_key = internals.cache_key_switch()
-        missing = [hashes.replacements, tolerant.replacements][before:level]
-        for group in [prepare() for prepare in missing]:
-            for replacement in group:
-                replacement.install()
-            _installed.append(group)
-        while len(_installed) > level:
-            for replacement in _installed.pop():
-                replacement.remove()
-        set_cache_key(level.name if level else None)
-        return before
-
-
-class _Restorer(AbstractContextManager[None]):
-    """At the end of a `with` block, goes back to the level before the call of `patch`."""
+class _Request(AbstractContextManager[None]):
+    """One call of `patch` or `unpatch`. The latest that has not ended decides the level."""
 
     def __init__(self, level: _Level) -> None:
-        self._level = level
+        self.level, self.thread, self.is_block = level, threading.get_ident(), False
 
     def __enter__(self) -> None:
-        return None
+        state = _state()
+        with state.lock:
+            self.is_block = True
+            if self not in state.requests:
+                _settle(state, [*state.requests, self])
 
     def __exit__(self, *_: object) -> None:
-        _switch(self._level)
+        """End this block, and whatever its own thread asked for inside it."""
+        state = _state()
+        with state.lock:
+            if self in state.requests:
+                place = state.requests.index(self)
+                later = [x for x in state.requests[place:] if x.thread != self.thread]
+                _settle(state, state.requests[:place] + later)
 
     def __repr__(self) -> str:
         return "<jaxsim.patch>"
+
+
+def _state() -> Any:
+    """Return the one record of the patch. It is kept in JAX, and so outlives an import of ours."""
+    fresh = types.SimpleNamespace(
+        lock=threading.RLock(), requests=[], installed=[], installer=None, set_cache_key=None
+    )
+    return vars(jax.random).setdefault("_jaxsim_patch", fresh)
+
+
+def _settle(state: Any, requests: list[_Request]) -> None:
+    """Go to the level of the last request. If that cannot be done, change nothing."""
+    level = requests[-1].level if requests else _Level.NOTHING
+    installed: list[list[Replacement]] = state.installed
+
+    def remove_down_to(count: int) -> None:
+        while len(installed) > count:
+            for replacement in installed.pop():
+                replacement.remove()
+
+    if state.installer is not _settle:  # Another import of jaxsim has put its own samplers in.
+        remove_down_to(0)
+        state.installer = _settle
+    missing = [hashes.replacements, tolerant.replacements][len(installed) : level]
+    if missing and not state.set_cache_key:
+        state.set_cache_key = internals.cache_key_switch()
+    for group in [prepare() for prepare in missing]:
+        for replacement in group:
+            replacement.install()
+        installed.append(group)
+    remove_down_to(level)
+    if state.set_cache_key:
+        state.set_cache_key(level.name if level else None)
+    state.requests = requests
+
+
+def _request(level: _Level) -> _Request:
+    state, request = _state(), _Request(level)
+    with state.lock:
+        earlier = list(state.requests)
+        # Of plain calls in a row only the last can matter again, once this one has ended.
+        if len(earlier) > 1 and not (earlier[-1].is_block or earlier[-2].is_block):
+            del earlier[-2]
+        _settle(state, [*earlier, request])
+    return request
 
 
 def patch(samplers: bool = True) -> AbstractContextManager[None]:
@@ -71,7 +106,7 @@ def patch(samplers: bool = True) -> AbstractContextManager[None]:
 
     Returns:
         A context manager. If it is used in a `with` statement, the end of the block restores what
-        was in force before. Such blocks nest.
+        was in force before. Such blocks nest, and those of several threads may overlap.
 
     Raises:
         RuntimeError: if this version of JAX cannot be patched safely. Nothing is changed then.
@@ -81,7 +116,7 @@ def patch(samplers: bool = True) -> AbstractContextManager[None]:
     >>> bool(jnp.allclose(weights, random.normal(key, (3,))))
     True
     """
-    return _Restorer(_switch(_Level.SAMPLERS if samplers else _Level.HASH))
+    return _request(_Level.SAMPLERS if samplers else _Level.HASH)
 
 
 def unpatch() -> None:
@@ -90,4 +125,4 @@ def unpatch() -> None:
     >>> _ = jaxsim.patch()
     >>> jaxsim.unpatch()
     """
-    _switch(_Level.NOTHING)
+    _request(_Level.NOTHING)

@@ -123,3 +123,13 @@ def test_jax_serves_a_pallas_kernel(key):
     expected = R.uniform(R.split(key)[1], (8,))
     with jaxsim.patch():
         assert_same(call(R.key_data(key)), expected)
+
+
+@pytest.mark.skipif("method" not in inspect.signature(R.gamma).parameters, reason="an older JAX")
+def test_an_approximate_method_is_jax_s_and_is_smooth(key):
+    def draw(a):
+        return R.gamma(key, a, (100,), method="approximate")
+
+    with jaxsim.patch():
+        slope, difference = jax.jvp(draw, (0.5,), (1.0,))[1], (draw(0.505) - draw(0.495)) / 0.01
+    np.testing.assert_allclose(slope, difference, rtol=0.05, atol=0.01)

@@ -108,3 +108,69 @@ def test_a_bad_command_line_gets_a_message(arguments, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)
     assert "python -m jaxsim" in capsys.readouterr().err
+
+
+def test_blocks_of_two_threads_may_overlap(key):
+    theirs, ours = jax.random.normal(key), random.normal(key)
+    with ThreadPoolExecutor(1) as other_thread:
+        first = jaxsim.patch()
+        with first:
+            second = other_thread.submit(jaxsim.patch).result()
+            other_thread.submit(second.__enter__).result()
+        assert jax.random.normal(key) == ours
+        other_thread.submit(second.__exit__).result()
+    assert jax.random.normal(key) == theirs
+
+
+def test_the_end_of_a_block_undoes_the_calls_inside_it(key):
+    theirs = jax.random.normal(key)
+    with jaxsim.patch(samplers=False):
+        jaxsim.patch()
+    assert jax.random.normal(key) == theirs
+    jaxsim.patch()
+    with jaxsim.patch():
+        jaxsim.unpatch()
+    assert jax.random.normal(key) != theirs
+
+
+def test_another_library_s_wrapper_stays_and_draws_from_jaxsim(key, monkeypatch):
+    calls = []
+    wrapper = functools.wraps(bound_early)(lambda *x: (calls.append(1), bound_early(*x))[1])
+    monkeypatch.setattr(jax.random, "normal", wrapper)
+    with jaxsim.patch():
+        assert jax.random.normal(key) == bound_early(key) == random.normal(key)
+    assert calls == [1]
+
+
+AFRESH = """
+import sys, jax, jaxsim
+draw = lambda: float(jax.random.normal(jax.random.key(0)))
+theirs, _, ours = draw(), jaxsim.patch(), draw()
+for name in [name for name in sys.modules if name.startswith("jaxsim")]:
+    del sys.modules[name]
+import jaxsim
+jaxsim.patch()
+assert draw() == ours != theirs
+jaxsim.unpatch()
+assert draw() == theirs
+"""
+POOL = """
+import os
+os.environ["JAX_ENABLE_X64"] = "1"
+import multiprocessing, jaxsim, jax
+def is_ours():
+    x = jax.random.normal(jax.random.key(0))
+    return bool(x == jaxsim.random.normal(jax.random.key(0))) and x.dtype == "float64"
+if __name__ == "__main__":
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert is_ours() and pool.apply(is_ours)
+"""
+
+
+def test_a_fresh_import_takes_the_patch_over():
+    subprocess.run([sys.executable, "-c", AFRESH], check=True)
+
+
+def test_a_script_sets_its_environment_first_and_its_workers_are_patched(tmp_path):
+    (tmp_path / "job.py").write_text(POOL)
+    subprocess.run([sys.executable, "-m", "jaxsim", "job.py"], cwd=tmp_path, check=True)

@@ -116,6 +116,7 @@ def choice(
     index = _choose(key, count, shape, replace, p, method, own)
     if items is None:
         return index
+    sharding = sharding or devices.like_other_axes(items, axis, len(shape))
     with jax.transfer_guard_host_to_device("allow"):
         chosen = _gather(items, index, axis, may_fail=p is not None)
         return noting_counts(devices.place(chosen, sharding), items)

@@ -42,6 +42,7 @@ def permutation(
     else:
         x = devices.replicated(on_device(items) if isinstance(items, np.ndarray) else items)
         axis = as_axis(axis, x.ndim)
+        out_sharding = out_sharding or devices.like_other_axes(items, axis, 1)
         if independent:
             order = shuffled(key, x.shape[axis], x.shape[:axis] + x.shape[axis + 1 :])
             result = jnp.take_along_axis(x, jnp.moveaxis(order, -1, axis), axis)

@@ -1,0 +1,1 @@
+"""What `python -m jaxsim` runs at the start of each process."""
