@@ -6,6 +6,7 @@ A workaround can go once its cause is gone on the oldest supported JAX.
 import contextlib
 import re
 import timeit
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec as P
 
-from jaxsim import random
+from jaxsim import random, stats
 from jaxsim._backend import workarounds
 from jaxsim._bits.threefry import threefry
 
@@ -128,6 +129,20 @@ def loop_variant_zero():
     return bool(re.search(r"u32\[25,64,2\]\S* fusion\(\)", text))
 
 
+def with_stored_gradient():
+    def slope(x):
+        def loss(x):
+            return stats.mixture(stats.categorical(logits=x[0]), stats.norm(x[1])).log_prob(0).sum()
+
+        return jax.grad(loss)(x)
+
+    x = FLOATS.reshape(2, -1, 16)
+    stored = seconds(slope, x)
+    with mock.patch("jaxsim.stats._core.vectors.with_stored_gradient", lambda x: x):
+        jax.clear_caches()
+        return seconds(slope, x) > 1.2 * stored
+
+
 def stored_keys():
     def walk(keys):
         return lax.scan(lambda x, key: (x, random.split(key)), 0, keys)
@@ -158,6 +173,7 @@ PROBES = [
     rounded,
     materialize,
     stored_keys,
+    with_stored_gradient,
     stored,
     has_vector_lookups,
     reduce_in_one_kernel,

@@ -91,6 +91,21 @@ def stored_keys(words: Array) -> Array:
     return lax.optimization_barrier(words) if _BARRIERS_LAST and is_many else words
 
 
+@jax.custom_jvp
+def with_stored_gradient(x: Array) -> Array:
+    """Return x. In reverse mode, its gradient is stored before anything uses it.
+
+    A model cuts parameters out of one array, so their gradients are padded and added. XLA's CPU
+    backend fuses all that leads to them into that padding, which it does not vectorise.
+
+    Seen on JAX 0.12.1.
+    """
+    return x
+
+
+with_stored_gradient.defjvps(lambda tangent, *_: lax.optimization_barrier(tangent))
+
+
 def stored(x: Array) -> Array:
     """Return the float x, which a CPU then computes once, however many fusions read it.
 

@@ -53,6 +53,7 @@ class KernelSampler:
     parameters: Parameters
     traits: Trait
     score: Callable[..., marks.Score] | None = None
+    results: int = 1
 
     def __call__(
         self,
@@ -119,6 +120,7 @@ def kernel_sampler(
     traits: Trait = Trait.NONE,
     relations: Sequence[Relation] = (),
     score: Callable[..., marks.Score] | None = None,
+    results: int = 1,
     **domains: Domain,
 ) -> Callable[[Callable[..., PyTree]], KernelSampler]:
     """Return a decorator that makes a kernel into a sampler.
@@ -129,12 +131,13 @@ def kernel_sampler(
         relations: conditions on several parameters together.
         score: for a discrete draw, score(x, *parameters, **options) lets an estimate
             differentiate it. Without one, that raises.
+        results: with `Trait.SCALAR`, how many numbers the kernel returns, in a tuple if several.
         **domains: the domain of each parameter, in the kernel's order.
     """
     if not isinstance(traits, Trait) or not all(isinstance(x, Domain) for x in domains.values()):
         raise TypeError(f"{name}: join traits with |, and give each parameter a Domain.")
     return lambda kernel: KernelSampler(
-        kernel, Parameters(name, domains, tuple(relations)), traits, score
+        kernel, Parameters(name, domains, tuple(relations)), traits, score, results
     )
 
 
@@ -216,6 +219,9 @@ def _compiled(
         check_looped_size(block_shape(sharding, batch) if sharding else batch)
     ranks, width = tuple(domain.rank for domain in parameters.domains.values()), math.prod(event)
 
+    count, dtype = kernel.sampler.results, np.dtype(kernel.dtype)
+    types = dtype if count == 1 else (dtype,) * count
+
     def sample(key: Array, values: Sequence[Array], shared: PyTree) -> PyTree:
         values = parameters.read(values, kernel.dtype, tracers=True)
         values = [
@@ -244,7 +250,7 @@ def _compiled(
             sharding=sharding,
             width=width if size_bound(width) else 1,
             leading=len(leading),
-            scalar=np.dtype(kernel.dtype) if Trait.SCALAR in traits else None,
+            scalar=types if Trait.SCALAR in traits else None,
             in_loop=in_loop,
         )
         result = run_job(

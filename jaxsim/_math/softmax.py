@@ -32,8 +32,9 @@ def _from_top(logits: Array) -> tuple[Array, Array, Array]:
     is_top = logits == top
     gaps = jnp.where(is_top, 0, logits - top)
     terms = jnp.where(is_top, 0, jnp.exp(gaps)), is_top.astype(logits.dtype)
-    rest, ties = (x.sum(axis=-1, keepdims=True) for x in terms)
-    return top, gaps, jnp.log1p(rest + (ties - 1))
+    zeros = (logits.dtype.type(0),) * 2
+    rest, ties = lax.reduce(terms, zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), [top.ndim - 1])
+    return top, gaps, jnp.log1p(rest + (ties - 1))[..., None]
 
 
 @jax.custom_jvp

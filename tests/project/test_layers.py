@@ -54,3 +54,31 @@ def test_imports_point_down_and_stay_public(place):
 
 def test_every_listed_slip_can_still_be_planted():
     assert len(SLIPS) >= 30 and all(slip["new"] in planted(slip) for slip in SLIPS)
+
+
+def private_names(node):
+    """The private names that a class defines in its own body."""
+    targets = (
+        x for item in node.body for x in ast.walk(item) if not isinstance(item, ast.FunctionDef)
+    )
+    names = {x.id for x in targets if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)}
+    return names | {item.name for item in node.body if isinstance(item, ast.FunctionDef)}
+
+
+def declared_in(*paths):
+    trees = (ast.parse(path.read_text()) for path in paths)
+    classes = (x for tree in trees for x in ast.walk(tree) if isinstance(x, ast.ClassDef))
+    return set().union(*map(private_names, classes))
+
+
+def test_a_law_is_used_by_its_protocol_alone():
+    """A file may read the private members of its own classes, and those of the protocol."""
+    protocol = declared_in(ROOT / "_distribution/law.py", ROOT / "_distribution/parts.py")
+    for place in ("_distribution", "stats", "compose", "montecarlo", "walks"):
+        for path in (ROOT / place).rglob("*.py"):
+            allowed = protocol | declared_in(path) | {"_replace", "_doubt", "_is_proportion"}
+            reads = (
+                x for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.Attribute)
+            )
+            used = {x.attr for x in reads if getattr(x.value, "id", None) != "self"}
+            assert not {x for x in used if x[0] == "_" and x[1] != "_"} - allowed, path

@@ -40,6 +40,7 @@ from ..._math.gradients import no_gradient
 from ..._math.softmax import log_softmax, log_sum_exp
 from ..._math.special import complementary, log_of_mass
 from ..._types import Array, ArrayLike, Numbers, PyTree, Shape, Sharding
+from .._core import vectors
 from .._families.categorical import Categorical, categorical
 from .truncate import restricted
 
@@ -168,7 +169,8 @@ class Mixture(Computed, ScalarLaw):
         return self._average(within + gaps[..., None, :] * gaps[..., None, :, :], 2)
 
     def _log_density(self, x: Numbers) -> Array:
-        return self._log_average(self._each(lambda law, x: law._log_density(x), x))
+        law = vectors.with_stored_gradients(self)
+        return law._log_average(law._each(lambda law, x: law._log_density(x), x))
 
     def _log_tails(self, x: Numbers) -> tuple[Array, Array]:
         below, above = self._each(lambda law, x: law._log_tails(x), x)

@@ -121,7 +121,10 @@ def _compiled(
     valid: Numbers = True
     for layout, (given, digits) in zip(layouts, checked, strict=True):
         kinds, checks = kinds_of(formulas, layout.keyword), declared(formulas, *layout)
-        is_good, values = checks.guard(checks.read(given, dtype, tracers=True))
+        given = checks.read(given, dtype, tracers=True)
+        is_good, guarded = checks.guard(given)
+        # Placeholders end a loop. Without one they would only keep XLA from simplifying.
+        values = guarded if formulas.has_loops else given
         valid &= is_good
         arrays = {
             name: kinds[name].arrays(x, None if y is None else jnp.where(is_good, y, 0.5), dtype)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,8 +15,9 @@ from ..._arguments.domains import FINITE
 from ..._arguments.dtypes import as_dtype, is_kind, jax_float
 from ..._arguments.failures import fail_unless
 from ..._arguments.labels import aligned, labels_of, squared_up
+from ..._backend.workarounds import with_stored_gradient
 from ..._engine import keyless
-from ..._types import Array, ArrayLike, Numbers, Shape
+from ..._types import Array, ArrayLike, Numbers, PyTree, Shape
 
 #: XLA's product of matrices with so few terms is slow, so they are written out.
 _SHORT = 4
@@ -33,6 +35,14 @@ def elementwise(function: Callable[..., Array], *arrays: Numbers) -> Array:
     dtype = jnp.result_type(*arrays)
     given = [jnp.asarray(x, dtype) for x in arrays]
     return keyless.evaluate(function, given, has_loops=False, results=1)
+
+
+def with_stored_gradients(tree: PyTree) -> PyTree:
+    def stored(x: Any) -> Any:
+        is_float = isinstance(x, jax.core.Tracer) and is_kind(x.dtype, "float") and x.ndim
+        return with_stored_gradient(x) if is_float else x
+
+    return jax.tree.map(stored, tree)
 
 
 def require_event(owner: str, x: Array, event: Shape) -> None:
@@ -76,7 +86,7 @@ def read_centre_and_factor(
         f"{owner}: scale_tril must be lower triangular with no 0 on its diagonal, but it has the "
         f"entry {{}} where it must not. Pass jnp.tril of it, or pass {names[1]}."
     )
-    return vector, checked(_is_factor, message, square, result=square)
+    return vector, with_stored_gradients(checked(_is_factor, message, square, result=square))
 
 
 def diagonal(factor: Array) -> Array:
@@ -88,8 +98,11 @@ def diagonal(factor: Array) -> Array:
 
 def log_determinant(factor: Array) -> Array:
     """Return log |det factor|, or NaN if a traced factor is not lower triangular and regular."""
-    is_valid = _is_factor(lax.stop_gradient(factor)).all(axis=(-2, -1))
-    return fail_unless(is_valid, jnp.log(abs(diagonal(factor))).sum(axis=-1))
+    size, log = factor.shape[-1], jnp.log(abs(diagonal(factor))).sum(axis=-1)
+    # A sum of floats is far quicker than a test of flags. An infinite entry makes it NaN.
+    above = np.triu(np.ones((size, size), factor.dtype), 1).ravel()
+    stray = (abs(lax.stop_gradient(factor)).reshape(*log.shape, size * size) * above).sum(axis=-1)
+    return fail_unless((stray == 0) & (log > -np.inf), log)
 
 
 def coloured(factor: Array, z: Array) -> Array:

@@ -21,7 +21,7 @@ from .._core.formulas import Formulas, Placing, by_kernel
 from .._core.kinds import Real
 
 
-@kernel_sampler("beta", traits=Trait.LOOPS, a=GAMMA_SHAPE, b=GAMMA_SHAPE)
+@kernel_sampler("beta", traits=Trait.LOOPS | Trait.SCALAR, results=2, a=GAMMA_SHAPE, b=GAMMA_SHAPE)
 def _with_log_density(stream: Stream, a: Array, b: Array) -> tuple[Array, Array]:
     x, y, log_odds = draw_shares_and_log_odds(stream, a, b)
     log_nearer = -size_of(log_odds) + log1p(-jnp.minimum(x, y))

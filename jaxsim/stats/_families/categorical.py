@@ -110,6 +110,12 @@ class Categorical(Computed, ScalarLaw):
 
         return marks.scored(key, draw, scores.of_weights, self._row)
 
+    def _draw_and_log_density(
+        self, key: Array, shape: Shape, sharding: Sharding = None
+    ) -> tuple[Array, Array]:
+        index = self._draw(key, shape)
+        return index, picked(self._log_masses(), jnp.maximum(index, 0))
+
     def _at(self, rows: Array, x: Array, outside: float) -> Array:
         is_index = (x >= 0) & (x < rows.shape[-1]) & (x == jnp.floor(x))
         found = picked(rows, jnp.where(is_index, x, 0).astype(np.int32))

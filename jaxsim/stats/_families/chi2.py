@@ -21,7 +21,7 @@ from .._core.formulas import Formulas, Placing, by_kernel
 from .._core.kinds import Real
 
 
-@kernel_sampler("chi2", traits=Trait.LOOPS, df=POSITIVE)
+@kernel_sampler("chi2", traits=Trait.LOOPS | Trait.SCALAR, results=2, df=POSITIVE)
 def _with_log_density(stream: Stream, df: Array) -> tuple[Array, Array]:
     half = draw_gamma(stream, df / 2)
     return 2 * half.value, gamma_density(half.value, df / 2).with_log_base(half.log).log - LOG_2

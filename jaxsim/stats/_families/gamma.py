@@ -21,7 +21,7 @@ from .._core.formulas import Formulas, Placing, by_kernel
 from .._core.kinds import Real
 
 
-@kernel_sampler("gamma", traits=Trait.LOOPS, a=POSITIVE)
+@kernel_sampler("gamma", traits=Trait.LOOPS | Trait.SCALAR, results=2, a=POSITIVE)
 def _with_log_density(stream: Stream, a: Array) -> tuple[Array, Array]:
     x = draw_gamma(stream, a)
     return x.value, gamma_density(x.value, a).with_log_base(x.log).log

@@ -25,7 +25,7 @@ def _log_density(y: Array, c: Array) -> Array:
     return jnp.where((c == 1) & (y == np.inf), 0, (c - 1) * y) - jnp.exp(-y)
 
 
-@kernel_sampler("genextreme", traits=Trait.PAIRED, c=FINITE)
+@kernel_sampler("genextreme", traits=Trait.PAIRED | Trait.SCALAR, results=2, c=FINITE)
 def _with_log_density(stream: Stream, c: Array) -> tuple[Array, Array]:
     y = variate.gumbel(stream)
     return box_cox(-c, y), _log_density(y, c)

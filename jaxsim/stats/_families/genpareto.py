@@ -19,7 +19,7 @@ from .._core.formulas import Formulas, by_kernel
 from .._core.kinds import Real
 
 
-@kernel_sampler("genpareto", traits=Trait.PAIRED, c=FINITE)
+@kernel_sampler("genpareto", traits=Trait.PAIRED | Trait.SCALAR, results=2, c=FINITE)
 def _with_log_density(stream: Stream, c: Array) -> tuple[Array, Array]:
     hazard = variate.exponential(stream)
     return box_cox(c, hazard), -(1 + c) * hazard

@@ -21,7 +21,7 @@ from .._core.formulas import Formulas, Placing, by_kernel
 from .._core.kinds import Real
 
 
-@kernel_sampler("lognorm", traits=Trait.PAIRED, s=POSITIVE)
+@kernel_sampler("lognorm", traits=Trait.PAIRED | Trait.SCALAR, results=2, s=POSITIVE)
 def _with_log_density(stream: Stream, s: Array) -> tuple[Array, Array]:
     z = variate.normal(stream)
     return jnp.exp(s * z), LOG_PEAK - z * z / 2 - s * z - jnp.log(s)

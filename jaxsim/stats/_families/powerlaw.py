@@ -20,7 +20,7 @@ from .._core.formulas import Formulas, Placing, by_kernel
 from .._core.kinds import Real
 
 
-@kernel_sampler("powerlaw", traits=Trait.PAIRED, a=POSITIVE)
+@kernel_sampler("powerlaw", traits=Trait.PAIRED | Trait.SCALAR, results=2, a=POSITIVE)
 def _with_log_density(stream: Stream, a: Array) -> tuple[Array, Array]:
     log_uniform = -variate.exponential(stream)
     return scaled_exp(log_uniform, a), jnp.log(a) + (1 - 1 / a) * log_uniform

@@ -23,7 +23,7 @@ from .._core.formulas import Formulas, by_kernel
 from .._core.kinds import Real
 
 
-@kernel_sampler("weibull_min", traits=Trait.PAIRED, c=POSITIVE)
+@kernel_sampler("weibull_min", traits=Trait.PAIRED | Trait.SCALAR, results=2, c=POSITIVE)
 def _with_log_density(stream: Stream, c: Array) -> tuple[Array, Array]:
     hazard = variate.exponential(stream)
     return scaled_exp(raw_log(hazard), c), jnp.log(c) + (1 - 1 / c) * raw_log(hazard) - hazard

@@ -1,0 +1,328 @@
+"""Gradients of simulations: each has its exact value, or is loud."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import jaxsim
+from jaxsim import compose, markov, methods, montecarlo, random, stats, walks
+from tests.catalogue import ENTRIES
+from tests.support import SIGMAS, slow_after, temporary_bytes
+
+pytestmark = pytest.mark.filterwarnings("error::jaxsim.montecarlo.GradientWarning")
+KEY, N = jax.random.key(0), 1 << 15
+PRIZES = jnp.array([4.0, 1.0, 9.0])
+
+
+def assert_slope(simulate, at, right, **options):
+    found = montecarlo.gradient(KEY, simulate, at, N, **options)
+    assert abs(found.value - right) <= SIGMAS * found.stderr + 1e-3 * abs(right), found
+    assert found.stderr <= 0.05 * abs(right), found
+    return found
+
+
+def shares(t):
+    return jnp.stack([t, 0.5 - t, 0.5])
+
+
+def branch(key, t):
+    coin, count = random.split(key)
+    draws = (lambda: random.poisson(count, 10 * t), lambda: random.geometric(count, 0.5))
+    return lax.cond(random.bernoulli(coin, t), *draws)
+
+
+def ruin(key, t):
+    def step(state):
+        return state[0] + 1, state[1] + 2 * random.bernoulli(random.fold_in(key, state[0]), t) - 1
+
+    return lax.while_loop(lambda state: state[1] > 0, step, (0, 1))[0]
+
+
+def coins_drawn_ahead(key, t):
+    return lax.scan(lambda n, u: (n + (t * t > u), None), 0, random.uniform(key, 5))[0] ** 2
+
+
+def claims(key, t):
+    count, sizes = random.split(key)
+    return compose.convolution(sizes, stats.expon(scale=t), random.poisson(count, t))
+
+
+def two_states(key, t):
+    chain = markov.chain([[1 - t, t], [0.0, 1.0]], values=[0.0, 2.0])
+    return chain.simulate(key, 4, initial=[1 - t, t], thin=2)[-1]
+
+
+def resampled(method):
+    return lambda key, t: PRIZES[methods.resample(key, shares(t), 3, method=method)].mean()
+
+
+#: The simulation, the parameter, and the derivative of the mean there.
+MODELS = {
+    "poisson": (lambda key, t: random.poisson(key, t, (2,)).prod(), 3.0, 6),
+    "binomial": (lambda key, t: random.binomial(key, 10, t) ** 2, 0.3, 64),
+    "geometric": (random.geometric, 0.25, -16),
+    "negative binomial": (lambda key, t: random.negative_binomial(key, t, 1 / t) ** 2, 2.0, 20),
+    "logseries": (random.logseries, 0.5, 1.6080),
+    "zipf": (lambda key, t: random.zipf(key, t) == 1, 2.0, 0.34649),
+    "multinomial": (lambda key, t: random.multinomial(key, 6, shares(t))[:2].prod(), 0.1, 9),
+    "choice": (lambda key, t: random.choice(key, PRIZES, p=shares(t)), 0.2, 3),
+    "two distinct": (
+        lambda key, t: random.choice(key, 3, 2, False, shares(t))[1] == 0,
+        0.2,
+        1.4286,
+    ),
+    "tokens": (
+        lambda key, t: random.categorical(key, PRIZES, temperature=t, top_k=2),
+        5.0,
+        -0.0786,
+    ),
+    "many logits": (lambda key, t: random.categorical(key, t * jnp.arange(99.0)), 0.0, 816.67),
+    "table": (lambda key, t: methods.guide_table(shares(t), PRIZES).sample(key, 3).mean(), 0.2, 3),
+    "chain": (two_states, 0.2, 10 * 0.8**4),
+    "walk": (lambda key, t: walks.simple(key, 5, p=t)[-1] ** 2, 0.7, 32),
+    "truncation": (lambda key, t: stats.truncate(stats.geom(t), 2).sample(key), 0.5, -4),
+    "mixture of counts": (
+        lambda key, t: stats.mixture([t, 1 - t], [stats.geom(t), stats.geom(0.2)]).sample(key),
+        0.5,
+        -5,
+    ),
+    "mixture with a gap": (
+        lambda key, t: stats.mixture([t, 1 - t], stats.uniform(np.array([9.0, 0]))).sample(key),
+        0.5,
+        9,
+    ),
+    "systematic": (resampled("systematic"), 0.2, 3),
+    "stratified": (resampled("stratified"), 0.2, 3),
+    "cond": (branch, 0.4, 6),
+    "while": (ruin, 0.2, 2 / 0.36),
+    "coins": (coins_drawn_ahead, 0.5, 15),
+    "compound": (claims, 3.0, 6),
+    "checkpoint": (jax.checkpoint(lambda key, t: random.poisson(key, t) ** 2), 3.0, 7),
+    "digital": (lambda key, t: stats.norm(t).sample(key) > 1, 0.0, 0.24197),
+    "kinks": (lambda key, t: jax.nn.leaky_relu(t + random.normal(key), 0.2).clip(-50), 0.0, 0.6),
+}
+MORE = {
+    "multinomial resampling": (resampled("multinomial"), 0.2, 3),
+    "endpoint": (lambda key, t: walks.endpoint(key, 5, p=t) ** 2, 0.7, 32),
+    "walk in the plane": (lambda key, t: walks.simple(key, 5, p=t, dim=2)[-1, 0], 0.7, 5),
+    "iid walk": (lambda key, t: walks.iid(key, stats.poisson(t), 3)[-1] ** 2, 1.0, 21),
+    "general chain": (
+        lambda key, t: markov.simulate(key, lambda k, x: random.poisson(k, t * x), 1, 2)[-1],
+        1.5,
+        3,
+    ),
+    "pmf": (lambda key, t: methods.search_pmf(key, stats.poisson(t), max_terms=50), 2.0, 1),
+    "compose.mixture": (
+        lambda key, t: compose.mixture(key, [t, 1 - t], [stats.norm(3.0), random.normal]),
+        0.5,
+        3,
+    ),
+    "compose.truncated": (lambda key, t: compose.truncated(key, stats.geom(t), low=2), 0.5, -4),
+    "order statistic": (
+        lambda key, t: stats.order_statistic(stats.bernoulli(t), 3, 3).sample(key),
+        0.5,
+        0.75,
+    ),
+    "logits": (lambda key, t: stats.binom(8, logits=t).sample(key), 0.0, 2),
+}
+
+
+@pytest.mark.parametrize("name", slow_after(len(MODELS), [*MODELS, *MORE]))
+def test_the_gradient_is_unbiased(name):
+    assert_slope(*(MODELS | MORE)[name])
+
+
+WITH_PARAMETERS = [x for x in ENTRIES if x.parameters and isinstance(x.parameters[0], float)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", WITH_PARAMETERS, ids=lambda entry: entry.name)
+def test_every_sampler_has_an_unbiased_gradient_or_raises(entry):
+    first, *others = entry.parameters
+
+    def simulate(key, t):
+        return jnp.arctan(1.0 * entry.statistic(entry.draw(key, (), t, *others)) - 0.5)
+
+    try:
+        found = montecarlo.gradient(KEY, simulate, first, N)
+    except TypeError as error:
+        assert "gradient" in str(error) or "concrete" in str(error)
+        return
+    step = 0.02 * abs(first) or 0.02
+    ends = (partial(simulate, t=first + x) for x in (step, -step))
+    right = montecarlo.mean(KEY, lambda key, ends=(*ends,): ends[0](key) - ends[1](key), 8 * N)
+    error = np.hypot(found.stderr, right.stderr / (2 * step))
+    assert abs(found.value - right.value / (2 * step)) <= SIGMAS * error + 0.01 * abs(found.value)
+
+
+def test_mean_has_the_runs_of_replicate_and_derivatives_of_any_order():
+    def results(t, key):
+        return {
+            "cube": random.poisson(key, t) ** 3.0,
+            "pair": random.normal(random.fold_in(key, 1), 2),
+        }
+
+    runs, found = (
+        f(KEY, partial(results, 2.0), 1000) for f in (montecarlo.replicate, montecarlo.mean)
+    )
+    assert_allclose(found["pair"].value, runs["pair"].mean(0), 1e-4)
+    assert_allclose(found["cube"].stderr, runs["cube"].std(ddof=1) / 1000**0.5, 1e-4)
+
+    def cube(t):
+        return montecarlo.mean(KEY, partial(results, t), 1 << 19)["cube"].value
+
+    assert_allclose(jax.jvp(jax.grad(cube), (2.0,), (1.0,)), [25, 18], 0.05)
+
+
+def test_reverse_mode_goes_through_a_while_loop_and_the_error_bar_has_a_gradient():
+    def estimate(t):
+        found = montecarlo.mean(KEY, lambda key: claims(key, t), 1 << 17)
+        return jnp.stack([found.value, found.stderr**2 * found.n])
+
+    assert_allclose(jax.jacrev(estimate)(1.0), [2, 6], 0.1)
+
+
+def test_trees_of_many_parameters_and_of_results():
+    def simulate(key, params):
+        counts = random.poisson(key, params["rates"])
+        return counts.sum(), params["price"] * counts[:2]
+
+    params = {"rates": jnp.linspace(1, 2, 40).reshape(40), "price": 3.0}
+    total, takings = montecarlo.gradient(KEY, simulate, params, 6400)
+    assert total["rates"].df >= 63 and takings["rates"].value.shape == (2, 40)
+    assert_allclose(total["rates"].value, 1, 1e-3)
+    assert_allclose(takings["price"].value, params["rates"][:2], 0.06)
+
+
+def epidemic(key, contact, size=1e5):
+    def day(state, key):
+        (healthy, ill), (catching, healing) = state, random.split(key)
+        caught = random.binomial(catching, healthy, -jnp.expm1(-contact * ill / size))
+        return (healthy - caught, ill + caught - random.binomial(healing, ill, 0.1)), None
+
+    return 1 - lax.scan(day, (0.99 * size, 0.01 * size), random.split(key, 30))[0][0] / size
+
+
+def test_the_linear_term_takes_the_noise_out_of_an_epidemic():
+    found = assert_slope(epidemic, 0.3, 3.8654)
+    assert found.n * (found.stderr / found.value) ** 2 < 3.5 / 70
+
+
+def test_the_linear_term_follows_branches_and_lookups():
+    def simulate(key, t):
+        coin, pick = random.split(key)
+        return (
+            jnp.where(random.bernoulli(coin, t), 5.0, 1.0)
+            + PRIZES[random.choice(pick, 3, p=shares(t))]
+        )
+
+    assert assert_slope(simulate, 0.2, 7).stderr < 1e-4
+
+
+def test_the_other_estimators_run_what_they_name():
+    def simulate(key, t):
+        return t * random.poisson(key, t) ** 2
+
+    assert_slope(simulate, 3.0, 12, estimator="pathwise")
+    assert_slope(simulate, 3.0, 30, estimator="straight_through")
+    by_ratio = assert_slope(lambda key, t: stats.norm(t).sample(key), 0.0, 1, estimator="score")
+    assert by_ratio.stderr > 1e-3
+
+
+def test_unchanged_code_has_a_gradient_under_the_patch():
+    with jaxsim.patch():
+        assert_slope(lambda key, t: jax.random.binomial(key, 10, t) ** 2, 0.3, 64)
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda key, t: t + random.normal(key) > 1,
+        lambda key, t: jnp.round(t * random.exponential(key)),
+        lambda key, t: (t * random.uniform(key, 3)).argmax(),
+        lambda key, t: (random.uniform(key) < t * jnp.array([0.2, 0.4])).sum(),
+        lambda key, t: (lambda u: u * (u < t / 2))(random.uniform(key)),
+        lambda key, t: jax.random.poisson(key, t),
+        lambda key, t: jax.random.binomial(key, 5, t / 2),
+    ],
+)
+def test_a_jump_that_cannot_be_followed_warns_at_the_user_s_line(simulate):
+    with pytest.warns(montecarlo.GradientWarning, match="stop_gradient") as seen:
+        jax.make_jaxpr(lambda t: montecarlo.gradient(KEY, simulate, t, 100))(1.0)
+    assert {(x.filename, x.lineno) for x in seen} == {(__file__, simulate.__code__.co_firstlineno)}
+    jax.make_jaxpr(
+        lambda t: montecarlo.gradient(
+            KEY, lambda key, t: simulate(key, lax.stop_gradient(t)), t, 100
+        )
+    )(1.0)
+
+
+@pytest.mark.parametrize(
+    ("simulate", "message"),
+    [
+        (lambda key, t: random.poisson(key, t) * random.normal(key), "one key"),
+        (lambda key, t: jax.vmap(partial(random.poisson, key))(t * PRIZES).prod(), "one key"),
+        (lambda key, t: lax.map(lambda x: random.poisson(key, x), t * PRIZES).prod(), "one key"),
+        (resampled("residual"), "no reparameterised"),
+        (lambda key, t: compose.maximum(key, stats.poisson(t), 3), "no reparameterised"),
+    ],
+)
+def test_what_would_be_wrong_raises(simulate, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jax.make_jaxpr(lambda t: montecarlo.gradient(KEY, simulate, t, 100))(0.2)
+
+
+def test_a_moving_edge_or_a_failed_draw_gives_nan():
+    slope = jax.jit(
+        lambda t: montecarlo.gradient(KEY, lambda key, t: random.poisson(key, t) ** 2, t, 99).value
+    )
+    assert np.isnan([slope(0.0), slope(-1.0)]).all()
+    assert np.isnan(
+        montecarlo.gradient(KEY, lambda k, t: stats.uniform(0.0, t).sample(k) > 1, 2.0, 99).value
+    )
+
+
+@pytest.mark.parametrize(
+    ("f", "law", "proposal", "at", "right"),
+    [
+        (jnp.square, stats.poisson, None, 3.0, 7),
+        (jnp.floor, lambda t: stats.expon(scale=t), None, 2.0, 0.97942),
+        (lambda x: x, stats.poisson, lambda t: stats.poisson(1.5 * t), 3.0, 1),
+        (lambda x: x > 4, stats.norm, lambda t: stats.norm(t + 4), 0.0, 1.3383e-4),
+        (lambda x: x, lambda t: stats.uniform(0.0, t), lambda _: stats.uniform(0, 5), 2.0, np.nan),
+        (lambda x: x, lambda t: methods.alias_table(shares(t)), None, 0.2, -1),
+    ],
+)
+def test_the_gradient_of_an_expectation(f, law, proposal, at, right):
+    def value(t):
+        return montecarlo.expectation(
+            KEY, f, law(t), 1 << 18, proposal=proposal and proposal(t)
+        ).value
+
+    assert_allclose(jax.grad(value)(at), right, 0.03)
+
+
+def test_a_smooth_expectation_keeps_its_pathwise_gradient():
+    def value(t, **options):
+        return montecarlo.expectation(KEY, jnp.sin, stats.norm(t), 1000, **options).value
+
+    assert_allclose(jax.grad(value)(0.3), jax.grad(partial(value, estimator="pathwise"))(0.3), 1e-6)
+
+
+def test_a_draw_outside_an_estimate_has_no_mark_and_a_cached_one_gets_it():
+    draw = jax.jit(lambda key, t: random.poisson(key, t))
+    for _ in range(2):
+        assert "mark" not in str(jax.make_jaxpr(draw)(KEY, jnp.float32(3)))
+        assert_slope(draw, jnp.float32(3), 1)
+
+
+def test_memory_does_not_grow_with_n():
+    def needed(n):
+        return temporary_bytes(lambda t: montecarlo.gradient(KEY, branch, t, n).value, 0.4)
+
+    assert needed(1 << 30) < 1.2 * needed(1 << 24)
