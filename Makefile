@@ -12,7 +12,7 @@ EIGHT_DEVICES := JAX_PLATFORMS=cpu JAX_NUM_CPU_DEVICES=8
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/tour.py
 
-test-slow: ONLY := -m slow
+test-slow: ONLY := -m slow $(if $(SHARE),--share $(SHARE))
 test test-slow: $(VENV)/with-test
 	$(PYTEST) $(ONLY) --ignore tests/devices
 	$(EIGHT_DEVICES) $(PYTEST) $(ONLY) tests/devices

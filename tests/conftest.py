@@ -1,5 +1,6 @@
 import gc
 import os
+import zlib
 from pathlib import Path
 
 import jax
@@ -8,6 +9,17 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The workers keep the cores busy already. Cutting a program up to compile it would only add work.
 os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.getenv("XLA_FLAGS", "")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--share", metavar="I/N", help="run only the I-th of N shares of the tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A test's share follows from its name, so all come round as I counts up."""
+    if share := config.getoption("--share"):
+        index, count = map(int, share.split("/"))
+        items[:] = [x for x in items if zlib.crc32(x.nodeid.encode()) % count == index % count]
 
 
 def pytest_collection_finish():

@@ -168,7 +168,16 @@ def accurate_log1p():
         return abs(jnp.log1p(x) / np.log1p(x) - 1).max() > 8 * np.finfo(float).eps
 
 
+def exp_or_nan():
+    def density(mean):
+        return stats.transform(stats.norm(mean), jnp.square).pdf(1.0)
+
+    with replaced(workarounds.exp_or_nan, lambda x: jnp.exp(x)):
+        return not jnp.isnan(jax.jit(density)(0.0))
+
+
 PROBES = [
+    exp_or_nan,
     opaque,
     rounded,
     materialize,

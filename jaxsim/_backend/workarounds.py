@@ -241,3 +241,11 @@ def accurate_log1p(x: Array) -> Array:
     if x.dtype != np.float64:
         return jnp.log1p(x)
     return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))
+
+
+def exp_or_nan(x: Array) -> Array:
+    """Return exp(x). XLA's CPU backend may give a number for a NaN that it knows as it compiles.
+
+    Seen on JAX 0.10.2.
+    """
+    return jnp.where(jnp.isnan(x), x, jnp.exp(x))

@@ -16,6 +16,7 @@ from .._algorithms.inversion import uniform_and_rest
 from .._arguments.dtypes import as_dtype, is_kind
 from .._arguments.failures import cast_or_fail
 from .._backend.modes import standard_promotion
+from .._backend.workarounds import exp_or_nan
 from .._engine import marks
 from .._math.special import log_difference
 from .._types import Array, Numbers, Shape, Sharding
@@ -81,7 +82,7 @@ class Law(Node):
     # The members below have defaults. A law overrides one where it knows better.
 
     def _density(self, x: Numbers) -> Array:
-        return jnp.exp(self._log_density(x))
+        return exp_or_nan(self._log_density(x))
 
     def _draw_and_log_density(
         self, key: Array, shape: Shape, sharding: Sharding = None
@@ -137,7 +138,7 @@ class ScalarLaw(Law):
 
     def _tails(self, x: Numbers) -> tuple[Array, Array]:
         below, above = self._log_tails(x)
-        return jnp.exp(below), jnp.exp(above)
+        return exp_or_nan(below), exp_or_nan(above)
 
     def _log_mass(self, ends: Array, tails: tuple[Array, Array]) -> Array:
         """Return log P(ends[0] < X <= ends[1]), given `_log_tails(ends)`."""

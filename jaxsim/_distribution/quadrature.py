@@ -34,6 +34,8 @@ _MORE_PANELS, _EVEN_CUTS = 4, 257
 _SPAN = 3
 #: A result is NaN if the rule finds a total mass further than this from 1.
 _MOST_LOST_MASS = 2e-3
+#: On less mass than this, an infinite value of a user's function is taken for rounding.
+_ROUNDED_MASS = 1e-6
 #: This many laws of a batch are integrated at a time.
 _CHUNK = 256
 
@@ -129,7 +131,8 @@ def _counts(cuts: Array) -> tuple[Array, Array]:
     middle, lengths = (edges[1:] + edges[:-1] + 1) / 2, edges[1:] - edges[:-1]
     x = jnp.concatenate([cuts[1:] - jnp.floor(middle), cuts[1:] - jnp.ceil(middle)])
     x, weights = (y.reshape(-1, *cuts.shape[1:]) for y in (x, jnp.concatenate([lengths / 2] * 2)))
-    is_new = jnp.concatenate([jnp.ones_like(cuts[:1], bool), cuts[1:] > cuts[:-1]])
+    rounding = jnp.minimum(8 * np.finfo(cuts.dtype).eps * abs(cuts[1:]), 0.5)
+    is_new = jnp.concatenate([jnp.ones_like(cuts[:1], bool), cuts[1:] - cuts[:-1] > rounding])
     return jnp.concatenate([cuts, x]), jnp.concatenate([is_new.astype(x.dtype), weights])
 
 
@@ -202,7 +205,9 @@ def _divergence(p: "ScalarLaw", q: "ScalarLaw") -> Array:
     (first, last), (low, high) = p._bounds(), q._bounds()
     # A node may round onto an end of the support, where q's density may be 0 and do no harm.
     is_inner = p.is_discrete | ((rule.nodes > low) & (rule.nodes < high))
-    is_outside = ((masses > 0) & (other == -np.inf) & is_inner).any(axis=0)
+    # Far out, a user's density may have rounded to 0.
+    least = _ROUNDED_MASS if parts.has_closures(q) else 0
+    is_outside = jnp.where((other == -np.inf) & is_inner, masses, 0).sum(axis=0) > least
     is_outside |= (first < low) | (last > high)
     terms = masses * jnp.where(jnp.isinf(other), 0, own - jnp.where(jnp.isinf(other), 0, other))
     total = terms.sum(axis=0)
@@ -237,7 +242,9 @@ def average(function: Callable[[Any, Array], Numbers], law: "ScalarLaw", holder:
     def averaged(law: "ScalarLaw", holder: Any) -> Array:
         rule = _rule(law, shape=holder._batch_shape)
         masses, _ = _masses(law, rule)
-        return (masses * function(holder, jnp.where(masses > 0, rule.nodes, rule.median))).sum(0)
+        values = function(holder, jnp.where(masses > 0, rule.nodes, rule.median))
+        is_rounded = jnp.isinf(values) & (masses < _ROUNDED_MASS)
+        return (masses * jnp.where(is_rounded, 0, values)).sum(axis=0)
 
     return _in_chunks(averaged, law, holder)
 

@@ -287,5 +287,5 @@ class Surrogate:
             return f, f, one
         f, totals = self._scored(arrays, key, tuning.coefficients, with_edges=False)
         rise, linear = jnp.expm1(totals.log_mass), totals.linear
-        rest = jnp.where(jnp.isfinite(f), f - tuning.baseline - linear, 0)
+        rest = jnp.where(jnp.isinf(f), 0, f - tuning.baseline - linear)
         return f + rise * rest - (linear - lax.stop_gradient(linear)), f, 1 + rise

@@ -74,7 +74,7 @@ MODELS = {
     "two distinct": (
         lambda key, t: random.choice(key, 3, 2, False, shares(t))[1] == 0,
         0.2,
-        1.4286,
+        1.0204,
     ),
     "tokens": (
         lambda key, t: random.categorical(key, PRIZES, temperature=t, top_k=2),

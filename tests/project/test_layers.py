@@ -19,6 +19,7 @@ LAYERS = [
     ["_engine"],
     ["_algorithms"],
     ["_distribution"],
+    ["_special"],
     ["methods", "qmc"],
     ["random"],
     ["stats"],

@@ -11,7 +11,7 @@ from jax import lax
 
 from ..._algorithms import scores
 from ..._algorithms.one_off import index_or_failure
-from ..._algorithms.weights import MOST_WEIGHTS
+from ..._algorithms.weights import MOST_UNROLLED, MOST_WEIGHTS
 from ..._arguments.arrays import as_array, shape_of
 from ..._arguments.checks import checked
 from ..._arguments.domains import Conversion, Domain, Relation
@@ -76,8 +76,8 @@ def _without_replacement(stream: Stream, gaps: Array, logits: Array, draws: Shap
 
 
 @functools.cache
-def _sampler_for(replace: bool, *names: str) -> KernelSampler:
-    """The law with the cuts of these names."""
+def _sampler_for(replace: bool, *names: str, is_searched: bool = False) -> KernelSampler:
+    """The law with the cuts of these names. A long row that many draws share is searched."""
 
     def kernel(
         stream: Stream, logits: Array, *cuts: Array, draws: Shape = (), ties: Ties = "all"
@@ -106,7 +106,7 @@ def _sampler_for(replace: bool, *names: str) -> KernelSampler:
         return scores.of_ranking(x.reshape(-1, *x.shape[len(draws) :]), logits)
 
     traits = Trait.DISCRETE | Trait.COUNTS | (Trait.SCALAR if replace else Trait.NONE)
-    traits |= Trait.LOOPS if names or not replace else Trait.NONE
+    traits |= Trait.LOOPS if names or is_searched or not replace else Trait.NONE
     domains = {name: CUTS[name] for name in names}
     return kernel_sampler(
         "categorical", traits=traits, relations=[_POSSIBLE], score=score, logits=_LOGITS, **domains
@@ -262,7 +262,8 @@ def categorical(
             "index. Pass a wider dtype, or fewer logits."
         )
     if replace:
-        return _sampler_for(True, *cuts)(
+        is_searched = logits.ndim == 1 and count > MOST_UNROLLED and shape is not None
+        return _sampler_for(True, *cuts, is_searched=is_searched)(
             key,
             logits,
             *cuts.values(),

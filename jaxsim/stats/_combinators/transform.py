@@ -158,7 +158,11 @@ class Transformed(Computed, ScalarLaw):
 
     def _quantile(self, below: Array, above: Array) -> Array:
         if self.is_discrete:
-            return super()._quantile(below, above)
+            found, course = super()._quantile(below, above), self._course()
+            is_inside = (found >= course.low) & (found <= course.high) & jnp.isfinite(found)
+            return jnp.where(
+                is_inside, self._forward(self._source(found, is_inside, course))[0], found
+            )
         course = self._course()
         level = (jnp.where(course.is_rising, *pair) for pair in ((below, above), (above, below)))
         return self._checked(self._forward(self._law._quantile(*level))[0], course.is_valid)

@@ -98,7 +98,7 @@ class Categorical(Computed, ScalarLaw):
         return fail_unless(valid, weights / weights.sum(axis=-1, keepdims=True))
 
     def _log_masses(self) -> Array:
-        return log_softmax(self._row) if self._is_log else log_of_mass(self._masses())
+        return log_softmax(self._row if self._is_log else log_of_mass(self._masses()))
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
         if self._is_log:
