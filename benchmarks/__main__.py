@@ -22,6 +22,7 @@ def parse(arguments):
             "small",
             "sweep",
             "loops",
+            "heads",
         ],
     )
     add("--jobs", nargs="+", default=["*"], help="names or patterns, such as 'poisson*'")

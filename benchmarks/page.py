@@ -10,7 +10,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from .report import figure, speedup
+from .report import figure, speedup, table
 
 ROOT = Path(__file__).parents[1]
 RUNS = {
@@ -35,11 +35,6 @@ HEADLINES = {
 }
 #: A peer counts as faster if jaxsim's ratio rounds to less than 1.
 LOSS = 0.95
-
-
-def table(head, rows):
-    lines = [head, ["---"] * len(head), *rows]
-    return "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
 
 
 def without_last_column(text):

@@ -24,6 +24,7 @@ PACKAGES = [
     "mkl",
     "numba",
     "blackjax",
+    "distrax",
     "tfp-nightly",
 ]
 SETTINGS = ["XLA_FLAGS", "GLIBC_TUNABLES"]
@@ -56,6 +57,11 @@ def machine():
 
 def figure(x):
     return f"{x:,.0f}" if x >= 100 else f"{x:.3g}" if x >= 10 else f"{x:.2g}"
+
+
+def table(head, rows):
+    lines = [head, ["---"] * len(head), *rows]
+    return "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
 
 
 def speedup(row, peer):

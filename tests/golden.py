@@ -15,7 +15,7 @@ from tests.catalogue import ENTRIES
 from tests.edges import test_numpyro
 from tests.joint import JOINT
 from tests.stats.catalogue import FAMILIES
-from tests.stats.laws import COMBINED
+from tests.stats.laws import COMBINED, HEADS
 
 STORED = Path(__file__).with_name("golden.json")
 #: Enough elements that some of them are retried. The last ones are stored, and a sum of all.
@@ -67,6 +67,10 @@ OTHERS = {
     "stats.order_statistic": lambda key: stats.order_statistic(stats.expon(), 2, 5).sample(
         key, COUNT
     ),
+    "mean": lambda key: montecarlo.mean(key, lambda key: random.poisson(key, 3.0), 100).value,
+    "gradient": lambda key: montecarlo.gradient(key, random.gamma, 2.0, 100).value,
+    "quantile": lambda key: montecarlo.quantile(key, stats.expon(), [0.1, 0.7], 500).value,
+    "shortfall": lambda key: montecarlo.shortfall(key, stats.expon(), 0.7, 500).value,
     "replicate": lambda key: montecarlo.replicate(key, random.uniform, KEPT, start=5),
 }
 
@@ -81,7 +85,7 @@ CASES |= {
 }
 CASES |= {
     f"law: {name}": lambda key, make=make: make().sample(key, (COUNT // 2, 2))
-    for name, make in COMBINED.items()
+    for name, make in (COMBINED | HEADS).items()
 }
 for name, given, _ in test_numpyro.CASES:
     keywords = ", ".join(given) if isinstance(given, dict) else ""

@@ -144,7 +144,7 @@ def search_unrolled(weights: Sequence[Array], position: Array) -> Array:
     count, known = len(weights), [jnp.zeros_like(position)] * len(_IS_MAXIMUM)
 
     def each() -> list[tuple[_Totals, Array]]:
-        places = np.arange(count, 0, -1, np.uint64)
+        places = np.arange(count, 0, -1, dtype=np.uint64)
         return [_terms(*pair, _Totals(*known), count) for pair in zip(weights, places, strict=True)]
 
     for k, is_maximum in enumerate(_IS_MAXIMUM):

@@ -340,7 +340,8 @@ def jumping_results(equation: JaxprEqn) -> list[bool]:
     """Return, for each result, whether it is a step function of the float operands."""
     name = equation.primitive.name
     if name in ("convert_element_type", "sort", "top_k", "approx_top_k"):
-        return [not jax.dtypes.issubdtype(x.aval.dtype, np.inexact) for x in equation.outvars]
+        avals: list[Any] = [x.aval for x in equation.outvars]
+        return [not jax.dtypes.issubdtype(x.dtype, np.inexact) for x in avals]
     return [name in _JUMPS] * len(equation.outvars)
 
 

@@ -122,7 +122,7 @@ class Adapter(ScalarLaw):
             log = self._log_tails(x)[side].astype(like.dtype)
             return (jnp.where(log < best[1], x, best[0]), jnp.fmin(log, best[1])), None
 
-        sizes = np.logspace(0, np.finfo(like.dtype).maxexp - 1, 22, base=2, dtype=like.dtype)
+        sizes: Any = np.logspace(0, np.finfo(like.dtype).maxexp - 1, 22, base=2, dtype=like.dtype)
         start = varying_like((like, jnp.full_like(like, np.inf)), self)
         return lax.scan(probe, start, sizes if side else -sizes)[0]
 

@@ -1,5 +1,6 @@
 """The base class of every distribution, and the defaults that it gives a user's subclass."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -268,4 +269,6 @@ def _by_inversion(law: ScalarLaw, key: Array, shape: Shape, sharding: Sharding) 
 
 
 def _by_search(law: Adapter, below: Array, above: Array) -> Array:
-    return calls.checked_quantile(law, below, above, lambda *level: law.searched(*level, True))
+    return calls.checked_quantile(
+        law, below, above, functools.partial(law.searched, is_strict=True)
+    )

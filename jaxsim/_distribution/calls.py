@@ -57,7 +57,7 @@ def concrete(tree: PyTree) -> PyTree | None:
     values = [*map(internals.concrete_value, leaves)]
     if any(x is None or is_traced(x) for x in values) or _hides_tracers(tree):
         return None
-    return structure.unflatten(values)
+    return jax.tree.unflatten(structure, values)
 
 
 def _hides_tracers(tree: PyTree) -> bool:

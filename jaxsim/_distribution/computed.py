@@ -14,7 +14,7 @@ class Computed(Law, Distribution):
     """A distribution that is its own law. A subclass writes the protocol, and no public method."""
 
     @property
-    def parameters(self) -> dict[str, Any]:  # type: ignore[override]
+    def parameters(self) -> dict[str, Any]:
         return self._named()
 
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:

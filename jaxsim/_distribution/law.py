@@ -6,7 +6,7 @@ others, which a test holds. They start with an underscore because they are not p
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,7 +110,7 @@ class Law(Node):
             return ends, jnp.isfinite(ends)
         return ends, jnp.isfinite(ends) & (lax.stop_gradient(self._log_density(ends)) > -np.inf)
 
-    def _prepared(self) -> "Law":
+    def _prepared(self) -> Self:
         """Return an equal law that is quicker to compile, from what concrete parameters show."""
         return self
 

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -53,12 +53,12 @@ def _field_names(cls: Any, is_static: bool) -> tuple[str, ...]:
 
 def split(law: Node) -> tuple[list[Any], Any]:
     """Return the parts, and the structure from which `joined` makes the law again."""
-    fields = [getattr(law, name) for name in _field_names(type(law), False)]
+    fields = [getattr(law, name) for name in _field_names(cast(type, type(law)), False)]
     return jax.tree.flatten(fields, is_leaf=lambda x: isinstance(x, Node))
 
 
 def joined(law: _Node, structure: Any, parts: Sequence[Any]) -> _Node:
-    names = _field_names(type(law), False)
+    names = _field_names(cast(type, type(law)), False)
     return dataclasses.replace(law, **dict(zip(names, structure.unflatten(parts), strict=True)))  # type: ignore[type-var]
 
 

@@ -75,7 +75,7 @@ def _end(median: Array, cuts: Array, odds: Array, is_good: Array) -> _End:
     place = lax.broadcasted_iota(np.int32, cuts.shape, 0)
     count = jnp.where(is_good, len(cuts), place).min(axis=0)
 
-    def last(is_allowed: Array) -> list[Array]:
+    def last(is_allowed: Array | np.bool_) -> list[Array]:
         index = jnp.where(is_allowed & (place < count), place, 0).max(axis=0)
         return [jnp.where(place == index, x, 0).sum(axis=0) for x in (cuts, odds)]
 
@@ -114,13 +114,13 @@ def _cuts(law: "ScalarLaw", others: Any, shape: Shape) -> tuple[Array, Array, tu
 
 def _gauss(cuts: Array) -> tuple[Array, Array]:
     """A panel that spans a large ratio is integrated in log |x|, where a power is smooth."""
-    roots, weights = np.polynomial.legendre.leggauss(_NODES)
-    s, weights = (_column(x, cuts.shape) for x in ((roots + 1) / 2, weights / 2))
+    roots, sizes = np.polynomial.legendre.leggauss(_NODES)
+    s, shares = (_column(x, cuts.shape) for x in ((roots + 1) / 2, sizes / 2))
     a, b = cuts[:-1], cuts[1:]
     ratio = jnp.log(b / a)
     is_wide = (abs(ratio) > 0.5) & (abs(ratio) < 30)
     x = jnp.where(is_wide, a * jnp.exp(s * ratio), a + s * (b - a))
-    weights *= jnp.where(is_wide, x * ratio, b - a)
+    weights = shares * jnp.where(is_wide, x * ratio, b - a)
     return x.reshape(-1, *cuts.shape[1:]), weights.reshape(-1, *cuts.shape[1:])
 
 

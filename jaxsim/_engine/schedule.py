@@ -37,7 +37,8 @@ def _on_device(job: Job, origin: Origin, shape: Shape, operands: Operands) -> Py
     if layout is Layout.VMAP:
         return _under_vmap(job, origin, shape, operands)
     if plan.stores_keys(job, target()):
-        operands = operands._replace(key=tuple(map(stored_keys, operands.key)))
+        first, second = map(stored_keys, operands.key)
+        operands = operands._replace(key=(first, second))
     if plan.needs_threads(job, target(), shape):
         operands = operands._replace(key=keep_threads(operands.key))
     block = Block.of(job, origin, shape, operands)

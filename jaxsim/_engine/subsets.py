@@ -98,7 +98,7 @@ def at_elements(closed: Any, arguments: Sequence[Array], shape: Shape, numbers: 
                 found = [rows(operands[0])]
             elif step.form in (Form.ELEMENTWISE, Form.SELECT):
                 found = step.bind(*map(rows, operands))
-        return [*map(_Part, found or [None] * len(results))]
+        return [_Part(x) for x in found] if found else [_Part(None) for _ in results]
 
     found = [*map(rows, walk(closed, arguments, lambda x: x, apply))]
     if any(x is None for x in found):

@@ -173,7 +173,7 @@ def lognormal(key: Array, sigma: Numbers = 1.0, **options: Any) -> Array:
 def double_sided_maxwell(key: Array, loc: Array, scale: Array, **options: Any) -> Array:
     """The sign of the scale does not matter."""
     finite = [jnp.where(jnp.isinf(x), y, x) for x, y in ((loc, 0), (_size(scale), 1))]
-    x = random.double_sided_maxwell(key, *finite, **options)
+    x = random.double_sided_maxwell(key, finite[0], finite[1], **options)
     x = jnp.where(jnp.isinf(scale), jnp.where(x < finite[0], -np.inf, np.inf), x)
     return _unless_infinite(loc, x).astype(jnp.result_type(x, loc, scale))
 

@@ -169,7 +169,7 @@ def _sampler_for(leaves: int) -> KernelSampler:
     def kernel(stream: Stream, *leaves: Array, inverse: Callable[..., Array], tree: Any) -> Array:
         return inverse(both_sides(stream), *jax.tree.unflatten(tree, leaves))
 
-    domains = {f"x{i}": ANY for i in range(leaves)}
+    domains: dict[str, Any] = {f"x{i}": ANY for i in range(leaves)}
     return kernel_sampler("truncated", traits=Trait.LOOPS, relations=(), **domains)(kernel)
 
 

@@ -74,9 +74,8 @@ class FiniteTable(Computed, ScalarLaw, Stored):
                 cast=False,
             )
             return noting_counts(x, values)
-        index = dataclasses.replace(self, _weights=None, _values=None).sample(
-            key, shape, out_sharding=out_sharding
-        )  # type: ignore[type-var]
+        plain = dataclasses.replace(self, _weights=None, _values=None)  # type: ignore[type-var]
+        index = plain.sample(key, shape, out_sharding=out_sharding)
         with standard_promotion():
             index = marks.marked(index, key, scores.of_weights(index, self._weights))  # type: ignore[arg-type]
             x = index if values is None else label(jnp.maximum(index, 0), index >= 0, values)
@@ -179,7 +178,8 @@ class FiniteTable(Computed, ScalarLaw, Stored):
 
     def _plain_log_between(self, first: Array, last: Array) -> Array:
         """Return the log of the share of the weights between two places in the sorted order."""
-        shares = self._weights / self._weights.sum()  # type: ignore[union-attr]
+        assert self._weights is not None
+        shares = self._weights / self._weights.sum()
         shares = shares if self._values is None else shares[jnp.argsort(self._values)]
         running = jnp.pad(jnp.cumsum(shares), (1, 0))
         return log_of_mass(
@@ -189,7 +189,7 @@ class FiniteTable(Computed, ScalarLaw, Stored):
     def _log_density(self, x: Any) -> Array:
         if self._event_shape:
             axes = tuple(range(-len(self._event_shape), 0))
-            is_equal = (jnp.expand_dims(x, axes[0] - 1) == self._values).all(axis=axes)
+            is_equal = jnp.all(jnp.expand_dims(x, axes[0] - 1) == self._values, axis=axes)
             return log_of_mass(jnp.where(is_equal, self.probabilities, 0).sum(axis=-1))
         return self._log_between(x, x, "left")
 

@@ -3,7 +3,7 @@
 import dataclasses
 import statistics
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -114,5 +114,5 @@ def as_proportion(estimate: Estimate) -> Estimate:
 
 def with_doubt(estimate: Estimate, is_doubtful: Array, doubt: int) -> Estimate:
     return dataclasses.replace(
-        estimate, _doubt=jnp.where(is_doubtful, np.int8(doubt), estimate._doubt)
-    )  # type: ignore[arg-type]
+        estimate, _doubt=jnp.where(is_doubtful, np.int8(doubt), cast(Array, estimate._doubt))
+    )

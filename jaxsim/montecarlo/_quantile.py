@@ -102,7 +102,9 @@ def _quantiles(key: Array, source: Source, below: Array, above: Array, n: int) -
 
 def _constant_quantiles(key: Array, source: Source, level: Any, n: int, hold: Any) -> Estimate:
     """All that the draws depend on, closures too, passes through `hold`."""
-    closed, like = jax.make_jaxpr(lambda: _quantiles(key, source, *level, n), return_shape=True)()
+    below, above = level
+    trace = jax.make_jaxpr(lambda: _quantiles(key, source, below, above, n), return_shape=True)
+    closed, like = trace()
     opened, arrays = internals.with_tracers_as_arguments(closed)
     results = jax.core.eval_jaxpr(opened.jaxpr, opened.consts, *hold(arrays))
     return jax.tree.unflatten(jax.tree.structure(like), results)

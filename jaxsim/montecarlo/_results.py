@@ -40,4 +40,4 @@ def as_tree(estimate: Estimate, like: PyTree, axis: int = 0) -> PyTree:
         shaped = jax.tree.map(lambda x: x.reshape(shape), dataclasses.replace(own, ess=None))  # type: ignore[arg-type]
         return dataclasses.replace(shaped, ess=own.ess)
 
-    return tree.unflatten(map(part, starts, leaves))
+    return jax.tree.unflatten(tree, map(part, starts, leaves))

@@ -205,7 +205,7 @@ class Surrogate:
 
             return jax.tree.map(jnp.add, total, jax.jacrev(mean)(nudges)), None
 
-        firsts = np.arange(0, count - length + 1, length, dtype=np.uint32)
+        firsts: Any = np.arange(0, count - length + 1, length, dtype=np.uint32)
         zeros = jax.tree.map(lambda x: jnp.zeros((like.size, *x.shape), x.dtype), nudges)
         try:
             totals, _ = lax.scan(block, varying_like(zeros, arrays, key), firsts)

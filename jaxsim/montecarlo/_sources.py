@@ -43,8 +43,8 @@ class Source:
         if proposal is None:
             read = functools.partial(as_distribution, f"With {needs_laws}, the sampler")
             laws = (read(x) if needs_laws else x for x in given)
-            parts = (x if isinstance(x, Distribution) else as_function("sampler", x) for x in laws)
-            return Source(tuple(parts), None, tree)
+            own = (x if isinstance(x, Distribution) else as_function("sampler", x) for x in laws)
+            return Source(tuple(own), None, tree)
         proposals, own_tree = _flattened(proposal)
         if own_tree != tree:
             raise ValueError(f"proposal must have the sampler's tree {tree}, got {own_tree}.")
@@ -167,9 +167,8 @@ def _log_ratio(target: Distribution, proposal: Distribution, x: Array) -> Array:
         step = jnp.maximum(info.eps * abs(fixed), 4 * info.tiny)
         inside = jnp.where(is_end, fixed + jnp.where(x <= low, step, -step), x)
         logs = plain(inside)
-        tails = [
-            jnp.where(x <= low, *y._log_tails(lax.stop_gradient(inside))) for y in (law, other)
-        ]
+        pairs = (y._log_tails(lax.stop_gradient(inside)) for y in (law, other))
+        tails = [jnp.where(x <= low, below, above) for below, above in pairs]
         is_pole = is_end & ~jnp.isfinite(lax.stop_gradient(plain(fixed))) & jnp.isfinite(logs)
         return jnp.where(is_pole, logs + lax.stop_gradient(tails[0] - tails[1] - logs), logs).sum()
 

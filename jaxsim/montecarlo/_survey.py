@@ -234,7 +234,7 @@ class Survey:
     def _loop(self, context: _Context, step: Step, operands: list[Facts]) -> Sequence[Facts]:
         is_scan, place = step.form is Form.SCAN, step.place
         first, second, third = loop_parts(step, operands)
-        start, length = (second, step.equation.params["length"]) if is_scan else (third, None)
+        start, length = (second, step.equation.params["length"]) if is_scan else (third, -1)
         inner = context._replace(
             loops=context.loops if length == 1 else context.loops | {place},
             is_in_while=context.is_in_while or not is_scan,

@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +108,7 @@ def _sampler_for(replace: bool, *names: str, is_searched: bool = False) -> Kerne
 
     traits = Trait.DISCRETE | Trait.COUNTS | (Trait.SCALAR if replace else Trait.NONE)
     traits |= Trait.LOOPS if names or is_searched or not replace else Trait.NONE
-    domains = {name: CUTS[name] for name in names}
+    domains: dict[str, Any] = {name: CUTS[name] for name in names}
     return kernel_sampler(
         "categorical", traits=traits, relations=[_POSSIBLE], score=score, logits=_LOGITS, **domains
     )(kernel)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from ..._distribution.adapter import as_law
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Computed
 from ..._distribution.convert import as_scalar_law
+from ..._distribution.law import ScalarLaw
 from ..._distribution.parts import STATIC, registered
 from ..._types import Array, ArrayLike, Numbers, Shape, Sharding
 from .._core import vectors
@@ -66,7 +67,7 @@ class Copula(Computed):
     def __reduce__(self) -> tuple[Any, ...]:
         return copula, tuple(self._named().values())
 
-    def _prepared(self) -> "Copula":
+    def _prepared(self) -> Self:
         return dataclasses.replace(self, _groups=tuple(x._prepared() for x in self._groups))
 
     def _each(self, function: Callable[..., Any], *vectors: Array) -> Any:
@@ -85,9 +86,11 @@ class Copula(Computed):
         level = (
             jnp.maximum(jnp.exp(x), np.finfo(z.dtype).tiny) for x in self._standard()._log_tails(z)
         )
-        x = self._each(
-            lambda law, *level: quantiles.in_chunks(law, *level, sharding).astype(z.dtype), *level
-        )
+
+        def quantile(law: ScalarLaw, below: Array, above: Array) -> Array:
+            return quantiles.in_chunks(law, below, above, sharding).astype(z.dtype)
+
+        x = self._each(quantile, *level)
         return fail_unless(~jnp.isnan(z), x)
 
     def _latent(self, x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,7 +61,7 @@ class Independent(Computed):
     def __reduce__(self) -> tuple[Any, ...]:
         return independent, tuple(self._named().values())
 
-    def _prepared(self) -> "Independent":
+    def _prepared(self) -> Self:
         return dataclasses.replace(self, _law=self._law._prepared())
 
     def _summed(self, x: Array) -> Array:

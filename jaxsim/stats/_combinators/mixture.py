@@ -7,7 +7,7 @@ last batch axis runs over them. So what is compiled follows the number of groups
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +97,7 @@ class Mixture(Computed, ScalarLaw):
     def __reduce__(self) -> tuple[Any, ...]:
         return mixture, tuple(self._named().values())
 
-    def _prepared(self) -> "Mixture":
+    def _prepared(self) -> Self:
         return dataclasses.replace(self, _groups=tuple(x._prepared() for x in self._groups))
 
     def _origins(self) -> list[float]:

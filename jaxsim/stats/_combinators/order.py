@@ -7,7 +7,7 @@ of B at the parent's CDF, which is handed over as a logarithm so that neither en
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +94,7 @@ class OrderStatistic(Computed, ScalarLaw):
     def __reduce__(self) -> tuple[Any, ...]:
         return order_statistic, tuple(self._named().values())
 
-    def _prepared(self) -> "OrderStatistic":
+    def _prepared(self) -> Self:
         return dataclasses.replace(self, _law=self._law._prepared())
 
     def _origins(self) -> list[float]:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,7 @@ class Transformed(Computed, ScalarLaw):
     def _dtype(self) -> np.dtype:
         return as_dtype(None) if self.is_discrete else self._law._dtype
 
-    def _prepared(self) -> "Transformed":
+    def _prepared(self) -> Self:
         return dataclasses.replace(self, _law=self._law._prepared())
 
     def _checked(self, x: Array, is_valid: Numbers) -> Array:
@@ -150,8 +150,8 @@ class Transformed(Computed, ScalarLaw):
             x = jnp.where(course.is_rising, x, before)
         tails, is_past = self._law._log_tails(x), y >= course.high
         below, above = (
-            jnp.where(is_inside, jnp.where(course.is_rising, *pair), jnp.where(is_sure, 0, -np.inf))
-            for pair, is_sure in ((tails, is_past), (tails[::-1], ~is_past))
+            jnp.where(is_inside, jnp.where(course.is_rising, a, b), jnp.where(is_sure, 0, -np.inf))
+            for (a, b), is_sure in ((tails, is_past), (tails[::-1], ~is_past))
         )
         is_valid = course.is_valid & (y == y) & (tails[0] == tails[0])
         return fail_unless(is_valid, below), fail_unless(is_valid, above)
@@ -334,7 +334,7 @@ class ByFunctions(Transformed):
             ends.append(
                 jnp.where(is_still, limit, self._function(jnp.where(is_still, x[len(x) // 2], end)))
             )
-        low, high = (jnp.where(is_rising, *pair) for pair in (ends, ends[::-1]))
+        low, high = (jnp.where(is_rising, a, b) for a, b in (ends, ends[::-1]))
         return _Course([], is_rising, valid, low, high)
 
     def _is_same_function(self, other: Transformed) -> bool:

@@ -11,7 +11,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +116,7 @@ class Truncated(Computed, ScalarLaw):
     def __reduce__(self) -> tuple[Any, ...]:
         return truncate, tuple(self._named().values())
 
-    def _prepared(self) -> "Truncated":
+    def _prepared(self) -> Self:
         law = dataclasses.replace(self, _law=self._law._prepared())
         if self._plain_ends or (known := calls.concrete(law)) is None:
             return law

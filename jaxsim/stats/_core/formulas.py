@@ -77,7 +77,8 @@ class Formulas:
 class Counts(Formulas):
     """A family of whole numbers. Its points are `Count`s, and it has a `loc` but no `scale`."""
 
-    is_discrete, has_loops, bounds = True, True, (0, np.inf)
+    is_discrete, has_loops = True, True
+    bounds: ClassVar[tuple[float, float]] = (0, np.inf)
     #: The parameter in which the CDF has the derivative sign * slope(k, *parameters), and the sign.
     slope_in: ClassVar[tuple[str, int] | None] = None
     #: It gives a `Density`, as `density` does.

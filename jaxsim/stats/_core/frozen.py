@@ -271,7 +271,7 @@ def _placed(formulas: Formulas, x: Array, loc: Array | None, scale: Array | None
     valid: Numbers = loc is None or FINITE.holds(FINITE.read(name, "loc", loc, as_dtype(None)))
     if formulas.is_discrete:
         valid &= (x != -1) | (formulas.bounds[0] < 0)
-        return flagged(fail_unless(valid, x + loc), ~valid)
+        return flagged(fail_unless(valid, x if loc is None else x + loc), ~valid)
     if scale is not None:
         valid &= POSITIVE.holds(POSITIVE.read(name, "scale", scale, x.dtype))
         x = scale * x

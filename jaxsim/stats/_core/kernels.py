@@ -133,7 +133,7 @@ def _tails_jvp(form: Form, primals: Any, tangents: Any) -> Any:
     """The *main* variable is the one whose slope is known: x, or a parameter of a count."""
     formulas, values = form.formulas, _tails(form, *primals)
     leaves, tree = jax.tree.flatten(primals)
-    changes, (point, own) = jax.tree.leaves(tangents), tree.unflatten(range(len(leaves)))
+    changes, (point, own) = jax.tree.leaves(tangents), jax.tree.unflatten(tree, range(len(leaves)))
     main, factor, function = point.x, 1, formulas.density
     if slope_in := getattr(formulas, "slope_in", None):
         i = [*formulas.parameters].index(slope_in[0])
@@ -141,7 +141,7 @@ def _tails_jvp(form: Form, primals: Any, tangents: Any) -> Any:
         factor = slope_in[1] * form.kinds[i].rate(form.arguments(primals[1])[i])
 
     def plain(*leaves: Array) -> tuple[Array, Array]:
-        return _plain_tails(form, *tree.unflatten(leaves))
+        return _plain_tails(form, *jax.tree.unflatten(tree, leaves))
 
     others = [j for j in moving(changes) if j != main]
     totals = jvp_in(others, plain, leaves, changes)[1] if others else [*map(jnp.zeros_like, values)]
@@ -161,7 +161,7 @@ def _tails_jvp(form: Form, primals: Any, tangents: Any) -> Any:
 
 def _broadcast(tree: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(jnp.broadcast_arrays(*leaves) if leaves else [])
+    return jax.tree.unflatten(structure, jnp.broadcast_arrays(*leaves) if leaves else [])
 
 
 def tails(form: Form, pair: Sequence[Array], values: Values) -> tuple[Array, Array]:
@@ -185,10 +185,10 @@ _quantile = jax.custom_jvp(_plain_quantile, nondiff_argnums=(0,))
 @standard_promotion()
 def _quantile_jvp(form: Form, primals: Any, tangents: Any) -> tuple[Point, Point]:
     (level, own), (leaves, tree) = primals, jax.tree.flatten(primals)
-    changes, mass = jax.tree.leaves(tangents), tree.unflatten(range(len(leaves)))[0].mass
+    changes, mass = jax.tree.leaves(tangents), jax.tree.unflatten(tree, range(len(leaves)))[0].mass
     others = [j for j in moving(changes) if j != mass]
     point, change = jvp_in(
-        others, lambda *x: _plain_quantile(form, *tree.unflatten(x)), leaves, changes
+        others, lambda *x: _plain_quantile(form, *jax.tree.unflatten(tree, x)), leaves, changes
     )
     if mass not in moving(changes):
         return point, change

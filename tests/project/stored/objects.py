@@ -1,6 +1,6 @@
 """One of each kind of object that users pickle, and what each is asked once it is loaded.
 
-`format1.pickle` to `format3.pickle` hold these objects and their answers as releases 0.1.0 to 0.3.0
+`format1.pickle` to `format4.pickle` hold these objects and their answers as releases 0.1.0 to 0.4.0
 wrote them, each with the kinds of object that it had. None is ever written again. A later format
 gets a file of its own, from `python -m tests.project.stored.objects`.
 """
@@ -18,7 +18,7 @@ from scipy import sparse, stats
 import jaxsim
 from jaxsim import diagnostics, markov, methods, montecarlo, numpyro, random
 from tests.stats.catalogue import FAMILIES
-from tests.stats.laws import COMBINED
+from tests.stats.laws import COMBINED, HEADS
 
 WEIGHTS = [2, 0, 3, 1, 0.5]
 MATRIX = np.array([[0.9, 0.1, 0], [0.2, 0.3, 0.5], [0.4, 0, 0.6]])
@@ -46,6 +46,8 @@ def build(key):
         "numpyro categorical": numpyro.Categorical(logits=jnp.zeros(3)),
         **{f"law {x}": getattr(jaxsim.stats, x)(*sets[0], loc=3) for x, sets in FAMILIES.items()},
         **{f"law {name}": make() for name, make in COMBINED.items()},
+        **{f"head {name}": make() for name, make in HEADS.items()},
+        "proportion": montecarlo.expectation(key, lambda x: x > 2, random.normal, 1000),
     }
 
 
@@ -56,6 +58,8 @@ def answers(name, x, key):
         found = x.interval(), x.ess, x.n
     elif name.startswith("law"):
         found = x.sample(key, (24, 2)), x.support()
+    elif name.startswith("head"):
+        found = x.sample_and_log_prob(key, (6, 2))
     elif name.startswith("frozen"):
         found = x.cdf(3.5), x.isf(0.2)
     elif isinstance(x, methods.QuantileTable):
