@@ -34,9 +34,12 @@ nav:
   - Guides:
       - speed.md
       - distributions.md
+      - models.md
       - methods.md
       - tokens.md
       - processes.md
+      - estimates.md
+      - gradients.md
       - reproducibility.md
       - switching.md
       - gallery.md

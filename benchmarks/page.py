@@ -6,10 +6,12 @@ import re
 import statistics
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from . import coverage, gradients
 from .report import figure, speedup, table
 
 ROOT = Path(__file__).parents[1]
@@ -23,6 +25,9 @@ RUNS = {
     ],
     "extras": ["--suite", "extras"],
     "setup": ["--suite", "setup"],
+    "heads": ["--suite", "heads"],
+    # The stride shares no factor with the grid's sides, so every sampler, loop and size comes up.
+    "loops": ["--suite", "loops", "--every", "17", "--peers", "jax.random"],
 }
 #: The jobs of the README, each under the name of its function.
 HEADLINES = {
@@ -92,11 +97,13 @@ def conclusion(rows):
         return figure(statistics.geometric_mean(over_jax(row, name) for row in rows))
 
     own, libraries = ([row for row in rows if is_library(row) == kind] for kind in (False, True))
+    worst = min(rows, key=lambda row: over_jax(row, "jaxsim"))
     return (
         f"In the geometric mean, {len(own)} whole programs run {mean('jaxsim', own)} times as fast "
         f"with the import as with `jax.random`, and {len(libraries)} programs inside other "
         f"libraries run {mean('jaxsim', libraries)} times as fast with `jaxsim.patch()`. With "
-        f"JAX's values kept, all {len(rows)} run {mean('jaxsim, same values', rows)} times as fast."
+        f"JAX's values kept, all {len(rows)} run {mean('jaxsim, same values', rows)} times as fast. "
+        f'The worst case is {times(over_jax(worst, "jaxsim"))}, for "{worst["job"]}".'
     )
 
 
@@ -122,10 +129,49 @@ def chart(rows, path):
     page.savefig(path, dpi=100)
 
 
+def sweep_chart(rows, path):
+    """A row for each sampler, and a dot for each of its cases, coloured by its size."""
+    speeds = defaultdict(list)
+    for row in rows:
+        speeds[row["job"].split()[0]].append((over_jax(row, "jaxsim"), row["size"]))
+    names = sorted(speeds, key=lambda name: min(speeds[name]))
+    ratios, places, sizes = zip(
+        *((x, i, size) for i, name in enumerate(names) for x, size in speeds[name]), strict=True
+    )
+    page = Figure((7.5, 7.5), layout="constrained")
+    ax = page.add_subplot(xscale="log", xlabel="speed over jax.random, in a loop")
+    dots = ax.scatter(ratios, places, 24, sizes, norm="log")
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set_yticks(range(len(names)), names, fontsize=8)
+    ax.xaxis.set_major_formatter("{x:g}x")
+    ax.grid(axis="y", linewidth=0.3)
+    page.colorbar(dots, label="draws in a step", shrink=0.5)
+    page.savefig(path, dpi=100)
+
+
+def heads(rows):
+    def cells(row):
+        seconds = [row["results"][name]["compile_seconds"] for name in ("Distrax", "jaxsim")]
+        ratios = speedup(row, "Distrax"), seconds[0] / seconds[1]
+        return [row["job"], duration(row), *map(times, ratios)]
+
+    return table(["head", "jaxsim", "running", "compiling"], map(cells, rows))
+
+
+def loops(rows):
+    ratios = [over_jax(row, "jaxsim") for row in rows]
+    return (
+        f"Over {len(rows)} cases, the geometric mean is {times(statistics.geometric_mean(ratios))}"
+        f". {sum(x < LOSS for x in ratios)} of them lose, and the worst is {times(min(ratios))}."
+    )
+
+
 def sections(records, gpu):
     rows, about = {name: record["rows"] for name, record in records.items()}, records["large"]
     for row in rows["float64"]:
         row["job"] += ", float64"
+    for row in rows["loops"]:
+        row["job"] += f", {row['size']:,}"
     everything = {row["job"]: row for run in rows.values() for row in run}
     machine = f"{about['threads']} cores ({about['processor']})"
     versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
@@ -150,6 +196,8 @@ def sections(records, gpu):
         "large": by_peer(rows["large"], ["jax.random", "jax Philox", "NumPy", "MKL"]),
         "float64": by_peer(rows["float64"]),
         "extras": by_peer(rows["extras"] + rows["setup"]),
+        "heads": heads(rows["heads"]),
+        "loops": loops(rows["loops"]),
         "losses": table(
             ["job", "the faster peer", "jaxsim's speed"],
             ([job, peer, times(ratio)] for ratio, job, peer in losses),
@@ -170,8 +218,14 @@ def main():
             subprocess.run([*command, *arguments], check=True)
         records[name] = json.loads(next(folder.glob("*.json")).read_text())
     chart(records["programs"]["rows"], ROOT / "docs/figures/programs.png")
+    sweep_chart(records["loops"]["rows"], ROOT / "docs/figures/loops.png")
     texts = sections(records, (options.out / "gpu.md").read_text())
-    for page in (ROOT / "README.md", ROOT / "docs/benchmarks.md"):
+    for name, report in {"gradients": gradients.report, "coverage": coverage.report}.items():
+        kept = options.out / f"{name}.md"
+        if not (options.reuse and kept.exists()):
+            kept.write_text(report())
+        texts[name] = kept.read_text().strip()
+    for page in (ROOT / "README.md", ROOT / "docs/benchmarks.md", ROOT / "docs/estimates.md"):
         mark = re.compile(r"(<!-- figures: (\w+) -->\n).*?(<!-- end -->)", re.S)
         page.write_text(mark.sub(lambda m: f"{m[1]}\n{texts[m[2]]}\n\n{m[3]}", page.read_text()))
 

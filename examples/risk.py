@@ -8,7 +8,7 @@ from common import options, save
 from jaxsim import compose, montecarlo, random, stats
 
 args = options(__doc__)
-years, levels = 20_000 if args.quick else 400_000, np.array([0.9, 0.95, 0.98, 0.99, 0.995])
+years, levels = 20_000 if args.quick else 200_000, np.array([0.9, 0.95, 0.98, 0.99, 0.995])
 #: Two lines of business have these uncertain rates of claims, and these sizes of a claim.
 rates = [stats.gamma(4.0, scale=3.0), stats.gamma(2.0, scale=1.5)]
 sizes = [stats.lognorm(0.6), stats.lognorm(1.0, scale=3.0)]
