@@ -102,8 +102,8 @@ def conclusion(rows):
         f"In the geometric mean, {len(own)} whole programs run {mean('jaxsim', own)} times as fast "
         f"with the import as with `jax.random`, and {len(libraries)} programs inside other "
         f"libraries run {mean('jaxsim', libraries)} times as fast with `jaxsim.patch()`. With "
-        f"JAX's values kept, all {len(rows)} run {mean('jaxsim, same values', rows)} times as fast. "
-        f'The worst case is {times(over_jax(worst, "jaxsim"))}, for "{worst["job"]}".'
+        f"JAX's values kept, all {len(rows)} run {mean('jaxsim, same values', rows)} times as fast."
+        f' The worst case is {times(over_jax(worst, "jaxsim"))}, for "{worst["job"]}".'
     )
 
 

@@ -29,6 +29,9 @@ _LEAST_TERMS = 200
 #: The variance is infinite from a shape of 0.5 on. A finite sample from a log-normal looks nearly
 #: as heavy, so the limit is higher, and the largest term must also hold this share of the squares.
 _HEAVY_SHAPE, _HEAVY_SHARE = 0.6, 0.1
+#: If most terms are 0, as for a rare loss, the others span a large ratio whatever their tail. So
+#: their excesses must look heavy too. An exponential tail has the shape 0.
+_HEAVY_EXCESSES = 0.3
 #: One term dominates, whatever the tail, if it holds this share of the squares.
 _DOMINANT_SHARE = 0.6
 
@@ -81,8 +84,19 @@ class Peaks(NamedTuple):
         share = 1 / jnp.exp(2 * (logs - top[..., :1])).sum(axis=-1)
         shape = (top[..., :-1] - top[..., -1:]).mean(axis=-1)
         is_heavy = (shape > _HEAVY_SHAPE) & (share > _HEAVY_SHARE)
+        is_heavy &= _shape_of_excesses(top) > _HEAVY_EXCESSES
         doubt = jnp.where(share > _DOMINANT_SHARE, Doubt.DOMINATED, is_heavy * Doubt.HEAVY)
         return doubt.astype(np.int8)
+
+
+def _shape_of_excesses(logs: Array) -> Array:
+    """Fit a generalised Pareto tail, by weighted moments, to the terms above the last of these."""
+    sizes = jnp.exp(logs - logs[..., :1])
+    excesses = sizes - sizes[..., -1:]
+    count = (excesses > 1e-3 * sizes).sum(axis=-1, keepdims=True).astype(logs.dtype)
+    share_above = (lax.broadcasted_iota(logs.dtype, logs.shape, logs.ndim - 1) + 0.35) / count
+    total, weighted = excesses.sum(axis=-1), (excesses * share_above).sum(axis=-1)
+    return 2 - total / (total - 2 * weighted)
 
 
 def with_warning(estimates: PyTree) -> PyTree:

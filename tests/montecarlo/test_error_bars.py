@@ -68,6 +68,15 @@ def test_a_proportion_has_an_interval_at_any_number_of_hits():
     assert_allclose(high[2] - low[2], 2 * 1.96 * found.stderr[2], 1e-3)
 
 
+def test_a_rare_loss_with_a_light_tail_is_no_false_alarm():
+    """About 50 terms are not 0, and they span a large ratio."""
+
+    def estimate(key):
+        return montecarlo.expectation(key, lambda x: jnp.maximum(x - 5.3, 0), stats.expon(), 10_000)
+
+    assert jax.vmap(estimate)(random.split(random.key(0), 100)).is_reliable.mean() > 0.9
+
+
 def test_trees_go_in_and_come_out():
     laws = {"size": stats.expon(scale=2.0), "count": stats.geom(0.5)}
     for method in ("plain", "sobol"):
