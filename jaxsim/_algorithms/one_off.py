@@ -169,9 +169,12 @@ def _settled(index: Array, rows: Array, to_weights: ToWeights, stream: Stream) -
         alone = jax.tree.map(lambda x: own(x) if np.ndim(x) else x, numbered).consume(shape=())
         # This zero ties the search to the loop. If there is only one element, XLA would otherwise
         # move the search out, and run it whether that element is open or not.
-        zero = lax.dynamic_index_in_dim(index, i, 0, False, allow_negative_indices=False) ^ _OPEN
+        rough = lax.dynamic_index_in_dim(index, i, 0, False, allow_negative_indices=False)
+        zero = rough ^ _OPEN
         point = from_words(draw_position(alone.consume(k0=alone.k0 | zero), count))
         found = search_by_passes(to_weights(own(rows, 1)), point)
+        # Under vmap the loop turns for the whole batch, and this member may have nothing open.
+        found = jnp.where(rough == _OPEN, found, rough)
         return lax.dynamic_update_index_in_dim(index, found, i, 0, allow_negative_indices=False)
 
     start = varying_like(index.ravel(), rows)

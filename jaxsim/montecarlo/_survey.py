@@ -75,6 +75,8 @@ class _Context(NamedTuple):
     is_in_while: bool = False
     #: The lengths of the scans around it.
     lengths: tuple[int, ...] = ()
+    #: The user's line that led to the loop around it. A body of JAX's own has no other.
+    loop_line: Source | None = None
 
 
 class Site(NamedTuple):
@@ -238,6 +240,7 @@ class Survey:
         inner = context._replace(
             loops=context.loops if length == 1 else context.loops | {place},
             is_in_while=context.is_in_while or not is_scan,
+            loop_line=_located(step, context).line or context.loop_line,
             lengths=(*context.lengths, length) if is_scan else context.lengths,
         )
 
@@ -317,7 +320,8 @@ class Survey:
         found: set[Jump] = set()
         if any(jumps) and facts.sources and facts.is_random:
             where = _located(step, context)
-            found = set() if where.is_smooth else {Jump(where.line, False, facts.sources)}
+            jump = Jump(where.line or context.loop_line, False, facts.sources)
+            found = set() if where.is_smooth else {jump}
         return [
             dataclasses.replace(
                 facts,

@@ -18,6 +18,8 @@ LEVELS = np.array([1e-6, 0.013, 0.31, 0.52, 0.87, 0.9993])[:, None]
 def both(name, sets=None, **placing):
     columns = [np.array(column) for column in zip(*(sets or FAMILIES[name]), strict=True)]
     placing = placing or {"loc": 0.0 if name in ("beta", "powerlaw") else -2.0, "scale": 1.5}
+    if name == "loguniform":  # Near its upper end, a rounded (x - loc) / scale costs three digits.
+        placing = {"loc": 0.0, "scale": 2.0}
     if hasattr(getattr(scipy.stats, name), "pmf"):
         placing = {"loc": int(placing["loc"])}
     return [getattr(module, name)(*columns, **placing) for module in (stats, scipy.stats)]
