@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from jaxsim import stats
 from tests.stats.catalogue import FAMILIES
-from tests.support import assert_law
+from tests.support import assert_law, slow_after
 from tools.stats_errors import REFERENCES
 
 LEVELS = np.array([1e-6, 0.013, 0.31, 0.52, 0.87, 0.9993])[:, None]
@@ -48,6 +48,13 @@ def test_formulas(name):
         if (name, method) == ("truncnorm", "entropy"):  # SciPy's is NaN at an infinite bound.
             right[1] = scipy.stats.truncnorm(3, 30, scale=1.5).entropy()
         assert_allclose(getattr(ours, method)(), right, 3e-5, 3e-6, err_msg=method)
+
+
+@pytest.mark.parametrize(
+    "name", slow_after(2, sorted(FAMILIES, key=lambda x: x not in ("geom", "t")))
+)
+def test_an_interval_is_two_quantiles(name):
+    ours, theirs = both(name)
     ends = ours.interval(np.full(LEVELS.shape, 0.83))
     assert_allclose(np.array(ends)[:, 0].ravel(), np.ravel(theirs.interval(0.83)), 3e-5, 1e-6)
 
