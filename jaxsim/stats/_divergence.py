@@ -11,7 +11,7 @@ from .._distribution.convert import as_distribution
 from .._distribution.law import Law
 from .._types import Array
 from ._combinators.independent import Independent
-from ._combinators.transform import same_transform
+from ._combinators.transformed.base import same_transform
 from ._families.multivariate_normal import MultivariateNormal
 
 

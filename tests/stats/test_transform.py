@@ -9,7 +9,7 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 from jaxsim import stats
-from jaxsim.stats._combinators.steps import RULES, read_chain
+from jaxsim.stats._combinators.transformed.steps import RULES, read_chain
 from tests.support import assert_law
 
 FUNCTIONS = [

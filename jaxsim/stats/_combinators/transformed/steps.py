@@ -14,14 +14,14 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from ..._arguments.dtypes import is_kind
-from ..._backend import internals
-from ..._backend.internals import Form
-from ..._engine.interpret import Step, walk
-from ..._math.special import log1p_square
-from ..._math.wide import LOG_2
-from ..._special.records import size_of
-from ..._types import Array, Numbers
+from ...._arguments.dtypes import is_kind
+from ...._backend import internals
+from ...._backend.internals import Form
+from ...._engine.interpret import Step, walk
+from ...._math.special import log1p_square
+from ...._math.wide import LOG_2
+from ...._special.records import size_of
+from ...._types import Array, Numbers
 
 
 class Rule(NamedTuple):

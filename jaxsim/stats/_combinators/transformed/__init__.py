@@ -1,0 +1,1 @@
+"""The laws behind `stats.transform`."""

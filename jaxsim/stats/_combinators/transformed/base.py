@@ -1,0 +1,191 @@
+"""The distribution of a monotone function of a draw, however that function is computed."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...._arguments.dtypes import as_dtype
+from ...._arguments.failures import fail_unless
+from ...._distribution import quadrature
+from ...._distribution.computed import Computed
+from ...._distribution.law import Law, ScalarLaw
+from ...._engine.tracking import tracked
+from ...._types import Array, Numbers, Shape, Sharding
+
+
+class Course(NamedTuple):
+    """What the function does to the parent's support."""
+
+    #: For each step, -1 if its input is never positive, and else 1.
+    sides: list[Numbers]
+    is_rising: Numbers
+    is_valid: Numbers
+    low: Array
+    high: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Transformed(Computed, ScalarLaw):
+    """The result of `stats.transform`. A subclass says how the function is computed."""
+
+    _law: Any
+    _name = "stats.transform"
+
+    def _forward(self, x: Array) -> tuple[Array, Numbers]:
+        """Return f(x) and log |f'(x)|."""
+        raise NotImplementedError
+
+    def _inverse(self, y: Array, course: Course) -> Array:
+        raise NotImplementedError
+
+    def _course(self) -> Course:
+        raise NotImplementedError
+
+    def _is_valid(self) -> Numbers:
+        return self._course().is_valid
+
+    @property
+    def is_discrete(self) -> bool:
+        return self._law.is_discrete
+
+    @property
+    def _event_shape(self) -> Shape:  # type: ignore[override]
+        return self._law._event_shape
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return as_dtype(None) if self.is_discrete else self._law._dtype
+
+    def _prepared(self) -> Self:
+        return dataclasses.replace(self, _law=self._law._prepared())
+
+    def _checked(self, x: Array, is_valid: Numbers) -> Array:
+        return (
+            x if is_valid is True else x * fail_unless(is_valid, jnp.ones_like(is_valid, x.dtype))
+        )
+
+    def _over_event(self, x: Numbers, like: Array) -> Array:
+        axes = tuple(range(-len(self._event_shape), 0))
+        return jnp.broadcast_to(x, like.shape).sum(axis=axes)
+
+    def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
+        if not self.is_discrete:
+            return self._checked(
+                self._forward(self._law._draw(key, shape, sharding))[0], self._is_valid()
+            )
+        x, failed = tracked(lambda: self._law._draw(key, shape, sharding))
+        return self._checked(self._forward(x.astype(self._dtype))[0], self._is_valid() & ~failed)
+
+    def _draw_and_log_density(
+        self, key: Array, shape: Shape, sharding: Sharding = None
+    ) -> tuple[Array, Array]:
+        """The function is never inverted here, so it may round to an end of its range."""
+        if self.is_discrete:
+            return super()._draw_and_log_density(key, shape, sharding)
+        x, log = self._law._draw_and_log_density(key, shape, sharding)
+        y, log_slope = (
+            self._checked(jnp.broadcast_to(z, x.shape), self._is_valid()) for z in self._forward(x)
+        )
+        return y, log - self._over_event(log_slope, x)
+
+    def _source(self, y: Array, is_inside: Array, course: Course) -> Array:
+        """Return the x that gives y where that is inside, and a harmless one elsewhere."""
+        first, last = lax.stop_gradient(self._law)._bounds()
+        inner = jnp.where(
+            jnp.isinf(first), jnp.minimum(last - 1, 0), jnp.minimum(first + 1, first / 2 + last / 2)
+        )
+        harmless = lax.stop_gradient(self._forward(inner)[0])
+        x = self._inverse(jnp.where(is_inside, y, harmless), course)
+        if not self.is_discrete:  # Rounding must not take it out of the support.
+            return x + lax.stop_gradient(jnp.where(jnp.isinf(x), 0, jnp.clip(x, first, last) - x))
+        x, offset = lax.stop_gradient(x), jnp.where(jnp.isinf(first), 0, first % 1)
+        atoms = [jnp.round(x - offset) + offset]
+        if not self._event_shape and len(points := self._law._landmarks()):
+            points = lax.expand_dims(points, range(1, x.ndim + 2 - points.ndim))
+            gaps = abs(points - x)
+            atoms.append(jnp.where(gaps == gaps.min(axis=0), points, -np.inf).max(axis=0))
+        for atom in atoms:  # The inverse rounds, and so misses the atom that gave y.
+            is_hit = abs(self._forward(atom)[0] - y) <= 4 * np.finfo(x.dtype).eps * abs(y)
+            x = jnp.where(is_hit, atom, x)
+        return x
+
+    def _log_density(self, y: Numbers) -> Array:
+        course = self._course()
+        reached = self._inverse(lax.stop_gradient(y), course)
+        is_inside = (y >= course.low) & (y <= course.high) & ~jnp.isinf(reached)
+        x = self._source(y, is_inside, course)
+        log_slope = 0.0 if self.is_discrete else self._forward(x)[1]
+        log_slope = jnp.where(is_inside, log_slope, np.inf)
+        log_slope = self._checked(log_slope, course.is_valid & (y == y))
+        return self._law._log_density(x) - self._over_event(log_slope, log_slope)
+
+    def _log_tails(self, y: Numbers) -> tuple[Array, Array]:
+        course = self._course()
+        is_inside = ((y > course.low) | (self.is_discrete & (y == course.low))) & (y < course.high)
+        x = self._source(y, is_inside, course)
+        if self.is_discrete:  # A falling function turns X >= x into Y <= y.
+            before = jnp.where(x == 0, -np.finfo(x.dtype).tiny, jnp.nextafter(x, -np.inf))
+            x = jnp.where(course.is_rising, x, before)
+        tails, is_past = self._law._log_tails(x), y >= course.high
+        below, above = (
+            jnp.where(is_inside, jnp.where(course.is_rising, a, b), jnp.where(is_sure, 0, -np.inf))
+            for (a, b), is_sure in ((tails, is_past), (tails[::-1], ~is_past))
+        )
+        is_valid = course.is_valid & (y == y) & (tails[0] == tails[0])
+        return fail_unless(is_valid, below), fail_unless(is_valid, above)
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        if self.is_discrete:
+            found, course = super()._quantile(below, above), self._course()
+            is_inside = (found >= course.low) & (found <= course.high) & jnp.isfinite(found)
+            return jnp.where(
+                is_inside, self._forward(self._source(found, is_inside, course))[0], found
+            )
+        course = self._course()
+        level = (jnp.where(course.is_rising, *pair) for pair in ((below, above), (above, below)))
+        return self._checked(self._forward(self._law._quantile(*level))[0], course.is_valid)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        course, shape = self._course(), self._batch_shape + self._event_shape
+        low, high = (self._checked(jnp.broadcast_to(x, shape), course.is_valid) for x in course[3:])
+        return low, high
+
+    def _landmarks(self) -> Array:
+        points = quadrature.atoms(self._law) if self.is_discrete else self._law._landmarks()
+        return self._forward(
+            lax.expand_dims(points, range(1, len(self._batch_shape) + 2 - points.ndim))
+        )[0]
+
+    def _refuse_vectors(self, what: str) -> None:
+        if self._event_shape:
+            raise NotImplementedError(
+                f"A transform of dependent components has no formula for its {what}. Estimate that "
+                "with jaxsim.montecarlo.expectation."
+            )
+
+    def _moments(self) -> tuple[Array, Array]:
+        self._refuse_vectors("moments")
+        return super()._moments()
+
+    def _covariance(self) -> Array:
+        return self._moments()[1]
+
+    def _entropy(self) -> Array:
+        if self.is_discrete:
+            return jnp.broadcast_to(self._law._entropy(), self._batch_shape)
+        self._refuse_vectors("entropy")
+        stretch = quadrature.average(lambda law, x: law._forward(x)[1], self._law, self)
+        return self._checked(self._law._entropy() + stretch, self._is_valid())
+
+    def _is_same_function(self, other: "Transformed") -> bool:
+        raise NotImplementedError
+
+
+def same_transform(p: Law, q: Law) -> tuple[Law, Law] | None:
+    """Return the parents of two transforms by one function, or else None."""
+    if isinstance(p, Transformed) and isinstance(q, Transformed) and p._is_same_function(q):
+        return p._law, q._law
+    return None
