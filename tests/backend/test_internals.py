@@ -84,3 +84,16 @@ def test_work_on_a_constant_of_a_loop_is_traced_before_it():
         return lax.scan(step, x, length=3)[0]
 
     assert [eqn.primitive for eqn in jax.make_jaxpr(run)(1.0).eqns][-2] is lax.sin_p
+
+
+def test_an_equation_and_a_jaxpr_know_their_source():
+    def doubled(x):
+        return x + x
+
+    closed = jax.make_jaxpr(doubled)(1.0)
+    line = doubled.__code__.co_firstlineno
+    assert internals.source_of(closed) == ("doubled", __file__, line)
+    caller = next(x for x in internals.frames_of(closed.eqns[0]) if not x.is_jax)
+    assert (caller.file, caller.line) == (__file__, line + 1)
+    assert internals.frames_of(SimpleNamespace()) == []
+    assert internals.source_of(SimpleNamespace()) == ("", "", 0)

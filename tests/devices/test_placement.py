@@ -63,3 +63,20 @@ def test_a_vector_may_be_cut_across_devices(draw, spec, key):
     expected = np.asarray(draw(key, x))
     with jax.set_mesh(jax.make_mesh((2, 4), ("x", "y"), (AxisType.Explicit,) * 2)):
         assert_same(np.asarray(jax.jit(draw)(key, jax.device_put(x, spec))), expected)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda key, x: random.permutation(key, x, 1),
+        lambda key, x: random.permutation(key, x, 1, independent=True),
+        lambda key, x: random.choice(key, x, (3,), axis=1),
+    ],
+)
+def test_a_shuffle_keeps_the_sharding_of_its_other_axes(draw, key):
+    rows = np.arange(24.0).reshape(8, 3)
+    expected = np.asarray(draw(key, rows))
+    with jax.set_mesh(jax.make_mesh((8,), ("x",), (AxisType.Explicit,))):
+        shuffled = draw(key, jax.device_put(rows, P("x")))
+        assert jax.typeof(shuffled).sharding.spec == P("x", None)
+    assert_same(np.asarray(shuffled), expected)
