@@ -142,8 +142,11 @@ def needs_threads(job: Job, where: Target, shape: Shape) -> bool:
 
 
 def stores_keys(job: Job, where: Target) -> bool:
-    """Whether mapped keys take a pass of their own, because a `scan` may be cutting them out."""
-    return where.cpu and where.local and job.in_loop and job.vmap_axes > 0
+    """Whether mapped keys take a pass of their own, because a `scan` may be cutting them out.
+
+    That pays if each key draws one element. With several, it can make the hash five times as slow.
+    """
+    return where.cpu and where.local and job.in_loop and job.vmap_axes > 0 and job.size == 1
 
 
 def stores_table_indices(where: Target, count: int) -> bool:

@@ -29,7 +29,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
-PAGES.sort(key=lambda page: page.name not in ("README.md", "getting-started.md"))
+PAGES.sort(key=lambda page: page.name != "README.md")
 FIGURES = sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"common", "cluster"})
 #: Other quick tests compile these already, so their examples run in the slow suite.
 RARER = [
@@ -51,7 +51,7 @@ def test_docstring(name, key):
     assert result.attempted and not result.failed
 
 
-@pytest.mark.parametrize("page", slow_after(2, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", slow_after(1, PAGES), ids=lambda page: page.name)
 def test_page(page, capsys, request):
     """Every snippet runs, and prints what the block of text after it shows."""
     request.addfinalizer(jaxsim.unpatch)

@@ -2,13 +2,18 @@
 
 import pickle
 import re
+from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from jax import random
 
+from jaxsim import stats
 from tests.project.stored.objects import answers
+from tests.stats.catalogue import FAMILIES
+from tests.stats.laws import COMBINED, HEADS
 from tests.support import assert_same
 
 RELEASED = {
@@ -18,14 +23,37 @@ RELEASED = {
 }
 
 
-@pytest.mark.parametrize(("name", "release"), RELEASED)
+LAWS = {f"law {x}": partial(getattr(stats, x), *sets[0], loc=3) for x, sets in FAMILIES.items()}
+LAWS |= {f"law {name}": make for name, make in COMBINED.items()}
+LAWS |= {f"head {name}": make for name, make in HEADS.items()}
+
+
+def cases(entries):
+    """A law opens as the very pytree whose draws are pinned, so drawing from it is a repeat."""
+    return [pytest.param(*x, marks=[pytest.mark.slow] * (x[0] in LAWS)) for x in entries]
+
+
+@pytest.mark.parametrize(("name", "release"), [x for x in RELEASED if x[0] in LAWS])
+def test_a_released_law_opens_as_it_would_be_built(name, release):
+    opened = pickle.loads(RELEASED[name, release][0])
+    again = pickle.dumps(opened)
+    assert not re.search(rb"jaxsim[a-z.]*\._", again)
+    expected, structure = jax.tree.flatten(LAWS[name]())
+    for law in (opened, pickle.loads(again)):
+        assert jax.tree.structure(law) == structure
+        for found, right in zip(jax.tree.leaves(law), expected, strict=True):
+            np.testing.assert_allclose(found, right, 1e-6)
+
+
+@pytest.mark.parametrize(("name", "release"), cases(RELEASED))
 def test_a_released_pickle_gives_the_same_answers(name, release):
     stored, expected = RELEASED[name, release]
     assert_same(answers(name, pickle.loads(stored), random.key(7)), expected)
 
 
 @pytest.mark.parametrize(
-    ("name", "release"), [x for x in RELEASED if x[0].split()[0] not in ("numpyro", "quantile")]
+    ("name", "release"),
+    cases(x for x in RELEASED if x[0].split()[0] not in ("numpyro", "quantile")),
 )
 def test_a_new_pickle_names_public_paths_alone(name, release):
     stored, expected = RELEASED[name, release]

@@ -40,9 +40,7 @@ def test_formulas(name):
         right = getattr(theirs, method)(x)
         found = np.where(right > -700, getattr(ours, method)(x), right)
         assert_allclose(found, right, 5e-5, 2e-6 * ("log" in method) + 1e-37, err_msg=method)
-    for method in ("ppf", "isf"):
-        right = getattr(theirs, method)(LEVELS)
-        assert_allclose(getattr(ours, method)(LEVELS), right, 3e-5, 1e-6, err_msg=method)
+    assert_allclose(ours.ppf(LEVELS), theirs.ppf(LEVELS), 3e-5, 1e-6, err_msg="ppf")
     for method in ("mean", "var", "support", "entropy"):
         right = np.array(getattr(theirs, method)())
         if (name, method) == ("truncnorm", "entropy"):  # SciPy's is NaN at an infinite bound.
@@ -53,8 +51,10 @@ def test_formulas(name):
 @pytest.mark.parametrize(
     "name", slow_after(2, sorted(FAMILIES, key=lambda x: x not in ("geom", "t")))
 )
-def test_an_interval_is_two_quantiles(name):
+def test_upper_quantiles_and_intervals(name):
+    """These reach a family through the formula behind `ppf`, whose levels lie in both tails."""
     ours, theirs = both(name)
+    assert_allclose(ours.isf(LEVELS), theirs.isf(LEVELS), 3e-5, 1e-6)
     ends = ours.interval(np.full(LEVELS.shape, 0.83))
     assert_allclose(np.array(ends)[:, 0].ravel(), np.ravel(theirs.interval(0.83)), 3e-5, 1e-6)
 
