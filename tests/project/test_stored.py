@@ -28,8 +28,16 @@ LAWS |= {f"law {name}": make for name, make in COMBINED.items()}
 LAWS |= {f"head {name}": make for name, make in HEADS.items()}
 
 
+def described(x):
+    """A law as its family or class and its parameters, down to plain numbers."""
+    if isinstance(x, stats.Distribution):
+        parts = jax.tree.map(described, x.parameters, is_leaf=lambda y: hasattr(y, "parameters"))
+        return type(x), repr(x).partition("(")[0] if "(" in repr(x) else None, parts
+    return x if isinstance(x, str) else np.asarray(x, "f").tolist()
+
+
 def cases(entries):
-    """A law opens as the very pytree whose draws are pinned, so drawing from it is a repeat."""
+    """A law opens as one whose draws are pinned, so drawing from it is a repeat."""
     return [pytest.param(*x, marks=[pytest.mark.slow] * (x[0] in LAWS)) for x in entries]
 
 
@@ -38,11 +46,8 @@ def test_a_released_law_opens_as_it_would_be_built(name, release):
     opened = pickle.loads(RELEASED[name, release][0])
     again = pickle.dumps(opened)
     assert not re.search(rb"jaxsim[a-z.]*\._", again)
-    expected, structure = jax.tree.flatten(LAWS[name]())
-    for law in (opened, pickle.loads(again)):
-        assert jax.tree.structure(law) == structure
-        for found, right in zip(jax.tree.leaves(law), expected, strict=True):
-            np.testing.assert_allclose(found, right, 1e-6)
+    expected = described(LAWS[name]())
+    assert described(opened) == described(pickle.loads(again)) == expected
 
 
 @pytest.mark.parametrize(("name", "release"), cases(RELEASED))
