@@ -1,12 +1,8 @@
 """The distribution of a monotone function of a draw."""
 
-import dataclasses
 import functools
 import inspect
 
-import numpy as np
-
-from ..._arguments.arrays import on_host
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_function
 from ..._backend.modes import standard_promotion
@@ -17,8 +13,8 @@ from ..._distribution.convert import as_distribution
 from ..._distribution.parts import with_labels
 from ..._types import Elementwise
 from .independent import Independent, independent
-from .transformed.base import Transformed
-from .transformed.by_chain import ByChain, by_links
+from .transformed.base import Transformed, require_monotone
+from .transformed.by_chain import by_links
 from .transformed.by_functions import ByFunctions
 from .transformed.steps import NotAChain, read_chain
 
@@ -72,23 +68,5 @@ def transform(
                 parent, *(x if inspect.isroutine(x) else functools.partial(x) for x in (f, inverse))
             )
         _ = result._batch_shape  # It raises unless the parameters broadcast.
-        _check(result)
+        require_monotone(result)
     return with_labels(result, parent._labels)
-
-
-def _check(law: Transformed) -> None:
-    """Raise if concrete values show that the function is not monotone."""
-    if isinstance(law, ByChain) and not any(rule.is_monotone for rule, _ in law._links()):
-        constants = calls.concrete(law._constants)
-        known = constants and dataclasses.replace(law, _constants=constants)
-        with calls.now():
-            is_valid = known._is_valid() if known else True
-    else:
-        known = calls.concrete(law)
-        with calls.now():
-            is_valid = calls.call(Transformed._is_valid, known) if known else True
-    if not np.all(on_host(is_valid)):
-        raise ValueError(
-            "transform: f must be defined and strictly monotone on the support of the law, and an "
-            "inverse must undo it. Truncate the law to where that holds."
-        )

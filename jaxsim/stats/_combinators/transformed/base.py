@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...._arguments.arrays import on_host
 from ...._arguments.dtypes import as_dtype
 from ...._arguments.failures import fail_unless
-from ...._distribution import quadrature
+from ...._distribution import calls, quadrature
 from ...._distribution.computed import Computed
 from ...._distribution.law import Law, ScalarLaw
 from ...._engine.tracking import tracked
@@ -46,6 +47,12 @@ class Transformed(Computed, ScalarLaw):
 
     def _is_valid(self) -> Numbers:
         return self._course().is_valid
+
+    def _validity_if_concrete(self) -> Numbers:
+        """Return whether the function is monotone, or True if that depends on traced values."""
+        known = calls.concrete(self)
+        with calls.now():
+            return calls.call(Transformed._is_valid, known) if known else True
 
     @property
     def is_discrete(self) -> bool:
@@ -189,3 +196,12 @@ def same_transform(p: Law, q: Law) -> tuple[Law, Law] | None:
     if isinstance(p, Transformed) and isinstance(q, Transformed) and p._is_same_function(q):
         return p._law, q._law
     return None
+
+
+def require_monotone(law: Transformed) -> None:
+    """Raise if concrete values show that the function is not monotone."""
+    if not np.all(on_host(law._validity_if_concrete())):
+        raise ValueError(
+            "transform: f must be defined and strictly monotone on the support of the law, and an "
+            "inverse must undo it. Truncate the law to where that holds."
+        )

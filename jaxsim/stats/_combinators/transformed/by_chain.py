@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from ...._arguments.domains import FINITE
+from ...._distribution import calls
 from ...._distribution.law import Law
 from ...._distribution.parts import STATIC, registered
 from ...._types import Array, Numbers
@@ -63,6 +64,15 @@ class ByChain(Transformed):
         for rule, c in self._links():
             valid &= c is None or FINITE.holds(c) & (abs(rule.direction(c, 1)) > 0)
         return valid
+
+    def _validity_if_concrete(self) -> Numbers:
+        """Steps that are monotone everywhere need only their constants, and not the parent."""
+        if any(rule.is_monotone for rule, _ in self._links()):
+            return super()._validity_if_concrete()
+        constants = calls.concrete(self._constants)
+        known = constants and dataclasses.replace(self, _constants=constants)
+        with calls.now():
+            return known._is_valid() if known else True
 
     def _course(self) -> Course:
         low, high = (x.astype(self._dtype) for x in self._law._bounds())
