@@ -51,8 +51,8 @@ KERNEL = r" (?:fusion|custom-call)\("
 COMPARED = ("jaxsim", "jax.random")
 #: A walk loops over the digits of p, in more but smaller kernels. A chain keeps the bits of eight
 #: steps, which is the price of launching fewer kernels. A shuffle sorts once where JAX sorts twice,
-#: but then follows pointers. One exact draw from many logits takes more kernels than a maximum does.
-#: The other two programs have one kernel more, a step or in all.
+#: but then follows pointers. One exact draw from many logits takes more kernels than a maximum
+#: does. The other two programs have one kernel more, a step or in all.
 KNOWN_LOSSES = {
     "simple walks",
     "chain, 4,096 paths",

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from ..._algorithms import scores
-from ..._algorithms.one_off import draw_index
+from ..._algorithms.one_off import draw_index, index_or_failure
 from ..._algorithms.shuffle import shuffled_start
 from ..._algorithms.subset import sparse_subset
 from ..._algorithms.weights import (
@@ -20,7 +20,15 @@ from ..._algorithms.weights import (
     noting_counts,
     read_weights,
 )
-from ..._arguments.arrays import as_array, as_items, is_traced, on_host, placed_like, shape_of
+from ..._arguments.arrays import (
+    as_array,
+    as_items,
+    clamp_rounding_negatives,
+    is_traced,
+    on_host,
+    placed_like,
+    shape_of,
+)
 from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.failures import fail_unless
@@ -30,6 +38,7 @@ from ..._arguments.shapes import as_axis, as_length, as_shape
 from ..._arguments.shardings import as_sharding
 from ..._backend import internals
 from ..._backend.modes import is_symbolic, namespace, size_bound
+from ..._backend.target import target
 from ..._bits.stream import Stream
 from ..._engine import devices, marks
 from ..._engine.job import Trait
@@ -53,6 +62,9 @@ _EXACT_FROM = 1 << 18
     p=dataclasses.replace(ANY, rank=1),
 )
 def _one_off(stream: Stream, p: Array) -> Array:
+    if target().accelerator:  # A separate test of the weights would be a launch of its own.
+        p = clamp_rounding_negatives(p)
+        return index_or_failure(stream, p, lambda p: jnp.where(p < 0, np.nan, p))
     index, valid = draw_index(stream, p, lambda p: jnp.maximum(p, 0))
     valid &= has_only_rounding_negatives(p)
     return fail_unless(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))
