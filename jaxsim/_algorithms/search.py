@@ -20,6 +20,8 @@ from .weights import MOST_WEIGHTS, less, masses_or_any, random_bits, to_words
 #: From this many draws on, and a quarter as many as there are outcomes, a rough guide pays for
 #: itself within one call.
 _BUCKETS_FROM = 1 << 11
+#: Up to this many outcomes, comparing each with each bucket is quick, and takes one kernel.
+_MOST_COMPARED = 1 << 7
 #: A CPU searches for fewer draws than this in one fusion, with no loop.
 _LOOPED_FROM = 64
 #: A running sum: of masses, as two words, or of weights, as a float64.
@@ -83,8 +85,14 @@ def _by_buckets(ends: Array, position: Array) -> tuple[Array, Array]:
     """Where each search may start, and how many bits the longest has to settle from there."""
     bits = (ends.size - 1).bit_length()
     bucket = (ends >> (31 - bits)).astype(np.int32)
-    tally = jnp.zeros(1 << bits, np.uint32).at[bucket].add(np.uint32(1), mode="drop")
-    before = materialize(lambda: serial_cumsum(tally) - tally)
+    if ends.size <= _MOST_COMPARED:
+        numbers = lax.iota(np.int32, (1 << bits) + 1)
+        is_earlier = (bucket[None] < numbers[:, None]).astype(np.uint32)
+        starts = reduce_in_one_kernel(is_earlier, lax.add, [1])
+        before, tally = starts[:-1], starts[1:] - starts[:-1]
+    else:
+        tally = jnp.zeros(1 << bits, np.uint32).at[bucket].add(np.uint32(1), mode="drop")
+        before = materialize(lambda: serial_cumsum(tally) - tally)
     all_bits = reduce_in_one_kernel(tally, lax.bitwise_or, [0])
     return take(before, position >> (31 - bits)), (32 - lax.clz(all_bits)).astype(np.int32)
 

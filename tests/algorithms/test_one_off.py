@@ -69,3 +69,10 @@ def test_rows_take_at_most_twice_their_logits(key, rows, count, replace):
     logits = np.zeros((rows, count), "f")
     used = temporary_bytes(lambda key, x: random.categorical(key, x, replace=replace), key, logits)
     assert used <= 2 * logits.nbytes
+
+
+@pytest.mark.parametrize("count", [33, 128, 129])
+def test_a_rough_guide_finds_the_outcomes_of_a_table(count, key):
+    p = np.random.default_rng(count).dirichlet(np.full(count, 0.1)).astype("f")
+    found = jax.jit(lambda key, p: random.choice(key, count, (4000,), p=p))(key, p)
+    assert (found == methods.guide_table(p).sample(key, (4000,))).all()
