@@ -108,15 +108,6 @@ def map_arrays(function: Callable[..., Numbers], *laws: Any, own: int = 0) -> An
     return joined(first, split(first)[1], parts)
 
 
-def with_last_axis(law: _Node) -> _Node:
-    """Append a batch axis of length 1."""
-
-    def expand(own: int, x: Numbers) -> Numbers:
-        return namespace(x).expand_dims(x, np.ndim(x) - own) if np.ndim(x) > own else x
-
-    return map_arrays(expand, law)
-
-
 def stacked(laws: Sequence[_Node]) -> _Node:
     """Return one law whose last batch axis runs over these, which have one structure."""
 
