@@ -1,6 +1,7 @@
 """The public methods of our own distributions, which all come from their laws."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import numpy as np
 
@@ -85,3 +86,20 @@ class Computed(Law, Distribution):
     def _at_level(self, below: Array, above: Array) -> Array:
         law, origin = calls.centred(scalar_law(self, "quantiles"))
         return calls.moved(calls.call(calls.checked_quantile, law, below, above), origin)
+
+
+class Derived(Computed):
+    """A distribution made from one other, its parent. By default its values have the same type."""
+
+    _law: Any
+
+    @property
+    def is_discrete(self) -> bool:
+        return self._law.is_discrete
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self._law._dtype
+
+    def _prepared(self) -> Self:
+        return dataclasses.replace(self, _law=self._law._prepared())  # type: ignore[type-var]

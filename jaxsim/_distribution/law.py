@@ -151,6 +151,13 @@ class ScalarLaw(Law):
         """Return the least x whose CDF reaches the level, with its derivatives."""
         return quantiles.by_bisection(self, below, above)
 
+    def _hard_quantile(self, below: Array, above: Array) -> Array:
+        """Return the quantile of a truncation that its parent's tails cannot resolve.
+
+        Where they can, the result may be anything, which leaves less to compile.
+        """
+        return self._quantile(below, above)
+
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
         def draw(law: ScalarLaw) -> Array:
             return law._draws_at(*uniform_and_rest(key, shape, as_dtype(None)), sharding)

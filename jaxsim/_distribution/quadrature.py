@@ -70,20 +70,23 @@ def _aligned(points: Array, shape: Shape) -> Array:
     return jnp.broadcast_to(points, (len(points), *shape)).astype(as_dtype(None))
 
 
-def _end(median: Array, cuts: Array, odds: Array, is_good: Array) -> _End:
-    """The arguments run outwards from the median. The tail starts before the first bad cut."""
-    place = lax.broadcasted_iota(np.int32, cuts.shape, 0)
-    count = jnp.where(is_good, len(cuts), place).min(axis=0)
-
-    def last(is_allowed: Array | np.bool_) -> list[Array]:
-        index = jnp.where(is_allowed & (place < count), place, 0).max(axis=0)
-        return [jnp.where(place == index, x, 0).sum(axis=0) for x in (cuts, odds)]
-
-    cut, depth = last(np.True_)
-    inner, inner_depth = last(odds <= depth - _SPAN)
-    growth = jnp.log((cut - median) / (inner - median)) / (depth - inner_depth)
-    error = jnp.where(count < len(cuts), 0.01, 5e-4)
-    return _End(cut, 1 / (1 + jnp.exp(depth)), jnp.where(inner == median, 0, growth), error)
+def _ends(cuts: Array, is_good: Array) -> tuple[_End, _End]:
+    """Return the lower and the upper end. Each tail starts before its first bad cut."""
+    half, step = len(cuts) // 2, math.asinh(_LOG_ODDS) / (len(cuts) // 2)
+    # Both sides run outwards from the median. Stacked, they share the kernels of each reduction.
+    sides, is_good = (jnp.stack([x[half::-1], x[half:]], axis=1) for x in (cuts, is_good))
+    place = lax.broadcasted_iota(cuts.dtype, sides.shape, 0)
+    count = jnp.where(is_good, half + 1, place).min(axis=0)
+    outer = jnp.maximum(count - 1, 0)
+    depth = jnp.sinh(outer * step)
+    inner = jnp.maximum(jnp.floor(jnp.arcsinh(depth - _SPAN) / step), 0)
+    is_picked = place[:, None] == jnp.stack([outer, inner])
+    cut, nearer = jnp.where(is_picked, sides[:, None], 0).sum(axis=0)
+    median = cuts[half]
+    growth = jnp.log((cut - median) / (nearer - median)) / (depth - jnp.sinh(inner * step))
+    error = jnp.where(count <= half, 0.01, 5e-4)
+    both = cut, 1 / (1 + jnp.exp(depth)), jnp.where(nearer == median, 0, growth), error
+    return _End(*(x[0] for x in both)), _End(*(x[1] for x in both))
 
 
 def _cuts(law: "ScalarLaw", others: Any, shape: Shape) -> tuple[Array, Array, tuple[_End, _End]]:
@@ -99,9 +102,7 @@ def _cuts(law: "ScalarLaw", others: Any, shape: Shape) -> tuple[Array, Array, tu
         level = jnp.minimum(below, above)
         miss = jnp.where(below < above, *law._log_tails(cuts)) - jnp.log(level)
         is_good &= (level > 1e-3) | (abs(miss) < 0.01)
-    median, depths = cuts[half], _column(odds[half:], shape)
-    low = _end(median, cuts[half::-1], depths, is_good[half::-1])
-    high = _end(median, cuts[half:], depths, is_good[half:])
+    median, (low, high) = cuts[half], _ends(cuts, is_good)
     more = [_aligned(x._landmarks(), shape) for x in (law, *others)]
     if is_foreign and not law.is_discrete:
         first, last = cuts[np.searchsorted(odds, [-7, 7])]

@@ -161,7 +161,7 @@ def _by_own_tails(uniforms: tuple[Array, Array], law: stats.Frozen, *bounds: Any
 
 
 def _by_truncation(uniforms: tuple[Array, Array], law: Any) -> Array:
-    return law._quantile(*uniforms)
+    return law._hard_quantile(*uniforms)
 
 
 @functools.cache

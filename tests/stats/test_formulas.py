@@ -49,7 +49,7 @@ def test_formulas(name):
 
 
 @pytest.mark.parametrize(
-    "name", slow_after(2, sorted(FAMILIES, key=lambda x: x not in ("geom", "t")))
+    "name", slow_after(3, sorted(FAMILIES, key=lambda x: x not in ("expon", "geom", "t")))
 )
 def test_upper_quantiles_and_intervals(name):
     """These reach a family through the formula behind `ppf`, whose levels lie in both tails."""

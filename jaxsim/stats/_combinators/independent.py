@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jax import lax
 from ..._arguments.shapes import as_size
 from ..._distribution.adapter import as_law
 from ..._distribution.base import Distribution
-from ..._distribution.computed import Computed
+from ..._distribution.computed import Derived
 from ..._distribution.convert import as_distribution
 from ..._distribution.law import Law
 from ..._distribution.parts import STATIC, registered
@@ -20,16 +20,12 @@ from ..._types import Array, Numbers, Shape, Sharding
 
 @registered
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Independent(Computed):
+class Independent(Derived):
     """The result of `stats.independent`."""
 
     _law: Law
     _ndim: int = dataclasses.field(metadata=STATIC)
     _name = "stats.independent"
-
-    @property
-    def is_discrete(self) -> bool:
-        return self._law.is_discrete
 
     @property
     def _joined(self) -> Shape:
@@ -39,10 +35,6 @@ class Independent(Computed):
     @property
     def _event_shape(self) -> Shape:  # type: ignore[override]
         return self._joined + self._law._event_shape
-
-    @property
-    def _dtype(self) -> np.dtype:
-        return self._law._dtype
 
     @property
     def _compiles_itself(self) -> bool:  # type: ignore[override]
@@ -60,9 +52,6 @@ class Independent(Computed):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return independent, tuple(self._named().values())
-
-    def _prepared(self) -> Self:
-        return dataclasses.replace(self, _law=self._law._prepared())
 
     def _summed(self, x: Array) -> Array:
         return x.sum(axis=tuple(range(-self._ndim, 0)))

@@ -7,7 +7,7 @@ of B at the parent's CDF, which is handed over as a logarithm so that neither en
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ..._arguments.shapes import as_shape
 from ..._backend.modes import namespace, standard_promotion
 from ..._distribution import quantiles
 from ..._distribution.base import Distribution
-from ..._distribution.computed import Computed
+from ..._distribution.computed import Derived
 from ..._distribution.convert import as_scalar_law
 from ..._distribution.law import ScalarLaw, scored_if_discrete
 from ..._distribution.level import Level
@@ -69,7 +69,7 @@ def _shares(below: Array, above: Array, a: Array, b: Array) -> tuple[Array, Arra
 
 @registered
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class OrderStatistic(Computed, ScalarLaw):
+class OrderStatistic(Derived, ScalarLaw):
     """The result of `stats.order_statistic`."""
 
     _law: ScalarLaw
@@ -78,14 +78,6 @@ class OrderStatistic(Computed, ScalarLaw):
     _above: Array
     _name = "stats.order_statistic"
 
-    @property
-    def is_discrete(self) -> bool:
-        return self._law.is_discrete
-
-    @property
-    def _dtype(self) -> np.dtype:
-        return self._law._dtype
-
     def _named(self) -> dict[str, Any]:
         k, above = (x if is_traced(x) else on_host(x).astype(float) for x in (self._k, self._above))
         with standard_promotion():
@@ -93,9 +85,6 @@ class OrderStatistic(Computed, ScalarLaw):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return order_statistic, tuple(self._named().values())
-
-    def _prepared(self) -> Self:
-        return dataclasses.replace(self, _law=self._law._prepared())
 
     def _origins(self) -> list[float]:
         return self._law._origins()

@@ -28,7 +28,7 @@ from ..._arguments.shapes import as_shape
 from ..._backend.modes import namespace, standard_promotion
 from ..._distribution import calls, quantiles
 from ..._distribution.base import Distribution
-from ..._distribution.computed import Computed
+from ..._distribution.computed import Derived
 from ..._distribution.convert import as_scalar_law
 from ..._distribution.law import ScalarLaw
 from ..._distribution.parts import registered, with_labels
@@ -78,7 +78,7 @@ def _filled(bound: Numbers | None, default: float) -> Array:
 
 @registered
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Truncated(Computed, ScalarLaw):
+class Truncated(Derived, ScalarLaw):
     """The result of `stats.truncate`."""
 
     _law: ScalarLaw
@@ -88,14 +88,6 @@ class Truncated(Computed, ScalarLaw):
     #: This is set for the length of one call, and only if every interval is plain.
     _plain_ends: _Ends | None = None
     _name = "stats.truncate"
-
-    @property
-    def is_discrete(self) -> bool:
-        return self._law.is_discrete
-
-    @property
-    def _dtype(self) -> np.dtype:
-        return self._law._dtype
 
     @property
     def _low(self) -> Array:
@@ -117,7 +109,7 @@ class Truncated(Computed, ScalarLaw):
         return truncate, tuple(self._named().values())
 
     def _prepared(self) -> Self:
-        law = dataclasses.replace(self, _law=self._law._prepared())
+        law = super()._prepared()
         if self._plain_ends or (known := calls.concrete(law)) is None:
             return law
         with calls.now():
@@ -209,13 +201,16 @@ class Truncated(Computed, ScalarLaw):
         tails = functools.partial(self._log_tails, known=known or self._known())
         return quantiles.search(tails, self._range(), self.is_discrete, below, above)
 
-    def _constant_quantile(self, below: Array, above: Array) -> Array:
+    def _constant_quantile(self, below: Array, above: Array, is_hard: bool) -> Array:
         """Use the parent's quantile, and run the rest only if some element needs it."""
         ends, (low, high) = self._plain_ends or _ends(self), self._range()
         mass, tiny = jnp.exp(ends.log_mass), np.finfo(below.dtype).tiny
         outside = zip((ends.below[0], ends.above[1]), (below, above), strict=True)
         levels = (jnp.maximum(jnp.exp(log) + mass * u, tiny) for log, u in outside)
-        x = self._law._quantile(*levels).astype(below.dtype)
+        if is_hard:  # The parent's quantile would be compiled, and never used.
+            x = jnp.broadcast_arrays(self._high, *levels)[0].astype(below.dtype)
+        else:
+            x = self._law._quantile(*levels).astype(below.dtype)
 
         def is_inside(x: Array) -> Numbers:
             """Rounding may have given an atom that is just outside."""
@@ -245,9 +240,12 @@ class Truncated(Computed, ScalarLaw):
             jnp.isnan(x), x, jnp.where(below == 0, low, jnp.where(above == 0, high, x))
         )
 
-    def _quantile(self, below: Array, above: Array) -> Array:
-        x = lax.stop_gradient(self)._constant_quantile(*lax.stop_gradient((below, above)))
+    def _quantile(self, below: Array, above: Array, is_hard: bool = False) -> Array:
+        x = lax.stop_gradient(self)._constant_quantile(*lax.stop_gradient((below, above)), is_hard)
         return quantiles.with_derivatives(self, x, (below, above))
+
+    def _hard_quantile(self, below: Array, above: Array) -> Array:
+        return self._quantile(below, above, is_hard=True)
 
 
 def _just_above(x: Array) -> Array:

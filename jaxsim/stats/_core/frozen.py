@@ -244,6 +244,10 @@ class Frozen(Computed, ScalarLaw):
             require(lambda q: ~((q > 0) & (q < tiny)), message, q)
         pair = [level, host_complement(q, dtype)]
         with calls.host_arrays_allowed():
+            if self._formulas.has_loops and not (self.is_discrete or is_traced(level)):
+                # Such a quantile is slow to compile, so ppf and isf share one program.
+                rest = 1 - level if pair[1] is None else pair[1]
+                pair, is_upper = [rest, level] if is_upper else [level, rest], False
             return self._run(evaluate.QUANTILE, pair, dtype, arrays, upper=is_upper)
 
 

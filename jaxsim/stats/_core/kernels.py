@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 
 from ..._backend.modes import standard_promotion
+from ..._backend.workarounds import stored
 from ..._distribution.level import Level
 from ..._distribution.quantiles import jump_slack
 from ..._math.exact import two_sum
@@ -121,7 +122,9 @@ def _plain_tails(form: Form, point: Any, own: Any) -> tuple[Array, Array]:
     middle = 0 if formulas.is_discrete else 0.5
     inner = type(point)(*(jnp.where(is_inside, y, middle) for y in (x, rest)))
     result = formulas.tails(inner, *parameters).unless(~is_inside, is_past)
-    return result.logs() if form.log else (result.below, result.above)
+    below, above = result.logs() if form.log else (result.below, result.above)
+    # XLA would compile the end of a long formula again for each use of its result.
+    return (stored(below), stored(above)) if formulas.has_loops else (below, above)
 
 
 _tails = jax.custom_jvp(_plain_tails, nondiff_argnums=(0,))

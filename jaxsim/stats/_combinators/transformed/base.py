@@ -1,7 +1,7 @@
 """The distribution of a monotone function of a draw, however that function is computed."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from ...._arguments.arrays import on_host
 from ...._arguments.dtypes import as_dtype
 from ...._arguments.failures import fail_unless
 from ...._distribution import calls, quadrature
-from ...._distribution.computed import Computed
+from ...._distribution.computed import Derived
 from ...._distribution.law import Law, ScalarLaw
 from ...._engine.tracking import tracked
 from ...._types import Array, Numbers, Shape, Sharding
@@ -29,7 +29,7 @@ class Course(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Transformed(Computed, ScalarLaw):
+class Transformed(Derived, ScalarLaw):
     """The result of `stats.transform`. A subclass says how the function is computed."""
 
     _law: Any
@@ -55,19 +55,12 @@ class Transformed(Computed, ScalarLaw):
             return calls.call(Transformed._is_valid, known) if known else True
 
     @property
-    def is_discrete(self) -> bool:
-        return self._law.is_discrete
-
-    @property
     def _event_shape(self) -> Shape:  # type: ignore[override]
         return self._law._event_shape
 
     @property
     def _dtype(self) -> np.dtype:
         return as_dtype(None) if self.is_discrete else self._law._dtype
-
-    def _prepared(self) -> Self:
-        return dataclasses.replace(self, _law=self._law._prepared())
 
     def _checked(self, x: Array, is_valid: Numbers) -> Array:
         return (
