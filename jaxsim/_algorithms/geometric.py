@@ -1,15 +1,25 @@
 """Whole numbers from a float that is too coarse to tell them apart."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.modes import size_bound
+from .._backend.target import target
+from .._backend.workarounds import accurate_log1p
 from .._bits import variate
 from .._bits.stream import Stream
 from .._engine.count import ExactCount
-from .._engine.loops import if_any
+from .._engine.loops import branch_if_any, if_any
 from .._engine.pairs import in_pairs
 from .._math.elementary import by_precision, frexp
 from .._types import Array
+
+#: From this chance on, `fine_floor` has blocks of one integer, and every count fits an int32.
+_LEAST_PLAIN_CHANCE = 2.0**-11
+#: From this many elements on, leaving out `fine_floor` pays for a branch.
+_SHORTCUT_FROM = 32
 
 
 def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> ExactCount:
@@ -50,3 +60,19 @@ def first_success(stream: Stream, rate: Array) -> ExactCount:
     size = variate.exponential(coarse) if rate.ndim else in_pairs(coarse, variate.exponential)
     failures = fine_floor(fine, size / rate, jnp.minimum(rate, 1), 1 / rate)
     return ExactCount(failures.centre, failures.offset + 1)
+
+
+def trials_to_success(stream: Stream, p: Array, out: np.dtype) -> Array:
+    """Return `first_success` for the chance p, as counts of the type `out`."""
+
+    def general() -> Array:
+        return first_success(stream.replay(), -accurate_log1p(-p)).astype(out)
+
+    def shortcut() -> Array:
+        size = in_pairs(stream.replay().split()[0], variate.exponential)
+        return ((size / -accurate_log1p(-p)).astype(np.int32) + 1).astype(out)
+
+    is_many = target().local and size_bound(math.prod(stream.shape)) >= _SHORTCUT_FROM
+    if is_many and out.itemsize >= 4:
+        return branch_if_any(p < _LEAST_PLAIN_CHANCE, general, shortcut)
+    return general()

@@ -1,12 +1,12 @@
 """The geometric law."""
 
+import numpy as np
+
 from ..._algorithms import scores
-from ..._algorithms.geometric import first_success
+from ..._algorithms.geometric import trials_to_success
 from ..._arguments.domains import POSITIVE_PROBABILITY
 from ..._arguments.dtypes import as_dtype
-from ..._backend.workarounds import accurate_log1p
 from ..._bits.stream import Stream
-from ..._engine.count import ExactCount
 from ..._engine.job import Trait
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
@@ -15,11 +15,11 @@ from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 @kernel_sampler(
     "geometric",
     traits=Trait.DISCRETE | Trait.COUNTS,
-    score=lambda x, p: scores.of_waiting(x - 1, 1, p, 1 - p),
+    score=lambda x, p, **_: scores.of_waiting(x - 1, 1, p, 1 - p),
     p=POSITIVE_PROBABILITY,
 )
-def _geometric(stream: Stream, p: Array) -> ExactCount:
-    return first_success(stream, -accurate_log1p(-p))
+def _geometric(stream: Stream, p: Array, *, out: np.dtype) -> Array:
+    return trials_to_success(stream, p, out)
 
 
 def geometric(
@@ -49,10 +49,5 @@ def geometric(
     >>> print(throws_to_a_six)
     [ 3  6  2  9 19]
     """
-    return _geometric(
-        key,
-        p,
-        shape=shape,
-        dtype=as_dtype(dtype, int, "integer or float"),
-        out_sharding=out_sharding,
-    )
+    dtype = as_dtype(dtype, int, "integer or float")
+    return _geometric(key, p, shape=shape, dtype=dtype, out_sharding=out_sharding, out=dtype)
