@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._arguments.arrays import clamp_rounding_negatives
 from .._arguments.failures import fail_unless
 from .._backend.modes import has_x64, is_symbolic, size_bound, varying_like
 from .._backend.target import target
@@ -31,8 +32,8 @@ from .._math.rows import is_short, row_sum
 from .._math.wide import Wide, scaled
 from .._types import Array
 from .masses import search_by_passes, search_unrolled
-from .search import binary_search, cumulative, draw_position
-from .weights import MOST_UNROLLED, from_words
+from .search import binary_search, cumulative, draw_position, unchecked_cumulative
+from .weights import MOST_UNROLLED, from_words, has_only_rounding_negatives, is_valid
 
 #: float32 sums leave about count^2 2^-22 of the elements open, and settling one takes a pass over
 #: them all. Those passes cost little beside the draws while draws * count is at most this.
@@ -217,6 +218,8 @@ def draw_index(
         elif is_few:
             point, terms = from_words(position()), jnp.unstack(weights, axis=-1)
             return search_unrolled(terms, point), _are_valid(terms)
+        elif target().accelerator:  # Its search ends on any masses, so none need wait for the test.
+            return binary_search(unchecked_cumulative(weights), position()), is_valid(weights)
         else:
             ends, valid = cumulative(weights)
             return binary_search(ends, position()), valid
@@ -229,4 +232,14 @@ def index_or_failure(
 ) -> Array:
     """Return `draw_index`, with -1 where the weights are not valid."""
     index, valid = draw_index(stream, rows, to_weights)
+    return fail_unless(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))
+
+
+def index_by_weights(stream: Stream, weights: Array) -> Array:
+    """Return `index_or_failure` for a user's weights, which rounding may have left just below 0."""
+    if target().accelerator:  # A separate test of the weights would be a launch of its own.
+        weights = clamp_rounding_negatives(weights)
+        return index_or_failure(stream, weights, lambda p: jnp.where(p < 0, np.nan, p))
+    index, valid = draw_index(stream, weights, lambda p: jnp.maximum(p, 0))
+    valid &= has_only_rounding_negatives(weights)
     return fail_unless(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))

@@ -15,6 +15,7 @@ from .._bits.transforms import U64
 from .._engine.devices import take
 from .._math.exact import serial_cumsum
 from .._types import Array, Numbers
+from .masses import masses
 from .weights import MOST_WEIGHTS, less, masses_or_any, random_bits, to_words
 
 #: From this many draws on, and a quarter as many as there are outcomes, a rough guide pays for
@@ -33,6 +34,12 @@ def cumulative(weights: Numbers) -> tuple[U64, Numbers]:
     with jax.enable_x64(), standard_promotion():
         mass, valid = masses_or_any(weights)
         return to_words(serial_cumsum(mass)), valid
+
+
+def unchecked_cumulative(weights: Array) -> U64:
+    """The running masses alone, which are arbitrary in a row that is not valid."""
+    with jax.enable_x64(), standard_promotion():
+        return to_words(serial_cumsum(masses(lax.convert_element_type(weights, weights.dtype))))
 
 
 def draw_position(stream: Stream, outcomes: int) -> U64:

@@ -56,6 +56,12 @@ _THREADS_IN_ANY_CASE_FROM = 1 << 19
 _LEAST_KEYS = 8
 #: Below this many values, laying them out in pairs costs more than the hashes that it saves.
 PAIRS_FROM = 1 << 9
+#: A guide table pays for itself from this many draws for each weight. Fewer weights than the second
+#: number are no cheaper to set up.
+_GUIDE_FROM, _LEAST_GUIDE = 64, 256
+#: XLA moves float sums of constant weights out of a loop. From this many weights on, they leave so
+#: many draws to be settled that exact masses are the cheaper.
+_EXACT_FROM = 1 << 18
 
 
 class Layout(enum.Enum):
@@ -75,6 +81,16 @@ class Layout(enum.Enum):
     CHUNKS = enum.auto()
     #: A loop over one or two elements at a time, which XLA runs on the caller's thread.
     INLINE_LOOP = enum.auto()
+
+
+class Table(enum.Enum):
+    """What is built from a vector of weights before drawing from it."""
+
+    NONE = enum.auto()
+    #: Exact running sums, for a binary search.
+    SEARCH = enum.auto()
+    #: The same, with a guide to where the search starts.
+    GUIDE = enum.auto()
 
 
 class Plan(NamedTuple):
@@ -126,6 +142,16 @@ def choose_plan(job: Job, where: Target, work: Workload) -> Plan:
     if where.cpu and _needs_storing(job, where, work):
         return Plan(Layout.STORED)
     return Plan(Layout.WHOLE)
+
+
+def choose_table(count: int, draws: int, is_constant: bool, leaves_a_loop: bool) -> Table:
+    """Choose a table for so many weights: one pays for many draws, or if it is built only once.
+
+    That is so while a program with constant weights is traced, and before a loop.
+    """
+    if is_constant or size_bound(draws) >= _GUIDE_FROM * max(count, _LEAST_GUIDE):
+        return Table.GUIDE
+    return Table.SEARCH if leaves_a_loop and count >= _EXACT_FROM else Table.NONE
 
 
 def is_consecutive(job: Job, where: Target, shape: Shape) -> bool:

@@ -16,6 +16,7 @@ RNG = np.random.default_rng(0)
 MATRIX, CROWDED = RNG.dirichlet(np.ones(7), 7), RNG.random(1000) ** 8
 #: Short rows, some with no possible outcome, or with a NaN.
 FEW_LOGITS = RNG.choice([-np.inf, -90, -1, 0, 0.3, 2, np.nan], (999, 3)).astype("f")
+GOOD_AND_BAD = [CROWDED, 0 * CROWDED, *(np.r_[CROWDED[1:], x] for x in (np.nan, np.inf, -1, -1e-9))]
 
 
 def exact(key):
@@ -23,6 +24,8 @@ def exact(key):
         random.permutation(key, 5000),
         jax.jit(random.categorical)(key, FEW_LOGITS),
         random.truncated_normal(key, 1, 3, 999),
+        *(random.geometric(key, np.geomspace(least, 1, 600)) for least in (2.0**-11, 1e-6)),
+        *map(jax.jit(lambda p: random.choice(key, 1000, 99, p=p)), GOOD_AND_BAD),
         methods.guide_table(CROWDED).sample(key, 100_000),
         methods.alias_table(CROWDED).sample(key, 1001),
         markov.chain(MATRIX).simulate(key, 37, 6, start=0),

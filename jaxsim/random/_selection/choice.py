@@ -11,19 +11,17 @@ import numpy as np
 from jax import lax
 
 from ..._algorithms import scores
-from ..._algorithms.one_off import draw_index, index_or_failure
+from ..._algorithms.one_off import index_by_weights
 from ..._algorithms.shuffle import shuffled_start
 from ..._algorithms.subset import sparse_subset
 from ..._algorithms.weights import (
     MOST_UNROLLED,
-    has_only_rounding_negatives,
     noting_counts,
     read_weights,
 )
 from ..._arguments.arrays import (
     as_array,
     as_items,
-    clamp_rounding_negatives,
     is_traced,
     on_host,
     placed_like,
@@ -37,23 +35,17 @@ from ..._arguments.options import as_option
 from ..._arguments.shapes import as_axis, as_length, as_shape
 from ..._arguments.shardings import as_sharding
 from ..._backend import internals
-from ..._backend.modes import is_symbolic, namespace, size_bound
-from ..._backend.target import target
+from ..._backend.modes import is_symbolic, namespace
 from ..._bits.stream import Stream
 from ..._engine import devices, marks
 from ..._engine.job import Trait
+from ..._engine.plan import Table, choose_table
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, Numbers, Shape, ShapeLike, Sharding
 from ...methods import InversionTable, guide_table, search_table
 from .._discrete.randint import randint
 from .._modes import JaxMode
 from .categorical import distinct_indices
-
-#: A guide table pays for itself from this many draws for each item.
-_GUIDE_FROM = 64
-#: XLA moves float sums of constant weights out of a loop. From this many weights on, they leave so
-#: many draws to be settled that exact masses are the cheaper.
-_EXACT_FROM = 1 << 18
 
 
 @kernel_sampler(
@@ -62,12 +54,7 @@ _EXACT_FROM = 1 << 18
     p=dataclasses.replace(ANY, rank=1),
 )
 def _one_off(stream: Stream, p: Array) -> Array:
-    if target().accelerator:  # A separate test of the weights would be a launch of its own.
-        p = clamp_rounding_negatives(p)
-        return index_or_failure(stream, p, lambda p: jnp.where(p < 0, np.nan, p))
-    index, valid = draw_index(stream, p, lambda p: jnp.maximum(p, 0))
-    valid &= has_only_rounding_negatives(p)
-    return fail_unless(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))
+    return index_by_weights(stream, p)
 
 
 def choice(
@@ -206,18 +193,14 @@ def _read(p: Numbers, clamp: bool = True) -> Numbers:
 
 
 def _table(key: Array, p: Numbers, draws: int) -> InversionTable | None:
-    """Return a table of p if that pays: for many draws, or wherever it is built only once.
-
-    That is while a program with concrete weights is traced, or before a loop that closes over
-    traced ones.
-    """
+    """Return a table of p if that pays. It is built before a loop that closes over p."""
     if is_symbolic(p.size):
         return None
     is_constant = isinstance(key, jax.core.Tracer) and not is_traced(p) and p.size > MOST_UNROLLED
-    has_many_draws = _GUIDE_FROM * max(p.size, 256) <= size_bound(draws)
     outside = None if marks.wanted() else internals.before_the_loop(p)
-    if not (is_constant or has_many_draws or (outside and p.size >= _EXACT_FROM)):
+    table = choose_table(p.size, draws, is_constant, leaves_a_loop=bool(outside))
+    if table is Table.NONE:
         return None
-    build = guide_table if is_constant or has_many_draws else search_table
+    build = guide_table if table is Table.GUIDE else search_table
     with outside or contextlib.nullcontext():
         return build(placed_like(_read(p), p))
