@@ -51,18 +51,9 @@ def _log_softmax_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return log_p, tangents[0] - (jnp.exp(log_p) * tangents[0]).sum(axis=-1, keepdims=True)
 
 
-@jax.custom_jvp
 def log_sum_exp(terms: Array) -> Array:
     """Return log(sum(exp(terms))), with the derivative 0 where that is infinite."""
-    top = terms.max(axis=-1)
-    shift = jnp.where(jnp.isfinite(top), top, 0)
-    return jnp.log(jnp.exp(terms - shift[..., None]).sum(axis=-1)) + shift
-
-
-@log_sum_exp.defjvp
-@standard_promotion()
-def _log_sum_exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    total = log_sum_exp(primals[0])
-    is_infinite = jnp.isinf(total)[..., None]
-    shares = jnp.exp(jnp.where(is_infinite, -np.inf, primals[0] - total[..., None]))
-    return total, (shares * tangents[0]).sum(axis=-1)
+    top = lax.stop_gradient(terms).max(axis=-1, keepdims=True)
+    is_infinite = jnp.isinf(top)
+    total = jnp.exp(jnp.where(is_infinite, 0, terms - top)).sum(axis=-1)
+    return jnp.log(total) + top[..., 0]
