@@ -4,8 +4,9 @@ What counts is the time to a given error, which is in proportion to the variance
 its time. Run it as `python -m benchmarks.gradients`.
 """
 
+import dataclasses
+import itertools
 import statistics
-import time
 from functools import partial
 
 import jax
@@ -15,70 +16,64 @@ from jax import lax
 from jaxsim import montecarlo, random, stats
 
 from .report import figure, table
+from .timing import measurements
 
 RUNS = 1 << 14
 #: A central difference steps by this share of the parameter, with common random numbers.
 STEP = 0.02
 
 
+@dataclasses.dataclass
 class Ledger:
-    """Draws counts, and adds up their log probabilities as someone would by hand."""
+    """Draws counts. For the estimator by hand, it also adds up their log probabilities."""
 
-    def __init__(self, total=0.0):
-        self.total = total
+    by_hand: bool
+    total: float = 0.0
 
     def draw(self, key, family, *parameters):
+        if not self.by_hand:
+            return family(*parameters).sample(key) * 1.0
         x = family(*lax.stop_gradient(parameters)).sample(key)
         self.total += family(*parameters).log_prob(x).sum()
         return x * 1.0
 
 
-class Plain:
-    total = 0.0
-
-    def __init__(self, total=0.0):
-        pass
-
-    def draw(self, key, family, *parameters):
-        return family(*parameters).sample(key) * 1.0
-
-
-def repeated(book, step, key, start, n):
-    """Run step(book, key, state) n times. Return the last state and the log probability."""
+def repeated(by_hand, step, key, start, n):
+    """Run step(ledger, key, state) n times. Return the last state and the log probability."""
 
     def turn(carry, key):
-        own = book(carry[1])
+        own = Ledger(by_hand, carry[1])
         return (step(own, key, carry[0]), own.total), None
 
     return lax.scan(turn, (start, 0.0), random.split(key, n))[0]
 
 
-def epidemic(size, book, key, contact):
+def epidemic(size, by_hand, key, contact):
     def day(own, key, state):
         (susceptible, ill), (first, second) = state, random.split(key)
         new = own.draw(first, stats.binom, susceptible, -jnp.expm1(-contact * ill / size))
         return susceptible - new, ill + new - own.draw(second, stats.binom, ill, 0.1)
 
-    (susceptible, _), total = repeated(book, day, key, (0.99 * size, 0.01 * size), 30)
+    (susceptible, _), total = repeated(by_hand, day, key, (0.99 * size, 0.01 * size), 30)
     return 1 - susceptible / size, total
 
 
-def walk(book, key, reach):
+def walk(by_hand, key, reach):
     def step(own, key, x):
         return x + 2 * own.draw(key, stats.bernoulli, jnp.exp(-x / reach) * (1 - 1e-6)) - 1
 
-    x, total = repeated(book, step, key, 0.0, 50)
+    x, total = repeated(by_hand, step, key, 0.0, 50)
     return x**2, total
 
 
-def hierarchy(book, key, scale):
-    own, (first, second, third) = book(), random.split(key, 3)
+def hierarchy(by_hand, key, scale):
+    own, (first, second, third) = Ledger(by_hand), random.split(key, 3)
     count = own.draw(second, stats.poisson, random.gamma(first, 2.0) * scale)
     return (count + scale * random.normal(third)) ** 2, own.total
 
 
-def queues(book, key, rates):
-    own = book()
+def queues(by_hand, key, rates):
+    own = Ledger(by_hand)
     return jnp.maximum(own.draw(key, stats.poisson, rates) - 3, 0).sum(), own.total
 
 
@@ -92,12 +87,10 @@ MODELS = {
 
 
 def timed(function, point):
-    compiled, seconds = jax.jit(function), []
-    for _ in range(6):
-        start = time.perf_counter()
-        result = jax.block_until_ready(compiled(point))
-        seconds.append(time.perf_counter() - start)
-    return result, statistics.median(seconds[1:])
+    """Return the result, and the median seconds of five calls after the one that compiles."""
+    call = partial(jax.jit(function), point)
+    runs = itertools.islice(measurements(call), 1, 6)
+    return call(), statistics.median(seconds for seconds, *_ in runs)
 
 
 def row(name, model, point, n):
@@ -105,14 +98,14 @@ def row(name, model, point, n):
     keys = random.split(key, n)
 
     def simulate(key, x):
-        return model(Plain, key, x)[0]
+        return model(False, key, x)[0]
 
     def ours(x):
         return jnp.mean(n * montecarlo.gradient(key, simulate, x, n).stderr ** 2)
 
     def by_hand(x):
         def one(key):
-            (f, _), back = jax.vjp(partial(model, Ledger, key), x)
+            (f, _), back = jax.vjp(partial(model, True, key), x)
             return f, back((1.0, 0.0))[0], back((0.0, 1.0))[0]
 
         f, path, score = jax.vmap(one)(keys)
