@@ -67,7 +67,8 @@ def _fill_on_host(mass: np.ndarray, capacity: np.uint64) -> tuple[np.ndarray, np
     for places in (served, donor):
         places -= np.arange(places.size, dtype=np.int32)
 
-    alias, givers = np.empty(keep.size, np.uint32), np.append(heavy.astype(np.uint32), np.uint32(0))
+    alias = np.empty(keep.size, np.uint32)
+    givers = np.append(heavy.astype(np.uint32), np.uint32(0))
     alias[light], alias[heavy] = givers.take(donor), givers[1:]
     excesses += capacity
     excesses -= deficits.take(served)

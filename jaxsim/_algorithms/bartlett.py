@@ -19,7 +19,8 @@ def product(a: Array, b: Array) -> Array:
 
 def draw_factor(stream: Stream, df: Array, root: Array) -> Array:
     """root A, where A has normals below its diagonal and roots of chi-squares on it."""
-    (diagonal, below), dim = stream.split(), root.shape[-1]
+    diagonal, below = stream.split()
+    dim = root.shape[-1]
     diagonal = diagonal.expand(dim)
     shapes = (df[..., None] - np.arange(dim, dtype=df.dtype)) / 2
     base, exponent = draw_gamma(diagonal, jnp.broadcast_to(shapes, diagonal.shape))

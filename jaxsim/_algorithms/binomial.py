@@ -16,7 +16,8 @@ from .counts import SMALL_MEAN, small_or_large
 
 def _split_mean(n: ExactCount, p: Array) -> tuple[ExactCount, Array]:
     """floor(n p) and the fraction left, with digits that the rounded product does not have."""
-    (n_high, n_low), (p_high, p_low) = halves(n.centre), halves(p)
+    n_high, n_low = halves(n.centre)
+    p_high, p_low = halves(p)
     centre = jnp.floor(n_high * p_high)
     rest = (n_high * p_high - centre) + (n_high * p_low + (n_low + n.offset) * p)
     return ExactCount(centre, jnp.floor(rest)), rest - jnp.floor(rest)

@@ -210,7 +210,8 @@ def _spectrum(given: Array, eps: float, method: Factorization) -> _Spectrum:
     miss = abs(_matmul(plain.factor, plain.factor.mT) - cov)
 
     def rescaled() -> _Spectrum:
-        own, is_near = _Spectrum.of(cov, scales, method), plain.is_semidefinite(max(slack, _NEARLY))
+        own = _Spectrum.of(cov, scales, method)
+        is_near = plain.is_semidefinite(max(slack, _NEARLY))
         is_valid = own.is_semidefinite(jnp.where(is_near, max(slack, _CANCELLATION), slack))
         noisy = jnp.where(_is_rounding_noise(given, plain.values, eps), plain.scales, np.nan)
         choose = functools.partial(jnp.where, is_valid & is_symmetric)
@@ -255,7 +256,8 @@ def _factor(cov: Array, eps: float, method: Factorization) -> Array:
 def _what_is_wrong(cov: np.ndarray) -> str:
     """Say whether a refused matrix is further from symmetric or from semidefinite."""
     cov = cov.astype(float)
-    values, asymmetry = np.linalg.eigvalsh(cov / 2 + cov.mT / 2), abs(cov - cov.mT).max()
+    values = np.linalg.eigvalsh(cov / 2 + cov.mT / 2)
+    asymmetry = abs(cov - cov.mT).max()
     if asymmetry > -values[0]:
         return (
             f"It differs from its transpose by {asymmetry:.3g}. If it is a factor L, pass L @ L.T."

@@ -35,7 +35,8 @@ def _quadrature(a: Array, x: Array, gap: Array) -> Array:
 
     The integral runs away from the score's zero, so that nothing cancels, at any shape.
     """
-    sign, limit = jnp.where(gap >= 0, 1, -1).astype(x.dtype), negligible_decay(x.dtype)
+    sign = jnp.where(gap >= 0, 1, -1).astype(x.dtype)
+    limit = negligible_decay(x.dtype)
     tilt = sign * (x - a)
 
     def fall(s: Array) -> Array:

@@ -40,7 +40,8 @@ def fine_floor(stream: Stream, x: Array, decay: Array, scale: Array) -> ExactCou
             u = (high.astype(x.dtype) + (low >> 12).astype(x.dtype) * 2.0**-20) * 2.0**-32
             finer = (low & 0xFFF).astype(x.dtype) * 2.0**-64
         else:
-            u, finer = (high >> 9).astype(x.dtype) * 2.0**-23, low.astype(x.dtype) * 2.0**-55
+            u = (high >> 9).astype(x.dtype) * 2.0**-23
+            finer = low.astype(x.dtype) * 2.0**-55
         whole = jnp.floor(block * u)
         # The density exp(-decay y) on the block has the quantile block (u - bend), to a relative
         # (decay block)^2, which is below rounding. See docs/derivations.md.

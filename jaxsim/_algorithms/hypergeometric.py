@@ -20,7 +20,8 @@ def as_unsigned(x: Numbers) -> Numbers:
 def _split_mean(good: Array, drawn: Array, total: Array, dtype: DType) -> tuple[Array, Array]:
     """floor(good drawn / total) and the fraction left, from the double-width product."""
     good, drawn, total = jnp.broadcast_arrays(good, drawn, jnp.maximum(total, 1))
-    signed, base = np.dtype(f"i{total.dtype.itemsize}"), 2.0 ** (8 * total.dtype.itemsize)
+    signed = np.dtype(f"i{total.dtype.itemsize}")
+    base = 2.0 ** (8 * total.dtype.itemsize)
     guess = (good.astype(dtype) * (drawn.astype(dtype) / total.astype(dtype))).astype(total.dtype)
     low = (good * drawn - guess * total).astype(signed)
     borrow = (good * drawn < guess * total).astype(signed) - (low < 0)
@@ -44,7 +45,8 @@ def hypergeometric_bell(
 def draw_hypergeometric(stream: Stream, ngood: Array, nbad: Array, nsample: Array) -> Array:
     """For unsigned arguments. Counts the rarer colour in the smaller of the sample and the rest."""
     total = ngood + nbad
-    fewer, smaller = jnp.minimum(ngood, nbad), jnp.minimum(nsample, total - nsample)
+    fewer = jnp.minimum(ngood, nbad)
+    smaller = jnp.minimum(nsample, total - nsample)
     floor, fraction = _split_mean(fewer, smaller, total, stream.dtype)
     good, drawn, neither = (
         x.astype(stream.dtype) for x in (fewer, smaller, total - fewer - smaller)

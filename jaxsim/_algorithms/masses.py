@@ -89,7 +89,8 @@ def _scaled(weights: Numbers, shift: Numbers) -> Numbers:
 
 def rough_masses(weights: Numbers) -> Numbers:
     """The first stage alone: each is a weight times one power of two, rounded down."""
-    count, raw = weights.shape[-1], abs(weights).view(f"u{weights.dtype.itemsize}")
+    count = weights.shape[-1]
+    raw = abs(weights).view(f"u{weights.dtype.itemsize}")
     shift = _parts(row_max(raw).view(weights.dtype))[1] + _room(count)
     return _scaled(weights, shift - _spare(row_sum(_scaled(weights, shift)), count))
 
@@ -128,7 +129,8 @@ _IS_MAXIMUM = (True, False, False, False, False, True, True)
 
 def _terms(w: Array, from_end: Numbers, known: _Totals, count: int) -> tuple[_Totals, Array]:
     """Return what a weight adds to each total, and its mass, given the totals known so far."""
-    (significand, exponent), shift = _parts(w), known.exponent + _room(count)
+    significand, exponent = _parts(w)
+    shift = known.exponent + _room(count)
     trial, rough = (
         significand >> lax.min(x - exponent, np.uint64(63))
         for x in (shift, shift - _spare(known.trial_sum, count))
@@ -167,7 +169,8 @@ def search_by_passes(weights: Array, position: Array) -> Array:
         *known, found, turn = jnp.unstack(state)
         # With this zero in them, XLA cannot compute the first terms before the loop and store them.
         zero, step = turn >> 8, np.uint64(1 << passes - 1) >> turn
-        place, row = lax.iota(np.uint64, count) + zero, weights + zero.astype(weights.dtype)
+        place = lax.iota(np.uint64, count) + zero
+        row = weights + zero.astype(weights.dtype)
         terms, mass = _terms(row, count - place, _Totals(*known), count)
         field = lax.min(turn, np.uint64(totals))
         term = lax.select_n(field.astype(np.int32), *terms, (place < found + step) * mass)

@@ -87,8 +87,11 @@ def _narrow(u: Array, rest: Array, a: Array, b: Array) -> Array:
     With q = (Phi(m + s) - Phi(m)) / phi(m), the n-th derivative of q in s is He[n - 1](-m), and
     that of s in q is P[n](m), where P[1] = 1 and P[n + 1] = P[n]' + n m P[n].
     """
-    middle, half, terms = a / 2 + b / 2, b / 2 - a / 2, by_precision(a.dtype, 5, 11)
-    hermite, inverse = [jnp.ones_like(middle), -middle], [np.polynomial.Polynomial([1])]
+    middle = a / 2 + b / 2
+    half = b / 2 - a / 2
+    terms = by_precision(a.dtype, 5, 11)
+    hermite = [jnp.ones_like(middle), -middle]
+    inverse = [np.polynomial.Polynomial([1])]
     for n in range(1, terms):
         hermite.append(-middle * hermite[n] - n * hermite[n - 1])
         inverse.append(inverse[-1].deriv() + n * np.polynomial.Polynomial([0, 1]) * inverse[-1])

@@ -67,12 +67,16 @@ def _running(terms: Array) -> list[Array] | Array:
 def _locate(sums: list[Array] | Array, level: Array, slack: Array) -> _Found:
     """The first running sum above the level."""
     if isinstance(sums, list):
-        index, is_open, before = jnp.zeros(level.shape, np.uint32), level < 0, jnp.zeros_like(level)
+        index = jnp.zeros(level.shape, np.uint32)
+        is_open = level < 0
+        before = jnp.zeros_like(level)
         for total in sums:
-            index, before = index + (total <= level), jnp.where(total <= level, total, before)
+            index = index + (total <= level)
+            before = jnp.where(total <= level, total, before)
             is_open |= abs(total - level) < slack
         return _Found(index, is_open, before)
-    is_passed, gap = sums <= level[..., None], abs(sums - level[..., None]).min(axis=-1)
+    is_passed = sums <= level[..., None]
+    gap = abs(sums - level[..., None]).min(axis=-1)
     before = jnp.where(is_passed, sums, 0).max(axis=-1)
     return _Found(is_passed.sum(axis=-1, dtype=np.uint32), gap < slack, before)
 
@@ -200,7 +204,8 @@ def draw_index(
     is_single = is_tuned and weights.dtype == np.float32
 
     def position() -> U64:
-        draw, fresh = functools.partial(draw_position, outcomes=count), stream.replay()
+        draw = functools.partial(draw_position, outcomes=count)
+        fresh = stream.replay()
         return in_pairs(fresh, draw) if size_bound(draws) >= _PAIRED_FROM else draw(fresh)
 
     is_hardly_shared = size_bound(draws * count) <= _READS * size_bound(weights.size)

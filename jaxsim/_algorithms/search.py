@@ -64,7 +64,8 @@ def binary_search(ends: Position, position: Position) -> Array:
         probe = jnp.minimum(found + step, size) - 1
         return found + step * ~_is_less(position, jax.tree.map(lambda x: read(x, probe), ends))
 
-    start, size = jnp.zeros_like(points, np.uint32), jnp.asarray(count).astype(np.uint32)
+    start = jnp.zeros_like(points, np.uint32)
+    size = jnp.asarray(count).astype(np.uint32)
     bits: Numbers = (min(size_bound(count), MOST_WEIGHTS) - 1).bit_length()
     is_shared = target().cpu and sums.ndim == 1 and not is_symbolic(count)
     if is_shared and count > 1 and max(_BUCKETS_FROM, count // 4) <= size_bound(start.size):

@@ -61,7 +61,8 @@ def has_only_rounding_negatives(weights: Array) -> Array:
     """Whether `clamp_rounding_negatives` would leave no negative weight in a row."""
     if size_bound(weights.shape[-1]) <= MOST_UNROLLED:
         terms = jnp.unstack(weights, axis=-1)
-        least, total = functools.reduce(lax.min, terms), functools.reduce(lax.add, map(abs, terms))
+        least = functools.reduce(lax.min, terms)
+        total = functools.reduce(lax.add, map(abs, terms))
     else:
         least, total = weights.min(axis=-1), abs(weights).sum(axis=-1)
     return is_rounding(least, total, rounding_of(weights)) | (least >= 0)

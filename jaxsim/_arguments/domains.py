@@ -166,8 +166,10 @@ def require_ordered(owner: str, low: Numbers, high: Numbers) -> Numbers:
 
 def read_box(owner: str, low: ArrayLike, high: ArrayLike, dtype: DType) -> tuple[Any, Any]:
     """The corners of a box, broadcast together. A bad traced side is NaN."""
-    low, high = FINITE.read(owner, "low", low, dtype), FINITE.read(owner, "high", high, dtype)
-    shape, xp = as_shape(None, low=low.shape, high=high.shape), namespace(low, high)
+    low = FINITE.read(owner, "low", low, dtype)
+    high = FINITE.read(owner, "high", high, dtype)
+    shape = as_shape(None, low=low.shape, high=high.shape)
+    xp = namespace(low, high)
     low, high = xp.broadcast_to(low, shape), xp.broadcast_to(high, shape)
     valid = require_ordered(owner, low, high) & xp.isfinite(low) & xp.isfinite(high)
     return xp.where(valid, low, np.nan), high

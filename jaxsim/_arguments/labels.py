@@ -11,7 +11,8 @@ def labels_of(value: Any) -> list[Hashable] | None:
 
 def _order(name: str, own: Sequence[Hashable], wanted: Sequence[Hashable]) -> list[int] | None:
     """Where each wanted label is among `own`; None if the two are matched by position."""
-    places, default = {label: i for i, label in enumerate(own)}, list(range(len(own)))
+    places = {label: i for i, label in enumerate(own)}
+    default = list(range(len(own)))
     if list(own) == list(wanted) or len(own) != len(wanted) or places.keys().isdisjoint(wanted):
         return None
     if len(places) == len(own) and places.keys() == set(wanted):

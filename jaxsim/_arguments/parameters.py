@@ -37,7 +37,9 @@ class Parameters:
         Traced arguments pass untouched unless `tracers` is set. A caller that is about to enter
         a `jit` sets it inside, so that their checks are traced once and not at every call.
         """
-        named, working, values = {}, working_dtype(dtype), co_aligned(self.domains, values)
+        named = {}
+        working = working_dtype(dtype)
+        values = co_aligned(self.domains, values)
         for (name, domain), value in zip(self.domains.items(), values, strict=True):
             named[name] = x = domain.shaped(self.owner, name, value)
             if tracers or not is_traced(x):

@@ -80,7 +80,8 @@ def before_the_loop(x: Any) -> contextlib.AbstractContextManager[None] | None:
     What is computed from x alone in that context is computed once, before the loop. Only speed
     depends on the answer.
     """
-    home, enter = getattr(x, "_trace", None), getattr(jax.extend.core, "set_current_trace", None)
+    home = getattr(x, "_trace", None)
+    enter = getattr(jax.extend.core, "set_current_trace", None)
     if enter is None or not hasattr(home, "frame") or jax.sharding.get_abstract_mesh().axis_names:
         return None
     inner = list(itertools.takewhile(lambda trace: trace is not home, _traces()))

@@ -111,7 +111,8 @@ def below(bits: U64, p: Array) -> Array:
         return p >= 1
     scaled = p * 2.0**32
     whole = jnp.floor(scaled)
-    high, low = whole.astype(np.uint32), ((scaled - whole) * 2.0**32).astype(np.uint32)
+    high = whole.astype(np.uint32)
+    low = ((scaled - whole) * 2.0**32).astype(np.uint32)
     return (p >= 1) | (bits.high < high) | ((bits.high == high) & (bits.low < low))
 
 

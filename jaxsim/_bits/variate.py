@@ -71,8 +71,10 @@ def normals_and_uniform(stream: Stream) -> tuple[list[Array], Array, Array]:
     The last byte of the angle's bits is below what its float can hold. So the angle takes that
     byte's midpoint, 0x80, and the byte itself leads the uniform, which is below (byte + 1) / 256.
     """
-    (first, second), dtype = stream.split(), stream.dtype
-    (radius, (high, low)), rest = two_bits(first), second.words()
+    first, second = stream.split()
+    dtype = stream.dtype
+    radius, (high, low) = two_bits(first)
+    rest = second.words()
     spare = high if dtype == np.float32 else low
     middle = (spare >> 8 << 8) | 0x80
     angle = U64(middle, 0 * low) if dtype == np.float32 else U64(high, middle)

@@ -132,7 +132,8 @@ class Adapter(ScalarLaw):
         A level that they never reach gives NaN. If it lies within rounding of what they reach, a
         draw takes the last point that they resolve, but with `is_strict` it too gives NaN.
         """
-        fixed, like = lax.stop_gradient(self), jnp.zeros(self._batch_shape, below.dtype)
+        fixed = lax.stop_gradient(self)
+        like = jnp.zeros(self._batch_shape, below.dtype)
         (first, least_below), (last, least_above) = lax.stop_gradient(
             [fixed._extremes(side, like) for side in (0, 1)]
         )

@@ -205,7 +205,8 @@ def scored_if_continuous(law: Law, key: Array, x: Array) -> Array:
         return x
     try:
         with standard_promotion():
-            log_density, (ends, is_jump) = law._log_density(lax.stop_gradient(x)), law._edges()
+            log_density = law._log_density(lax.stop_gradient(x))
+            ends, is_jump = law._edges()
     except (NotImplementedError, TypeError):  # It has no density.
         return x
     score = marks.Score(log_density, edges=jnp.where(is_jump, ends, 0), kind=marks.Kind.CONTINUOUS)

@@ -102,7 +102,8 @@ def _cuts(law: "ScalarLaw", others: Any, shape: Shape) -> tuple[Array, Array, tu
         level = jnp.minimum(below, above)
         miss = jnp.where(below < above, *law._log_tails(cuts)) - jnp.log(level)
         is_good &= (level > 1e-3) | (abs(miss) < 0.01)
-    median, (low, high) = cuts[half], _ends(cuts, is_good)
+    median = cuts[half]
+    low, high = _ends(cuts, is_good)
     more = [_aligned(x._landmarks(), shape) for x in (law, *others)]
     if is_foreign and not law.is_discrete:
         first, last = cuts[np.searchsorted(odds, [-7, 7])]
@@ -150,7 +151,8 @@ def _rule(law: "ScalarLaw", *others: "ScalarLaw", shape: Shape = ()) -> _Rule:
     start, end = (x - lax.stop_gradient(x) for x in finite)
     is_bounded = jnp.isfinite(first) & jnp.isfinite(last)
     width = lax.stop_gradient(jnp.where(is_bounded, finite[1] - finite[0], 1))
-    shift, stretch = jnp.where(is_bounded, start, start + end), (end - start) / width * is_bounded
+    shift = jnp.where(is_bounded, start, start + end)
+    stretch = (end - start) / width * is_bounded
 
     def moved(x: Array) -> Array:
         return x + (shift + jnp.where(is_bounded, x - lax.stop_gradient(finite[0]), 0) * stretch)
@@ -203,7 +205,8 @@ def _divergence(p: "ScalarLaw", q: "ScalarLaw") -> Array:
     rule = _rule(p, q)
     masses, own = _masses(p, rule)
     other = q._log_density(rule.nodes)
-    (first, last), (low, high) = p._bounds(), q._bounds()
+    first, last = p._bounds()
+    low, high = q._bounds()
     # A node may round onto an end of the support, where q's density may be 0 and do no harm.
     is_inner = p.is_discrete | ((rule.nodes > low) & (rule.nodes < high))
     # Far out, a user's density may have rounded to 0.

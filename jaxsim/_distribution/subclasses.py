@@ -62,7 +62,8 @@ def _flatten(law: Any) -> tuple[Sequence[Any], Any]:
 
 
 def _unflatten(cls: type, structure: Any, arrays: Sequence[Any]) -> Any:
-    (tree, static), given = structure, iter(arrays)
+    tree, static = structure
+    given = iter(arrays)
     law: Any = object.__new__(cls)
     vars(law).update(tree.unflatten([next(given) if x is None else x.value for x in static]))
     if not all(map(_is_array, arrays)):

@@ -73,7 +73,8 @@ class Block:
         The sides of a row are the two elements that share a hash, or else just one element.
         """
         job, mapped = self.job, self.job.vmap_axes
-        keys, sides = math.prod(self.shape[:mapped]), 2 if Trait.PAIRED in job.traits else 1
+        keys = math.prod(self.shape[:mapped])
+        sides = 2 if Trait.PAIRED in job.traits else 1
         rows = -(-job.size // sides)
         shape = rows, keys, sides
 
@@ -119,7 +120,8 @@ class Block:
         return self.row(start, length, [*map(cut, self.arrays, (0, 0, *self.job.ranks))])
 
     def _compute(self, offsets: Sequence[Offset], shape: Shape, arrays: Sequence[Array]) -> PyTree:
-        job, (k0, k1, *parameters) = self.job, arrays
+        job = self.job
+        k0, k1, *parameters = arrays
         corner = [
             (x, stride)
             for x, stride in zip(self.origin, job.strides, strict=True)

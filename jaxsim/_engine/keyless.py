@@ -47,7 +47,8 @@ def evaluate(
         results: how many arrays it returns, in a tuple if they are several. With this, it need
             not be traced to learn its type.
     """
-    shape, dtype = jnp.broadcast_shapes(*(x.shape for x in arrays)), arrays[0].dtype
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    dtype = arrays[0].dtype
     job = Job(
         kernel=_Keyless(function, has_loops),
         traits=Trait.KEYLESS | (Trait.LOOPS if has_loops else Trait.NONE),

@@ -40,7 +40,8 @@ def for_each_use(stream: Stream, function: Callable[[Stream], PyTree]) -> Callab
     if not target().accelerator:
         value = function(stream)
         return lambda: value
-    (high, low), zeros = stream.consume().element, opaque_zeros()
+    high, low = stream.consume().element
+    zeros = opaque_zeros()
     return lambda: function(stream.replay(element=U64(high, low + next(zeros))))
 
 

@@ -73,7 +73,8 @@ def in_pairs(
     The function is elementwise, and may put an axis of length `repeats` first. Each array is a
     scalar, or has the stream's shape.
     """
-    pairing, count = choose_pairing(stream, arrays, repeats), math.prod(stream.shape)
+    pairing = choose_pairing(stream, arrays, repeats)
+    count = math.prod(stream.shape)
     if pairing is Pairing.NONE:
         return function(stream, *arrays)
     if pairing is Pairing.ONE_ROW:

@@ -55,7 +55,8 @@ def unfold(
 
     def run(block: int, group: int) -> PyTree:
         def advance(count: int, prepared: Any, carry: _Progress) -> _Progress:
-            (t, state, path), rows = carry, []
+            t, state, path = carry
+            rows = []
             for k in range(count):
                 state = step(t + k, state, *prepared)
                 rows.append(record(state))

@@ -181,7 +181,8 @@ def stores_table_indices(where: Target, count: int) -> bool:
 
 
 def _is_small(job: Job) -> bool:
-    shape, width = block_shape(job.sharding, job.shape) if job.sharding else job.shape, job.width
+    shape = block_shape(job.sharding, job.shape) if job.sharding else job.shape
+    width = job.width
     if Trait.COMPONENTS in job.traits:
         shape, width = shape[:-1], shape[-1]
     numbers_each = -(-size_bound(width) // _COMPONENTS_PER_NUMBER)

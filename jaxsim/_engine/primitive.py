@@ -38,10 +38,8 @@ draw_p.multiple_results = True
 
 def run_job(job: Job, operands: Operands) -> PyTree:
     """Draw the elements of a job, as one equation of the program being traced."""
-    job, operands = (
-        job.placed(operands),
-        operands._replace(key=varying_like(operands.key, operands)),
-    )
+    job = job.placed(operands)
+    operands = operands._replace(key=varying_like(operands.key, operands))
     if Trait.CLOSURE in job.traits:
         return _draw_now(job, operands)
     arrays, tree = jax.tree.flatten(operands)
@@ -162,7 +160,8 @@ def _differentiate(primals: Any, tangents: Any, *, job: Job, tree: Any) -> tuple
     table has no elementwise derivative, so there JAX differentiates the plainest plan itself.
     """
     moving = gradients.moving(tangents)
-    moved_tangents, operands = [tangents[i] for i in moving], jax.tree.unflatten(tree, primals)
+    moved_tangents = [tangents[i] for i in moving]
+    operands = jax.tree.unflatten(tree, primals)
     scalars = {
         i: k
         for k, i in enumerate(jax.tree.unflatten(tree, range(len(primals))).parameters)

@@ -217,7 +217,8 @@ def _compiled(
     sharding = whole and devices.part(whole, len(leading), len(batch))
     if Trait.LOOPS in traits:
         check_looped_size(block_shape(sharding, batch) if sharding else batch)
-    ranks, width = tuple(domain.rank for domain in parameters.domains.values()), math.prod(event)
+    ranks = tuple(domain.rank for domain in parameters.domains.values())
+    width = math.prod(event)
 
     count, dtype = kernel.sampler.results, np.dtype(kernel.dtype)
     types = dtype if count == 1 else (dtype,) * count

@@ -69,7 +69,8 @@ def tracked(function: Callable[[], PyTree]) -> tuple[PyTree, PyTree]:
     """Return function(), and a like tree of masks that say which elements have failed."""
     closed, like = jax.make_jaxpr(function, return_shape=True)()
     results, tree = _Tracker().run(closed, []), jax.tree.structure(like)
-    values, masks = [jnp.asarray(x.value) for x in results], [x.mask for x in results]
+    values = [jnp.asarray(x.value) for x in results]
+    masks = [x.mask for x in results]
     return jax.tree.unflatten(tree, values), jax.tree.unflatten(tree, masks)
 
 

@@ -55,7 +55,8 @@ def _excess(x: Array, a: Array, b: Array) -> Array:
     rough = (a + b) * x - a
     x, a, b = lax.stop_gradient((x, a, b))
     n, lost = two_sum(a, b)
-    (n_high, n_low), (x_high, x_low) = halves(n), halves(x)
+    n_high, n_low = halves(n)
+    x_high, x_low = halves(x)
     exact = rounded(rounded(n_high * x_high - a) + n_high * x_low) + (n_low + lost) * x
     return exact + (rough - lax.stop_gradient(rough))
 

@@ -135,7 +135,8 @@ def bell_sum(term: Callable[[Count], Array], mean: Array, variance: Array) -> Ar
     Their masses are so smooth that a stride of up to half a standard deviation loses no digit.
     """
     mean, variance = lax.stop_gradient((mean, variance))
-    reach, stride = by_precision(mean.dtype, 32, 48), jnp.maximum(jnp.sqrt(variance) // 2, 1)
+    reach = by_precision(mean.dtype, 32, 48)
+    stride = jnp.maximum(jnp.sqrt(variance) // 2, 1)
 
     def add(total: Array, step: Array) -> Array:
         k = Count(*two_sum(jnp.round(mean), step * stride))

@@ -161,7 +161,8 @@ def _power(base: Array, exponent: Array) -> Array:
 @_power.defjvp
 def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Unlike JAX's rule, this one takes 0 times infinity as 0."""
-    (base, exponent), value = primals, _power(*primals)
+    base, exponent = primals
+    value = _power(*primals)
     lower = _power(base, exponent - 1)
     in_base = jnp.where((exponent == 0) & jnp.isinf(lower), 0, exponent * lower)
     in_exponent = jnp.where(base == 0, 0, value * jnp.log(base))

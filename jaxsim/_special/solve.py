@@ -65,7 +65,8 @@ def solve(
 
 @solve.defjvp
 def _keep_the_level(tail: Any, guess: Any, primals: Any, tangents: Any) -> tuple[Wide, Wide]:
-    (level, *shapes), point = primals, solve(tail, guess, *primals)
+    level, *shapes = primals
+    point = solve(tail, guess, *primals)
 
     def miss(*shapes: Array) -> tuple[Array, Array]:
         here = tail(point, *shapes)
@@ -102,7 +103,8 @@ def search(
         k = bracket.trial
         mass, ratio = masses(k, upper)
         reached = jnp.where(upper, mass <= level.mass, mass >= level.mass)
-        short, enough = jnp.where(reached, bracket.short, k), jnp.where(reached, k, bracket.enough)
+        short = jnp.where(reached, bracket.short, k)
+        enough = jnp.where(reached, k, bracket.enough)
         slope = -log1p(jnp.where(upper, ratio, -jnp.minimum(ratio, 0.999)))
         sloped = jnp.ceil(k + (jnp.log(level.mass) - jnp.log(mass)) / slope)
         blind = jnp.floor(jnp.minimum(short / 2 + enough / 2, (short + 2) * (short + 2)))
@@ -118,7 +120,8 @@ def search(
     def inside(k: Array, short: Array, enough: Array) -> Array:
         return jnp.maximum(jnp.minimum(k, _neighbour(enough, -1)), _neighbour(short, 1))
 
-    short, enough = jnp.full_like(guess, -1), jnp.minimum(last, float(info.max) / 4)
+    short = jnp.full_like(guess, -1)
+    enough = jnp.minimum(last, float(info.max) / 4)
     start = _Bracket(short, enough, inside(jnp.nan_to_num(jnp.round(guess)), short, enough))
     limit = _SLOPED_STEPS + info.nmant + 24
     end = iterate(narrow, start, lambda b: b.trial < b.enough, limit, like=level).enough

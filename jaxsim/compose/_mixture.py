@@ -89,7 +89,8 @@ def mixture(
             f"{shape_of('weights', weights)} and samplers {samplers!r}. Pass two sequences of "
             "one length."
         )
-    parts, shape = [as_sampler("each sampler", s) for s in samplers], as_shape(shape)
+    parts = [as_sampler("each sampler", s) for s in samplers]
+    shape = as_shape(shape)
     shape = widened(shape, **{f"samplers[{i}]": batch_shape(s) for i, s in enumerate(samplers)})
     return compiled(
         _mix, out_sharding, shape, as_key(key), alias_table(weights), parts, shape=shape

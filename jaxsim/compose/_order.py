@@ -85,7 +85,8 @@ def _order_statistic(
     out_sharding: Sharding,
     largest: bool | None = None,
 ) -> Array:
-    (k, above), dtype = read_rank(k, n), as_dtype(None)
+    k, above = read_rank(k, n)
+    dtype = as_dtype(None)
     shape = widened(shape, k=k.shape, n=above.shape, quantile=batch_shape(quantile))
     functions = as_quantiles(quantile, isf)
     has_isf = isf is not None or isinstance(functions, TwoSided)

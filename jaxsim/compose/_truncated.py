@@ -269,7 +269,8 @@ def truncated(
         raise TypeError("truncated: sf and isf only work together. Pass both, or neither.")
     if sf is not None:
         sf, isf = as_function("sf", sf), as_function("isf", isf)
-    valid, levels = require_ordered("truncated", low, high), _levels(cdf, sf, low, high)
+    valid = require_ordered("truncated", low, high)
+    levels = _levels(cdf, sf, low, high)
     remedy = "Pass sf and isf for the upper tail" if sf is None else "Widen the interval"
     message = (
         "truncated: the interval's mass is too small to resolve: it is {}, in a tail of {}. "

@@ -84,7 +84,8 @@ def _against_discrete(x: Floats, law: Any) -> GoodnessOfFit:
 def _upper_edges(x: Floats, law: Any) -> Floats:
     """Quantiles of the law, by bisection between the extreme draws: SciPy's can take minutes."""
     levels = _levels(x.size)
-    low, high = np.full(levels.size, np.floor(x.min()) - 1), np.full(levels.size, np.ceil(x.max()))
+    low = np.full(levels.size, np.floor(x.min()) - 1)
+    high = np.full(levels.size, np.ceil(x.max()))
     for _ in range(int(high[0] - low[0]).bit_length()):
         middle = np.floor((low + high) / 2)
         low, high = np.where(law.cdf(middle) >= levels, (low, middle), (middle, high))
@@ -103,11 +104,10 @@ def _against_cdf(samples: Floats, cdf: Callable[[Floats], Numbers]) -> GoodnessO
         if samples.dtype != np.float64:
             below, above = below / 2 + x / 2, above / 2 + x / 2
         tiny = float(info.tiny) if samples.dtype != np.float16 else 0
-        below, above = np.where(abs(x) < tiny, -tiny, below), np.where(abs(x) < tiny, tiny, above)
-        below, above = (
-            np.where(x == np.inf, float(info.max), below),
-            np.where(x == -np.inf, float(info.min), above),
-        )
+        below = np.where(abs(x) < tiny, -tiny, below)
+        above = np.where(abs(x) < tiny, tiny, above)
+        below = np.where(x == np.inf, float(info.max), below)
+        above = np.where(x == -np.inf, float(info.min), above)
     else:
         below, above = x - 1, x
     with jax.enable_x64():

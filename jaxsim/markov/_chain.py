@@ -89,7 +89,8 @@ class Chain(Stored):
     def _states(self, name: str, states: Any) -> Numbers:
         """Indices, from indices or from labels that are not numbers."""
         if self.labels and not any(map(is_traced, jax.tree.leaves(states))):
-            given, index = np.asarray(states), {label: i for i, label in enumerate(self.labels)}
+            given = np.asarray(states)
+            index = {label: i for i, label in enumerate(self.labels)}
             if given.dtype.kind in "OU" and any(isinstance(x, str) for x in given.flat):
                 if unknown := sorted(set(given.ravel().tolist()) - index.keys(), key=str):
                     raise ValueError(
@@ -151,7 +152,8 @@ class Chain(Stored):
         points, thin = as_steps(steps, thin)
         first = self._states("start", 0 if start is None else start)
         law = None if initial is None else self._probability_vector(initial)
-        values, shape = None if indices else self.values, widened(shape, start=first.shape)
+        values = None if indices else self.values
+        shape = widened(shape, start=first.shape)
         draw = functools.partial(self._paths, key, first, start is not None, shape, out_sharding)
         if not (marks.wanted() and (self._matrix.is_traced or is_traced(law))):
             return draw(law, values, points, thin)

@@ -53,7 +53,8 @@ def read_matrix(matrix: Any) -> Matrix:
     if not is_sparse:
         traced = is_traced(matrix)
         return Matrix(replicated(as_float("matrix", matrix)) if traced else np.array(matrix, float))
-    eps, matrix = min(rounding_of(matrix), 2.0**-23), matrix.tocsr(copy=True).astype(float)
+    eps = min(rounding_of(matrix), 2.0**-23)
+    matrix = matrix.tocsr(copy=True).astype(float)
     matrix.sum_duplicates()
     totals = np.repeat(np.ravel(abs(matrix).sum(axis=1)), np.diff(matrix.indptr))
     matrix.data[(matrix.data < 0) & (-matrix.data <= 2 * eps * totals) & (totals < np.inf)] = 0

@@ -110,7 +110,8 @@ def _restore(ratios: Numbers, logs: Numbers) -> tuple[Numbers, Numbers]:
     xp, states = namespace(ratios), np.arange(ratios.shape[1])
 
     def restore(law: tuple[Numbers, Numbers], row: tuple[Numbers, ...]) -> tuple[Any, None]:
-        (digits, scale), (k, ratio, log) = law, row
+        digits, scale = law
+        k, ratio, log = row
         terms, scales = digits * ratio, scale + log
         top = xp.ceil((xp.log(_constant(terms)) + scales).max())
         top = xp.where(top > -np.inf, top, 0)

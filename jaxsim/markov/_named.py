@@ -56,7 +56,8 @@ def birth_death(up: ArrayLike, down: ArrayLike) -> Chain:
     )
     message = "up[-1] and down[0] must be 0, got {} and {}. The chain cannot leave its states."
     up = checked(lambda a, b: (a == 0) & (b == 0), message, up[-1], down[0], result=up)
-    message, excess = "up + down must be at most 1, got {}. Scale them down.", max(rounding, 1e-6)
+    message = "up + down must be at most 1, got {}. Scale them down."
+    excess = max(rounding, 1e-6)
     stay = checked(lambda x: x <= 1 + excess, message, up + down, result=1 - up - down)
     stay = xp.where((stay > rounding) | (stay < -excess), stay, 0)
     entries = xp.stack([down, stay, up], axis=1).ravel()[1:-1]

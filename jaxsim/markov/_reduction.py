@@ -92,7 +92,8 @@ def _too_hard(what: str) -> ValueError:
 
 def _iterated_stationary(jumps: Any) -> Floats:
     """Two random laws, run by the lazy chain until they agree in every state."""
-    laws, transposed = np.random.default_rng(0).random((jumps.shape[0], 2)), jumps.T.tocsr()
+    laws = np.random.default_rng(0).random((jumps.shape[0], 2))
+    transposed = jumps.T.tocsr()
     laws /= laws.sum(axis=0)
     for _ in range(min(int(2e10 / jumps.nnz), 20_000)):
         laws = 0.2 * laws + 0.8 * (transposed @ laws)

@@ -44,7 +44,8 @@ class AliasTable(FiniteTable):
         return _scalars if self._values is None or self._values.ndim == 1 else _vectors
 
     def _masses(self) -> Array:
-        bits, (head, low) = column_bits(self._count), self._columns
+        bits = column_bits(self._count)
+        head, low = self._columns
         keep = from_words(U64(head >> bits, low))
         mass = keep.at[head & ((1 << bits) - 1)].add((TOTAL >> np.uint64(bits)) - keep)
         return mass[: self._count]
@@ -80,7 +81,8 @@ def alias_table(weights: ArrayLike, values: ArrayLike | None = None) -> AliasTab
     >>> print(die.sample(key, (8,)))
     [4 6 2 6 6 6 5 6]
     """
-    given, (weights, live) = weights, read_table_weights(weights)
+    given = weights
+    weights, live = read_table_weights(weights)
     values = read_values(values, weights.size, labels_of(given))
     table, valid = alias_columns(weights)
     return on_device(AliasTable(table, valid, values, weights.size, live), given)

@@ -25,10 +25,8 @@ def _supremum(log_target: Elementwise, log_proposal: Elementwise, low: Array, hi
 
     def ratio(x: Array) -> tuple[Array, Array]:
         """The log ratio less what rounding could have added to it, and the log ratio."""
-        above, below = (
-            elementwise("log_target", log_target, x),
-            elementwise("log_proposal", log_proposal, x),
-        )
+        above = elementwise("log_target", log_target, x)
+        below = elementwise("log_proposal", log_proposal, x)
         value = jnp.where(above > -np.inf, above - below, -np.inf)
         value = jnp.where(jnp.isnan(value), -np.inf, value)
         noise = 4 * eps * (jnp.abs(above) + jnp.abs(below))
@@ -50,7 +48,8 @@ def _supremum(log_target: Elementwise, log_proposal: Elementwise, low: Array, hi
     peaks = lax.top_k(
         jnp.where((score >= padded[:-2]) & (score >= padded[2:]), score, -np.inf), _PEAKS
     )[1]
-    left, right = grid[jnp.maximum(peaks - 1, 0)], grid[jnp.minimum(peaks + 1, _POINTS - 1)]
+    left = grid[jnp.maximum(peaks - 1, 0)]
+    right = grid[jnp.minimum(peaks + 1, _POINTS - 1)]
     best = jnp.full((), -np.inf, low.dtype)
     for _ in range(4):
         points = jnp.linspace(left, right, 129, axis=1)
@@ -58,7 +57,8 @@ def _supremum(log_target: Elementwise, log_proposal: Elementwise, low: Array, hi
         best = jnp.maximum(best, value.ravel()[score.argmax()])
         middle = jnp.take_along_axis(points, score.argmax(axis=1)[:, None], 1)[:, 0]
         step = (right - left) / 128
-        left, right = jnp.maximum(middle - step, left), jnp.minimum(middle + step, right)
+        left = jnp.maximum(middle - step, left)
+        right = jnp.minimum(middle + step, right)
     return jnp.where(growing, np.inf, best)
 
 

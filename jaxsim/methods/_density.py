@@ -166,7 +166,8 @@ def _without_holes(
 def _evaluate(
     pdf: Callable[[Floats], Floats], edges: Floats, ends: list[_End], center: float, span: Floats
 ) -> Floats:
-    left, offset = edges[:, :1], (edges[:, 1:] - edges[:, :1]) * (_nodes() + 1) / 2
+    left = edges[:, :1]
+    offset = (edges[:, 1:] - edges[:, :1]) * (_nodes() + 1) / 2
     x = np.minimum(left + offset, edges[:, 1:])
     values = _without_holes(pdf, x, pdf(x), center, span)
     for end in ends:  # Beside a pole away from 0, the rounding of a node changes its value.

@@ -119,7 +119,9 @@ def _solve(cdf: Elementwise, low: Array, high: Array, u: Array) -> Array:
     cdf = jax.jit(functools.partial(elementwise, "cdf", cdf))
     with standard_promotion():
         shape = jnp.broadcast_shapes(low.shape, high.shape, jax.eval_shape(cdf, u).shape, u.shape)
-        low, high, u = low.astype(u.dtype), high.astype(u.dtype), jnp.broadcast_to(u, shape)
+        low = low.astype(u.dtype)
+        high = high.astype(u.dtype)
+        u = jnp.broadcast_to(u, shape)
         x, before = _bisect(cdf, *lax.stop_gradient((low, high, u)))
         level = lax.stop_gradient(cdf(x))
         valid = PROBABILITY.holds(u) & (low < high) & ~(jnp.isnan(level) & jnp.isfinite(x))

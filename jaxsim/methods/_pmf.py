@@ -111,7 +111,8 @@ def search_pmf(
     [1 2 1 3 5 2 2 4]
     """
     max_terms = as_size("max_terms", max_terms, 1, 1 << 29)
-    start, shape = as_size("start", start, -(2**31), 2**31 - 1 - max_terms), as_shape(shape)
+    start = as_size("start", start, -(2**31), 2**31 - 1 - max_terms)
+    shape = as_shape(shape)
     arguments = as_key(key), as_method("pmf", pmf, "pmf")
     return compiled(
         _search, out_sharding, shape, *arguments, shape=shape, start=start, max_terms=max_terms

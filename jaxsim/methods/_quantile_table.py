@@ -184,11 +184,9 @@ class QuantileTable(Computed, ScalarLaw):
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
         """Invert the table: return the nearer tail of x, its mass, and whether x has a density."""
         x = x.astype(self._support.dtype)
-        point, least, half = (
-            lax.stop_gradient(x),
-            jnp.asarray(LEAST, x.dtype),
-            jnp.asarray(0.5, x.dtype),
-        )
+        point = lax.stop_gradient(x)
+        least = jnp.asarray(LEAST, x.dtype)
+        half = jnp.asarray(0.5, x.dtype)
         upper = point > self._evaluate(jnp.asarray(False), half)
 
         def is_reached(v: Array) -> Array:
@@ -255,7 +253,8 @@ class QuantileTable(Computed, ScalarLaw):
 
 def _draw(stream: Stream, table: QuantileTable) -> Array:
     def position(stream: Stream) -> Array:
-        grid, (upper, v) = Grid(stream.dtype), variate.tail(stream)
+        grid = Grid(stream.dtype)
+        upper, v = variate.tail(stream)
         return grid.locate(upper, grid.clip(v))
 
     return table._at(for_each_use(stream, lambda stream: table_index(stream, position)))

@@ -65,7 +65,8 @@ def _residual(stream: Stream, mass: Array, n: int) -> Array:
     whole = (mass // width).astype(np.uint32)
     left = mass - whole * width
     # Scaled up to nearly 2^63, as the search expects of running masses.
-    sure, rest = serial_cumsum(whole), serial_cumsum(left << lax.clz(row_sum(left)) - 1)
+    sure = serial_cumsum(whole)
+    rest = serial_cumsum(left << lax.clz(row_sum(left)) - 1)
     position = materialize(lambda: to_words(_below(stream.expand(n), rest[-1])))
     drawn = binary_search(to_words(rest), position).astype(np.int32)
     return jnp.where(lax.iota(np.uint32, n) < sure[-1], _owners(sure, n), drawn)

@@ -117,7 +117,8 @@ def _build(weights: Numbers, search: str) -> tuple[Any, ...]:
 
 
 def _table(weights: Numbers, values: Numbers, search: str) -> InversionTable:
-    given, (weights, live) = weights, read_table_weights(weights)
+    given = weights
+    weights, live = read_table_weights(weights)
     values = read_values(values, weights.size, labels_of(given))
     build = jax.jit(_build, static_argnums=1) if is_traced(weights) else _build
     ends, valid, guide, order = build(weights, search)

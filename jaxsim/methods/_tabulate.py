@@ -127,7 +127,8 @@ def _measure(table: QuantileTable, halves: Sequence[_AnyCdf], grid: Grid, points
     errors, rounding = [LEAST], float(np.finfo(grid.dtype).epsneg)
     for upper, cdf in enumerate(halves):
         here = positions[positions // grid.span == upper]
-        x, v = table._at(here).astype(float) * (1 - 2 * upper), grid.level(here % grid.span)
+        x = table._at(here).astype(float) * (1 - 2 * upper)
+        v = grid.level(here % grid.span)
         errors.append(_beyond_rounding(cdf, x, v.astype(float), grid.dtype, rounding / 64).max())
     return float(np.max(errors)) + halves[0].error + rounding
 

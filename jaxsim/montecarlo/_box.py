@@ -71,14 +71,16 @@ def _volume(halves: Numbers) -> tuple[Numbers, Numbers]:
 def _needs_float64(low: np.ndarray, high: np.ndarray) -> bool:
     """Whether rounding to float32 would move a side's ends, or leave it only a few points."""
     ends, width = np.stack([low, high]), high - low
-    moved, spacing = abs(ends - ends.astype(np.float32)), abs(ends) * np.finfo(np.float32).eps
+    moved = abs(ends - ends.astype(np.float32))
+    spacing = abs(ends) * np.finfo(np.float32).eps
     return bool(((width > 0) & (np.maximum(moved * 2**16, spacing * 2**7) > width)).any())
 
 
 @standard_promotion()
 def read_limits(low: ArrayLike, high: ArrayLike) -> tuple[Box, bool]:
     """The box, in float64 if it needs that, and whether it is known to be bounded."""
-    dtype, limits = as_dtype(None), {"low": as_array("low", low), "high": as_array("high", high)}
+    dtype = as_dtype(None)
+    limits = {"low": as_array("low", low), "high": as_array("high", high)}
     shape = as_shape(None, **{name: x.shape for name, x in limits.items()})
     traced = any(map(is_traced, limits.values()))
     xp, wide = (jnp, dtype) if traced else (np, np.dtype(float))

@@ -87,7 +87,8 @@ def _estimate(plan: _Plan, key: Array, own: Sequence[Array], arrays: Sequence[Ar
 @functools.partial(_estimate.defjvp, symbolic_zeros=True)
 @standard_promotion()
 def _differentiate(plan: _Plan, primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
-    (key, own, arrays), (_, own_changes, changes) = primals, tangents
+    key, own, arrays = primals
+    _, own_changes, changes = tangents
     places = moving(changes)
     surrogate = Surrogate.of(
         plan.simulation, [i in places for i in range(len(arrays))], plan.estimator
@@ -95,11 +96,9 @@ def _differentiate(plan: _Plan, primals: Any, tangents: Any) -> tuple[Estimate, 
     tuning = surrogate.tuned(arrays, key, plan.n)
     function: Callable[..., Any] = plan.evaluate
     if surrogate.has_scores:
-        function, own, own_changes = (
-            functools.partial(plan.by_runs, surrogate, tuning, key),
-            arrays,
-            changes,
-        )
+        function = functools.partial(plan.by_runs, surrogate, tuning, key)
+        own = arrays
+        own_changes = changes
     places = moving(own_changes)
     moved, unravel = ravel_pytree([own[i] for i in places])
     if surrogate.survey.has_while and 0 < moved.size <= _MOST_FORWARD:

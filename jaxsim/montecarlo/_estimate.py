@@ -80,12 +80,11 @@ class Estimate:
         ends = self.value - margin, self.value + margin
         if self._is_proportion is None:
             return ends
-        z, rarer = -statistics.NormalDist().inv_cdf(tail), jnp.minimum(self.value, 1 - self.value)
+        z = -statistics.NormalDist().inv_cdf(tail)
+        rarer = jnp.minimum(self.value, 1 - self.value)
         least, most = _wilson(lax.stop_gradient(rarer) * float(self.n), float(self.n), z)
-        is_few, is_high = (
-            self._is_proportion & (rarer * float(self.n) < _FEW_HITS),
-            self.value > 0.5,
-        )
+        is_few = self._is_proportion & (rarer * float(self.n) < _FEW_HITS)
+        is_high = self.value > 0.5
         low = jnp.where(is_few, jnp.where(is_high, 1 - most, least), ends[0])
         return low, jnp.where(is_few, jnp.where(is_high, 1 - least, most), ends[1])
 

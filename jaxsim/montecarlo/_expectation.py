@@ -68,7 +68,8 @@ class Blocks:
 
         points, failed = tracked(draw)
         sound = jax.vmap(_is_sound, (axes, axes), axis_size=designs.length)(points, failed)
-        values, weigh = fail_unless(sound, each(f)(points)), _weigher(source, log_weight)
+        values = fail_unless(sound, each(f)(points))
+        weigh = _weigher(source, log_weight)
         if weigh is None:
             return values, None
         logs = each(weigh)(points).astype(values.dtype)
@@ -109,11 +110,10 @@ def average(
 
     It takes the draws that the function `like` would get, by default f itself.
     """
-    source, key = (
-        source if estimator == "pathwise" else source.with_fixed_counts(),
-        threefry_key(key),
-    )
-    blocks, weigh = Blocks(source, key, like or f, n, method), _weigher(source, log_weight)
+    source = source if estimator == "pathwise" else source.with_fixed_counts()
+    key = threefry_key(key)
+    blocks = Blocks(source, key, like or f, n, method)
+    weigh = _weigher(source, log_weight)
     designs = blocks.designs
 
     def block(number: Array, shared: Any) -> list[Any]:

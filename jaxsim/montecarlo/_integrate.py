@@ -109,7 +109,8 @@ def integrate(
     1.772
     """
     as_option("method", method, ("plain", *LEAST_DESIGNS))
-    points, (box, bounded) = 2 if antithetic else 1, read_limits(low, high)
+    points = 2 if antithetic else 1
+    box, bounded = read_limits(low, high)
     n = as_size("n", n, 2 * points, 1 << (35 if method == "sobol" else 40)) // points
     options = {"method": method, "antithetic": bool(antithetic), "bounded": bounded}
     arguments, dtype = (as_key(key), as_function("f", f), box), as_dtype(None)

@@ -59,7 +59,8 @@ def _mean(key: Array, simulate: Any, *, n: int, estimator: Estimator, mesh: Mesh
     designs = Designs.of("plain", n, simulation.block_length())
 
     def block(number: Array, shared: Any) -> list[Any]:
-        (key, arrays), length = shared, designs.length
+        key, arrays = shared
+        length = designs.length
         numbers = number * length + lax.iota(np.uint32, length)
         values = for_each_run(functools.partial(simulation.run, arrays), key, numbers, length)
         return [*with_peaks(values, None, rows_in_use(number, length, n), number)]

@@ -79,7 +79,8 @@ def _quantiles(key: Array, source: Source, below: Array, above: Array, n: int) -
         return x[jnp.where(is_upper, n - 1 - count(mass), count(mass))]
 
     square = jnp.where(is_upper, squares[1][count(goal)], squares[0][count(goal)])
-    margin, value = _REACH * jnp.sqrt(jnp.maximum(square - goal * (goal / n), 0)), at(goal)
+    margin = _REACH * jnp.sqrt(jnp.maximum(square - goal * (goal / n), 0))
+    value = at(goal)
     gaps = abs(at(goal - margin) - value), abs(at(goal + margin) - value)
     # Where draws tie, one side may be flat, and the other must then be covered in full.
     reach = jnp.where(jnp.minimum(*gaps) == 0, jnp.maximum(*gaps) * 1.2, (gaps[0] + gaps[1]) / 2)

@@ -154,10 +154,8 @@ class Relaxer(Interpreter):
         ]
 
     def _by_twins(self, step: Step, operands: list[Relaxed], results: list[Array]) -> list[Relaxed]:
-        twins, first = (
-            [x.smooth if _can_have_twin(x.value) else x.value for x in operands],
-            operands[0].value,
-        )
+        twins = [x.smooth if _can_have_twin(x.value) else x.value for x in operands]
+        first = operands[0].value
         is_logical = jnp.result_type(first) == np.bool_
         rule = internals.relaxation_of(step.equation, is_logical)
         if step.form is Form.SELECT:

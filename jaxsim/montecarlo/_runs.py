@@ -251,10 +251,8 @@ class Surrogate:
             return jnp.where(is_finite, x, 0).sum(axis=0) / jnp.maximum(is_finite.sum(axis=0), 1)
 
         score, gaps = slopes.log_mass[:, None], f - mean(f)
-        plain, saved = (
-            slope + score * gaps,
-            score * (totals.linear - mean(totals.linear)) + slopes.linear,
-        )
+        plain = slope + score * gaps
+        saved = score * (totals.linear - mean(totals.linear)) + slopes.linear
         factor = mean((plain - mean(plain)) * (saved - mean(saved))) / mean(
             (saved - mean(saved)) ** 2
         )

@@ -39,7 +39,8 @@ def score_at(site: Site, operands: Sequence[Array]) -> tuple[Array, Score]:
     if site.side is None:
         x, _, log_mass, edges, log_edges, *deviation = operands
         return x, Score(log_mass, deviation[0] if deviation else None, edges, log_edges, site.kind)
-    (is_true,), threshold = site.step.apply(operands), jnp.asarray(operands[1 - site.side])
+    (is_true,) = site.step.apply(operands)
+    threshold = jnp.asarray(operands[1 - site.side])
     is_below = internals.is_less(site.step.equation) == (site.side == 0)
     return is_true, scores.of_coin(is_true, threshold if is_below else 1 - threshold)
 
@@ -81,7 +82,8 @@ class Scorer(Interpreter):
         return step.place in self.involved
 
     def equation(self, step: Step, operands: list[Plain]) -> list[Plain]:
-        site, (log_mass, linear, edges) = self.sites[step.place], self.state
+        site = self.sites[step.place]
+        log_mass, linear, edges = self.state
         x, score = score_at(site, [x.value for x in operands])
         own = jnp.sum(score.log_mass).astype(log_mass.dtype)
         log_mass += jnp.where(jnp.isfinite(own), own - lax.stop_gradient(own), 0)

@@ -252,10 +252,8 @@ class Survey:
         carry = [changing(_joined([x], None), i) for i, x in enumerate(start)]
         while True:  # Until what is known of the carry no longer grows.
             if is_scan:
-                tests, results = (
-                    [],
-                    self._run(step.bodies[0], first + carry + rows, (*place, 0), inner),
-                )
+                tests = []
+                results = self._run(step.bodies[0], first + carry + rows, (*place, 0), inner)
             else:
                 tests = self._run(step.bodies[0], first + carry, (*place, 0), inner)
                 results = self._run(step.bodies[1], second + carry, (*place, 1), inner)
@@ -295,7 +293,8 @@ class Survey:
 
     def _plain(self, context: _Context, step: Step, operands: list[Facts]) -> Sequence[Facts]:
         equation, label = step.equation, self._label(step, operands)
-        facts, sizes = _joined(operands, label), [size_bound(x.aval.size) for x in equation.outvars]
+        facts = _joined(operands, label)
+        sizes = [size_bound(x.aval.size) for x in equation.outvars]
         if facts.is_random:
             self.sizes[step.place] = sum(sizes), math.prod(context.lengths)
         if internals.consumes_key(equation):

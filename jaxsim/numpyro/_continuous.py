@@ -92,10 +92,8 @@ def _truncated(d: Any, key: Array, shape: Shape) -> Array:
 
 
 def _truncated_gamma(d: Any, key: Array, shape: Shape) -> Array:
-    base, (low, high) = (
-        stats.gamma(d.base_dist.concentration, scale=1 / d.base_dist.rate),
-        _bounds(d),
-    )
+    base = stats.gamma(d.base_dist.concentration, scale=1 / d.base_dist.rate)
+    low, high = _bounds(d)
     return _positive(compose.truncated(key, base, low=low, high=high, shape=shape))
 
 

@@ -47,7 +47,8 @@ def histogram(
         raise ValueError("samples hold no finite number. Check the sampler's parameters.")
     low, first, third, high = np.quantile(finite, [0.0005, 0.25, 0.75, 0.9995])
     if third > first:
-        low, high = max(low, first - 6 * (third - first)), min(high, third + 6 * (third - first))
+        low = max(low, first - 6 * (third - first))
+        high = min(high, third + 6 * (third - first))
     discrete = not (finite % 1).any()
     if discrete:
         width = max(np.ceil((high - low) / bins), 1)

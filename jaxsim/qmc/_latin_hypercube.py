@@ -16,7 +16,8 @@ from ._rounding import stepped
 
 
 def _points(key: Array, *, n: int, dim: int, dtype: np.dtype) -> Array:
-    (order, jitter), working = split(threefry_key(key)), working_dtype(dtype)
+    order, jitter = split(threefry_key(key))
+    working = working_dtype(dtype)
     stratum = shuffled(order, n, (dim,)).astype(working)
     x = (stratum + unit_uniform(jitter, shape=(dim, n), dtype=working)) / max(n, 1)
     x = jnp.maximum(x.astype(dtype), jnp.finfo(dtype).tiny)

@@ -62,8 +62,10 @@ def _tiled_words(start: Array, n: int, directions: np.ndarray) -> Array:
     """
     dim = directions.shape[1]
     # A row holds `across` points, so that it has at least 64 words. A tile holds `length` points.
-    across, length = 1 << (63 // dim).bit_length(), 1 << max((n.bit_length() + 1) // 2, 6)
-    directions, column = np.tile(directions, across), lax.iota(np.uint32, across * dim) // dim
+    across = 1 << (63 // dim).bit_length()
+    length = 1 << max((n.bit_length() + 1) // 2, 6)
+    directions = np.tile(directions, across)
+    column = lax.iota(np.uint32, across * dim) // dim
     # `low` has the shape (rows in a tile, words in a row), and `high` has the shape (tiles + 1,).
     low = start % length + across * lax.iota(np.uint32, length // across)[:, None] + column
     high = (start // length + lax.iota(np.uint32, -(-n // (2 * length)) * 2 + 1)) * length
@@ -88,7 +90,8 @@ def _points(
 
     def finished(word: Array) -> Array:
         if key is not None:
-            words, column = key_words(key), lax.iota(np.uint32, word.shape[-1]) % max(dim, 1)
+            words = key_words(key)
+            column = lax.iota(np.uint32, word.shape[-1]) % max(dim, 1)
             seeds = materialize(lambda: [threefry(*words, np.uint32(k), column) for k in (0, 1)])
             word = _reversed(_scrambled(word, [*seeds[0], *seeds[1]]))
         return fail_unless(_starts(n).holds(start), _as_floats(word, key is not None, dtype))
@@ -147,7 +150,8 @@ def sobol(
      [0.11 0.28]
      [0.7  0.78]]
     """
-    n, dim = as_size("n", n, 0, 1 << BITS), as_size("dim", dim, 0, MOST_DIMENSIONS)
+    n = as_size("n", n, 0, 1 << BITS)
+    dim = as_size("dim", dim, 0, MOST_DIMENSIONS)
     check_size((n, dim))
     if as_array("start", start).ndim:
         raise ValueError(f"sobol: start must be one number, got {start}. Use jax.vmap for more.")

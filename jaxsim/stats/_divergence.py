@@ -35,7 +35,8 @@ def _divergence(p: Law, q: Law) -> Array:
             _divergence(*parents), jnp.broadcast_shapes(p._batch_shape, q._batch_shape)
         )
     if isinstance(p, Independent) and isinstance(q, Independent):
-        (own, ndim), (other, other_ndim) = p._named().values(), q._named().values()
+        own, ndim = p._named().values()
+        other, other_ndim = q._named().values()
         if ndim == other_ndim:
             return _divergence(as_law(own), as_law(other)).sum(axis=tuple(range(-ndim, 0)))
     if not p._event_shape:

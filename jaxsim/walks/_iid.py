@@ -51,7 +51,8 @@ def iid(
     >>> print(flight)
     [ 0.   10.56  6.7   7.21  8.22]
     """
-    (points, _), shape = as_steps(steps), widened(shape, increment=batch_shape(increment))
+    points, _ = as_steps(steps)
+    shape = widened(shape, increment=batch_shape(increment))
     check_size((points, *shape))
     arguments = as_key(key), as_sampler("increment", increment)
     return compiled(_walk, out_sharding, (points, *shape), *arguments, points=points, shape=shape)

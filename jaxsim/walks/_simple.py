@@ -120,7 +120,8 @@ def simple(
     """
     points, _ = as_steps(steps)
     event = () if dim is None else (as_size("dim", dim, 1),)
-    shape, dtype = widened(shape, p=shape_of("p", p)), as_dtype(int, kinds="integer")
+    shape = widened(shape, p=shape_of("p", p))
+    dtype = as_dtype(int, kinds="integer")
     return _simple(
         key,
         p,

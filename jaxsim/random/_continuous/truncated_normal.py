@@ -52,7 +52,8 @@ def _trial(stream: Stream, *bounds: Array) -> Array:
     Its log density is a tangent to the normal's, at a + reach; everything is measured from a to
     keep its digits. At least 60% are accepted, on any interval that is not central.
     """
-    (a, b), (first, second) = oriented(*bounds), variate.two_bits(stream)
+    a, b = oriented(*bounds)
+    first, second = variate.two_bits(stream)
     width = b - a
     reach = jnp.minimum(1 / (a / 2 + jnp.hypot(a / 2, 1)), width / 2)
     rate = jnp.maximum(a + reach, 1e-9 / jnp.maximum(width, 1e-25))
@@ -89,7 +90,8 @@ def _truncated_normal(
     stream: Stream, lower: Array, upper: Array, *, out: DType, cases: str
 ) -> Array:
     flip, bounds = -lower > upper, lax.stop_gradient((lower, upper))
-    central, (inverting, rejecting) = _is_central(*bounds), stream.split()
+    central = _is_central(*bounds)
+    inverting, rejecting = stream.split()
     inverted = functools.partial(_inverted, inverting, *bounds)
     if cases == "central":
         x = inverted()
@@ -106,7 +108,8 @@ def _by_inversion(stream: Stream, lower: Array, upper: Array, *, out: DType, cas
     bounds = lax.stop_gradient((lower, upper))
 
     def inverted(quantile: Callable[..., Array]) -> Array:
-        flip, (is_high, v) = -bounds[0] > bounds[1], variate.tail(stream.replay())
+        flip = -bounds[0] > bounds[1]
+        is_high, v = variate.tail(stream.replay())
         u, rest = (jnp.where((is_high != flip) == side, 1 - v, v) for side in (True, False))
         x = quantile(u, rest, *oriented(*bounds))
         return clip_inside(jnp.where(flip, -x, x), *bounds, out, open_low=True)

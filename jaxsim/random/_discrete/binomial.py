@@ -66,7 +66,8 @@ def _rare_by_single_uniform(stream: Stream, n: ExactCount, p: Array) -> ExactCou
 
     def trial(stream: Stream, t: Array, u: Array, width: Array) -> tuple[Array, ...]:
         spent = (width < budget) | (t % 32 == 0)
-        u, width = jnp.where(spent, variate.uniform(stream), u), jnp.where(spent, 1, width)
+        u = jnp.where(spent, variate.uniform(stream), u)
+        width = jnp.where(spent, 1, width)
         success = u < p
         share = jnp.where(success, p, 1 - p)
         return success, jnp.where(success, u, u - p) / share, width * share

@@ -51,7 +51,8 @@ def _outward_trial(stream: Stream, lam: Array) -> Array:
 
     def widen(t: Array, s: _Search) -> _Search:
         k = t.astype(lam.dtype)
-        above, below = s.above * lam / (mode + k), s.below * jnp.maximum(mode - k + 1, 0) / lam
+        above = s.above * lam / (mode + k)
+        below = s.below * jnp.maximum(mode - k + 1, 0) / lam
         found = jnp.where(s.left <= above, k, -k)
         return _Search(*compensated_add(s.left, s.error, -(above + below)), found, above, below)
 

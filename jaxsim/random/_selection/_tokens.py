@@ -56,10 +56,8 @@ def _nucleus(logits: Array, weights: Array, p: Array) -> tuple[Array, Array]:
     info = np.finfo(weights.dtype)
     with jax.enable_x64():
         # A weight of 1 is 2^(63 - room), and the others are shifted down by their exponents.
-        raw, room = (
-            weights.view(f"u{info.bits // 8}").astype(np.uint64),
-            bit_length(logits.shape[-1]),
-        )
+        raw = weights.view(f"u{info.bits // 8}").astype(np.uint64)
+        room = bit_length(logits.shape[-1])
         digits = raw << (63 - info.nmant) | np.uint64(1 << 63)
         masses = digits >> (room + info.maxexp - 1 - (raw >> info.nmant))
         # Measured from the rest, a p of 1 leaves out nothing.

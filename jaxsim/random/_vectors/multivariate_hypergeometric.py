@@ -19,7 +19,8 @@ from .multinomial import by_category
 
 
 def _enough_items(colors: Numbers, nsample: Numbers) -> Numbers:
-    xp, limit = namespace(colors, nsample), float(np.iinfo(as_dtype(int, kinds="integer")).max)
+    xp = namespace(colors, nsample)
+    limit = float(np.iinfo(as_dtype(int, kinds="integer")).max)
     fits = colors.astype(as_dtype(None)).sum(axis=-1) <= limit
     whole = as_unsigned(xp.asarray(colors))
     return fits & (as_unsigned(xp.asarray(nsample)) <= whole.sum(axis=-1, dtype=whole.dtype))

@@ -81,7 +81,8 @@ def multivariate_normal(
     given = [kind for kind in types if isinstance(kind, np.dtype) and is_kind(kind, "float")]
     dtype = as_dtype(dtype, max(given, key=lambda kind: kind.itemsize, default=float))
     cov = aligned("cov", cov, labels_of(mean)) if getattr(mean, "ndim", 0) == 1 else cov
-    centre, spread = as_array("mean", mean), as_array("cov", squared_up("cov", cov))
+    centre = as_array("mean", mean)
+    spread = as_array("cov", squared_up("cov", cov))
     event = centre.shape[-1:]
     if not event or spread.shape[-2:] != event * 2:
         raise ValueError(

@@ -31,7 +31,8 @@ def _trial(dim: int, stream: Stream, b: Array) -> Array:
     The uniform direction's cosine c is drawn as by Ulrich (1984). Both 1 + c and 1 - c are kept
     to full precision, and the log of the acceptance reduces to (dim - 1) (log(1 + v) - v).
     """
-    (shape, level), dtype = stream.split(), stream.dtype
+    shape, level = stream.split()
+    dtype = stream.dtype
     radius, turn = variate.two_bits(shape)
     cos, sin = (transforms.circular(turn, quarters, dtype) for quarters in (0, 1))
     inner = -jnp.expm1(-2 * transforms.exponential(radius, dtype) / (dim - 2)) if dim > 2 else 1
@@ -101,7 +102,9 @@ _HAS_DIRECTION = Relation(
     kappa=NONNEGATIVE,
 )
 def _vonmises_fisher(stream: Stream, mu: Array, kappa: Array) -> Array:
-    (tilting, turning), dim, mu = stream.split(), mu.shape[-1], _unit(mu)
+    tilting, turning = stream.split()
+    dim = mu.shape[-1]
+    mu = _unit(mu)
     half = (dim - 1) / 4
     b = half / (kappa / 2 + jnp.hypot(kappa / 2, half))
     root = jnp.sqrt(retry(functools.partial(_trial, dim), tilting, b, min_acceptance=0.6))

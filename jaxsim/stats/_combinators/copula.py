@@ -95,15 +95,18 @@ class Copula(Computed):
 
     def _latent(self, x: Array) -> Array:
         """Return the joint vector that gives x, from the log of each component's smaller tail."""
-        standard, (below, above) = self._standard(), self._each(lambda law, x: law._log_tails(x), x)
+        standard = self._standard()
+        below, above = self._each(lambda law, x: law._log_tails(x), x)
         goal = jnp.maximum(jnp.minimum(below, above), np.finfo(below.dtype).min)
-        level, is_far = jnp.exp(jnp.maximum(goal, _LEAST_LOG_LEVEL)), goal < _LEAST_LOG_LEVEL
+        level = jnp.exp(jnp.maximum(goal, _LEAST_LOG_LEVEL))
+        is_far = goal < _LEAST_LOG_LEVEL
         size = standard._quantile(1 - level, level)
         df = jnp.minimum(standard._named().get("df", MOST_DEGREES), MOST_DEGREES)
 
         def step(_: Array, z: Array) -> Array:
             """The log tail is taken as a power of z: 2 for a normal, and 0 for a far t."""
-            log_tail, power = standard._log_tails(z)[1], jnp.maximum(2 * df / (df + z * z), 1e-6)
+            log_tail = standard._log_tails(z)[1]
+            power = jnp.maximum(2 * df / (df + z * z), 1e-6)
             miss = jnp.where(is_far, log_tail - goal, 0) / (df + 1) * (df / z / z + 1)
             return z * jnp.exp(jnp.minimum(jnp.log1p(power * miss) / power, 10))
 

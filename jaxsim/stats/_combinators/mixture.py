@@ -146,7 +146,8 @@ class Mixture(Computed, ScalarLaw):
 
     def _bounds(self) -> tuple[Array, Array]:
         own = len(self._event_shape)
-        (lows, highs), shares = self._each(lambda x: x._bounds(), own=own), self._shares_before(own)
+        lows, highs = self._each(lambda x: x._bounds(), own=own)
+        shares = self._shares_before(own)
         low = jnp.where(shares == 0, np.inf, lows + 0 * shares).min(axis=-1)
         return low, jnp.where(shares == 0, -np.inf, highs + 0 * shares).max(axis=-1)
 

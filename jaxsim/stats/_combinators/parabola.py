@@ -95,10 +95,8 @@ class Parabola(NamedTuple):
 
     def quantile(self, below: Array, above: Array) -> Array:
         """Invert the pure exponential, and correct for the curvature by Newton's method."""
-        near, far = (
-            jnp.where(self.direction > 0, below, above),
-            jnp.where(self.direction > 0, above, below),
-        )
+        near = jnp.where(self.direction > 0, below, above)
+        far = jnp.where(self.direction > 0, above, below)
         length = self._capped(self.width)
         z = jnp.where(abs(self.rate * length) < 1e-10, 1e-10, self.rate * length)
         spent = -near * jnp.expm1(-z)
@@ -122,7 +120,8 @@ class Parabola(NamedTuple):
 def _for_counts(law: ScalarLaw, low: Array, high: Array) -> tuple[Parabola, Array]:
     """Fit a line to the log masses of the first and the last count of a narrow interval."""
     is_finite = jnp.isfinite(high - low)
-    low, high = jnp.floor(jnp.where(is_finite, low, 0)), jnp.floor(jnp.where(is_finite, high, 0))
+    low = jnp.floor(jnp.where(is_finite, low, 0))
+    high = jnp.floor(jnp.where(is_finite, high, 0))
     first, middle, last = law._log_density(jnp.stack([low + 1, jnp.ceil(low / 2 + high / 2), high]))
     rate = (first - last) / jnp.maximum(high - low - 1, 1)
     is_sound = (abs(first - last) < _LARGEST_BEND) & (abs(first - middle) < _LARGEST_BEND)

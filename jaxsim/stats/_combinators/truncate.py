@@ -176,7 +176,8 @@ class Truncated(Derived, ScalarLaw):
         return fail_unless(is_valid, jnp.where(is_inside, log, -np.inf))
 
     def _log_tails(self, x: Numbers, known: Any = None) -> tuple[Array, Array]:
-        (ends, fit), law = known or self._known(), self._law
+        ends, fit = known or self._known()
+        law = self._law
         point = jnp.where(x < self._low, self._low, jnp.where(x > self._high, self._high, x))
         point = jnp.broadcast_to(point, jnp.broadcast_shapes(point.shape, ends.log_mass.shape))
         here = (point, *law._log_tails(point))
@@ -203,7 +204,8 @@ class Truncated(Derived, ScalarLaw):
 
     def _constant_quantile(self, below: Array, above: Array, is_hard: bool) -> Array:
         """Use the parent's quantile, and run the rest only if some element needs it."""
-        ends, (low, high) = self._plain_ends or _ends(self), self._range()
+        ends = self._plain_ends or _ends(self)
+        low, high = self._range()
         mass, tiny = jnp.exp(ends.log_mass), np.finfo(below.dtype).tiny
         outside = zip((ends.below[0], ends.above[1]), (below, above), strict=True)
         levels = (jnp.maximum(jnp.exp(log) + mass * u, tiny) for log, u in outside)
@@ -223,7 +225,8 @@ class Truncated(Derived, ScalarLaw):
                 fitted = fit.parabola.quantile(below, above)
                 y = jnp.where(fit.is_used, jnp.ceil(fitted) if self.is_discrete else fitted, x)
                 is_found |= fit.is_used
-            is_found, is_valid = is_found & is_inside(y), _best_log_mass(ends, fit) > -np.inf
+            is_found = is_found & is_inside(y)
+            is_valid = _best_log_mass(ends, fit) > -np.inf
             y = lax.cond(
                 any_in_batch(is_valid & ~is_found),
                 lambda: jnp.where(is_found, y, self._search(below, above, (ends, fit))),
@@ -291,7 +294,8 @@ def _refitted(law: ScalarLaw, is_used: Array, low: Array, high: Array) -> Parabo
 @jax.jit
 @standard_promotion()
 def _fit(cut: Truncated, ends: _Ends) -> _Fit:
-    law, (low, high, first, last) = cut._law, _broadcast_bounds(cut)
+    law = cut._law
+    low, high, first, last = _broadcast_bounds(cut)
     first -= law.is_discrete
     inner = jnp.where(low < first, first, low), jnp.where(high > last, last, high)
     parabola, is_sound = Parabola.of(*lax.stop_gradient((law, *inner)))

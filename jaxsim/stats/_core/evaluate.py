@@ -120,7 +120,8 @@ def _compiled(
     formulas, packed = form.formulas, []
     valid: Numbers = True
     for layout, (given, digits) in zip(layouts, checked, strict=True):
-        kinds, checks = kinds_of(formulas, layout.keyword), declared(formulas, *layout)
+        kinds = kinds_of(formulas, layout.keyword)
+        checks = declared(formulas, *layout)
         given = checks.read(given, dtype, tracers=True)
         is_good, guarded = checks.guard(given)
         # Placeholders end a loop. Without one they would only keep XLA from simplifying.

@@ -166,7 +166,8 @@ class Frozen(Computed, ScalarLaw):
         mine, theirs = self._named(), other._named()
         if not all(is_known_equal(mine[name], theirs[name]) for name in formulas.divergence_shares):
             return None
-        (_, own_dtype, own), (_, dtype, arrays) = self._read(0.0), other._read(0.0)
+        _, own_dtype, own = self._read(0.0)
+        _, dtype, arrays = other._read(0.0)
         dtype = max(own_dtype, dtype, key=lambda dtype: dtype.itemsize)
         given = (self._keyword, own), (other._keyword, arrays)
         return evaluate.run(evaluate.DIVERGENCE, formulas, dtype, [], *given)

@@ -68,7 +68,8 @@ def _standardised(form: Form, pair: Sequence[Array], values: Values) -> tuple[An
 
     For a discrete family the point is rounded down.
     """
-    (x, rest), (_, loc, scale) = pair, values
+    x, rest = pair
+    _, loc, scale = values
     if not form.formulas.is_discrete:
         if form.is_standard or (loc is None and scale is None):
             return Point(x, lax.stop_gradient(rest)), True
@@ -111,7 +112,9 @@ def density(form: Form, pair: Sequence[Array], values: Values) -> Array:
 
 
 def _plain_tails(form: Form, point: Any, own: Any) -> tuple[Array, Array]:
-    (x, rest), parameters, formulas = _linked(point), form.arguments(own), form.formulas
+    x, rest = _linked(point)
+    parameters = form.arguments(own)
+    formulas = form.formulas
     low, high = formulas.support(*parameters)
     if formulas.is_discrete:  # Among counts too large for a float, the formula finds the end.
         is_past = (x > high) | ((x == high) & ((abs(x) * np.finfo(x.dtype).eps < 1) | jnp.isinf(x)))
@@ -136,7 +139,8 @@ def _tails_jvp(form: Form, primals: Any, tangents: Any) -> Any:
     """The *main* variable is the one whose slope is known: x, or a parameter of a count."""
     formulas, values = form.formulas, _tails(form, *primals)
     leaves, tree = jax.tree.flatten(primals)
-    changes, (point, own) = jax.tree.leaves(tangents), jax.tree.unflatten(tree, range(len(leaves)))
+    changes = jax.tree.leaves(tangents)
+    point, own = jax.tree.unflatten(tree, range(len(leaves)))
     main, factor, function = point.x, 1, formulas.density
     if slope_in := getattr(formulas, "slope_in", None):
         i = [*formulas.parameters].index(slope_in[0])
@@ -172,8 +176,11 @@ def tails(form: Form, pair: Sequence[Array], values: Values) -> tuple[Array, Arr
 
 
 def _plain_quantile(form: Form, level: Level, own: Any) -> Point:
-    (is_upper, mass), parameters, formulas = level, form.arguments(own), form.formulas
-    is_inside, (low, high) = mass >= np.finfo(mass.dtype).tiny, formulas.support(*parameters)
+    is_upper, mass = level
+    parameters = form.arguments(own)
+    formulas = form.formulas
+    is_inside = mass >= np.finfo(mass.dtype).tiny
+    low, high = formulas.support(*parameters)
     found = formulas.quantile(Level(is_upper, jnp.where(is_inside, mass, 0.5)), *parameters)
     # SciPy's quantile of 0 is the count before the first.
     end = jnp.where(is_upper, high, low - formulas.is_discrete).astype(mass.dtype)
@@ -187,8 +194,10 @@ _quantile = jax.custom_jvp(_plain_quantile, nondiff_argnums=(0,))
 @functools.partial(_quantile.defjvp, symbolic_zeros=True)
 @standard_promotion()
 def _quantile_jvp(form: Form, primals: Any, tangents: Any) -> tuple[Point, Point]:
-    (level, own), (leaves, tree) = primals, jax.tree.flatten(primals)
-    changes, mass = jax.tree.leaves(tangents), jax.tree.unflatten(tree, range(len(leaves)))[0].mass
+    level, own = primals
+    leaves, tree = jax.tree.flatten(primals)
+    changes = jax.tree.leaves(tangents)
+    mass = jax.tree.unflatten(tree, range(len(leaves)))[0].mass
     others = [j for j in moving(changes) if j != mass]
     point, change = jvp_in(
         others, lambda *x: _plain_quantile(form, *jax.tree.unflatten(tree, x)), leaves, changes

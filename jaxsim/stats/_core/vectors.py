@@ -72,7 +72,8 @@ def read_centre_and_factor(
     dtype = float_type(centre, given)
     if factor is None and getattr(centre, "ndim", 0) == 1:
         given = aligned(name, given, labels_of(centre))
-    vector, square = as_array(names[0], centre), as_array(name, squared_up(name, given))
+    vector = as_array(names[0], centre)
+    square = as_array(name, squared_up(name, given))
     if not vector.ndim or not vector.shape[-1] or square.shape[-2:] != vector.shape[-1:] * 2:
         raise ValueError(
             f"{owner}: {names[0]} and {name} must have shapes (..., n) and (..., n, n), got "

@@ -58,10 +58,8 @@ class _Beta(Formulas):
         return information.beta_entropy(a, b)
 
     def divergence(self, placing: Placing, own: Any, other: Any) -> Array:
-        totals, gap = (
-            (own[0] + own[1], other[0] + other[1]),
-            (own[0] - other[0]) + (own[1] - other[1]),
-        )
+        totals = own[0] + own[1], other[0] + other[1]
+        gap = (own[0] - other[0]) + (own[1] - other[1])
         first, second = (
             information.share_divergence(*x, *totals, gap) for x in zip(own, other, strict=True)
         )

@@ -129,7 +129,8 @@ class Dirichlet(Computed):
 
 
 def _divergence(p: Dirichlet, q: Dirichlet) -> Array:
-    (a, a_total), (b, b_total) = p._shapes(), q._shapes()
+    a, a_total = p._shapes()
+    b, b_total = q._shapes()
     gap = (a - b).sum(axis=-1, keepdims=True)
     terms = vectors.elementwise(information.share_divergence, a, b, a_total, b_total, gap)
     whole = vectors.elementwise(information.rest_divergence, a_total, b_total)

@@ -40,7 +40,9 @@ def _tail(point: Wide, mu: Array) -> Tail:
     """
     x, root = point.value, point.sqrt().value
     a, b = (x - mu) / mu / root, (x + mu) / mu / root
-    is_upper, near, far = a > -0.5, normal_mills_ratio(size_of(a)), normal_mills_ratio(b)
+    is_upper = a > -0.5
+    near = normal_mills_ratio(size_of(a))
+    far = normal_mills_ratio(b)
     apart = jnp.where(a < 0, jnp.exp(a * a / 2 - LOG_PEAK) - near, near) - far
     close = integral(lambda s: _mills_fall(a + s), 2 / root, by_precision(x.dtype, 4, 10))
     ratio = jnp.where(is_upper, jnp.where(4 / root < jnp.maximum(a, 1), close, apart), near + far)

@@ -57,7 +57,8 @@ class _LogNormal(Formulas):
         return 0.5 - LOG_PEAK + jnp.log(s)
 
     def divergence(self, placing: Placing, own: Any, other: Any) -> Array:
-        (s,), (unit,) = own, other
+        (s,) = own
+        (unit,) = other
         shift = Point(placing.ratio, -placing.excess).log / unit
         return information.normal_divergence(shift, (s - unit) / unit, s / unit)
 

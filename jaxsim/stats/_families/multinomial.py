@@ -96,7 +96,8 @@ class Multinomial(Computed):
 
     def _log_density(self, x: Numbers) -> Array:
         vectors.require_event("multinomial", x, self._event_shape)
-        (valid, n, p), x = self._guarded(), lax.stop_gradient(x)
+        valid, n, p = self._guarded()
+        x = lax.stop_gradient(x)
         slack = jnp.where(n * np.finfo(x.dtype).eps < 1, 0, 4 * n * np.finfo(x.dtype).eps)[..., 0]
         is_possible = WHOLE.holds(x).all(axis=-1) & (abs(x.sum(axis=-1) - n[..., 0]) <= slack)
         terms = vectors.elementwise(_log_poisson, jnp.where(is_possible[..., None], x, 0), n * p)
@@ -125,7 +126,8 @@ class Multinomial(Computed):
 
 
 def _divergence(p: Multinomial, q: Multinomial) -> Array:
-    (own_valid, n, own), (valid, other_n, other) = p._guarded(), q._guarded()
+    own_valid, n, own = p._guarded()
+    valid, other_n, other = q._guarded()
     each = mass_divergence(log_of_mass(own), log_of_mass(other))
     total = jnp.where(n[..., 0] == 0, 0, n[..., 0] * each)
     return fail_unless(own_valid & valid, jnp.where((n == other_n)[..., 0], total, np.inf))

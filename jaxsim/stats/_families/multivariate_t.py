@@ -76,7 +76,8 @@ class MultivariateT(Computed):
     def _draw_and_log_density(
         self, key: Array, shape: Shape, sharding: Sharding = None
     ) -> tuple[Array, Array]:
-        (first, second), df = split(threefry_key(key)), self._degrees()
+        first, second = split(threefry_key(key))
+        df = self._degrees()
         z = random.normal(first, shape + self._event_shape, self._dtype)
         log_square = random.loggamma(second, df / 2, shape, self._dtype) + math.log(2)
         stretch = jnp.exp((jnp.log(df) - log_square) / 2)
@@ -106,7 +107,8 @@ class MultivariateT(Computed):
         return mean, vectors.diagonal(self._covariance())
 
     def _covariance(self) -> Array:
-        df, square = self._degrees()[..., None, None], vectors.outer_square(self._factor)
+        df = self._degrees()[..., None, None]
+        square = vectors.outer_square(self._factor)
         finite = square * (1 + 2 / (jnp.where(df > 2, df, 3) - 2))
         return jnp.where(
             df > 2,
@@ -145,9 +147,7 @@ def multivariate_t(
         loc, factor = vectors.read_centre_and_factor(
             "multivariate_t", names, loc, shape, scale_tril
         )
-        centre, degrees = (
-            as_array("loc", loc),
-            DEGREES.read("multivariate_t", "df", df, factor.dtype),
-        )
+        centre = as_array("loc", loc)
+        degrees = DEGREES.read("multivariate_t", "df", df, factor.dtype)
     as_shape(None, loc=centre.shape[:-1], matrix=factor.shape[:-2], df=degrees.shape)
     return MultivariateT(centre, factor, degrees)

@@ -46,7 +46,8 @@ class _NegativeBinomial(Counts):
     def guess(self, level: Level, n: Array, p: Chance) -> Array:
         """The shifted gamma distribution with the same three cumulants."""
         mean, variance = self.moments(n, p)
-        scale, shape = (1 + p.q) / (2 * p.p), jnp.maximum(4 * n * p.q / (1 + p.q) ** 2, 1e-10)
+        scale = (1 + p.q) / (2 * p.p)
+        shape = jnp.maximum(4 * n * p.q / (1 + p.q) ** 2, 1e-10)
         skewed = mean + scale * (jnp.exp(gamma_guess(level, shape)) - shape)
         return jnp.where(shape > 100, bell_guess(level, mean, variance, 2 * scale), skewed)
 

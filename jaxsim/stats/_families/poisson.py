@@ -54,7 +54,8 @@ class _Poisson(Counts):
         return information.bell_sum(term, mu, mu)
 
     def divergence(self, placing: Placing, own: Any, other: Any) -> Array:
-        (mu,), (rate,) = own, other
+        (mu,) = own
+        (rate,) = other
         return jnp.where(
             mu == 0, rate, mu * information.ratio_divergence((rate - mu) / mu, rate / mu)
         )

@@ -57,7 +57,8 @@ class _Integers(Counts):
         return Density(-jnp.log(_count(low, high)))
 
     def tails(self, k: Count, low: Count, high: Count) -> Tails:
-        below, above = k.plus(-low.x, 1 - low.lost).x, Count(high.x, high.lost - 1).minus(k).x
+        below = k.plus(-low.x, 1 - low.lost).x
+        above = Count(high.x, high.lost - 1).minus(k).x
         below, above = jnp.maximum(below, 0), jnp.maximum(above, 0)
         return Tails(below / (below + above), above / (below + above))
 

@@ -39,7 +39,8 @@ class _Triangular(Formulas):
         return Density(LOG_2, (Power(share, jnp.ones_like(share)),))
 
     def tails(self, point: Point, c: Array) -> Tails:
-        (x, y), d = point, 1 - c
+        x, y = point
+        d = 1 - c
         rising = _is_rising(point, c)
         below = jnp.where(rising, x * x / c, c + (x - c) * (d + y) / d)
         above = jnp.where(rising, d + (y - d) * (c + x) / c, y * y / d)

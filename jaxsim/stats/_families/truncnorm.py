@@ -109,7 +109,8 @@ class _TruncatedNormal(Formulas):
         return Tails(jnp.exp(below - whole), jnp.exp(above - whole), below - whole, above - whole)
 
     def quantile(self, level: Level, lower: Array, upper: Array) -> Array:
-        flip, (a, b) = -lower > upper, oriented(*_finite(*lax.stop_gradient((lower, upper))))
+        flip = -lower > upper
+        a, b = oriented(*_finite(*lax.stop_gradient((lower, upper))))
         turned = lax.stop_gradient(level.mirrored(flip))
         arguments = turned.below, turned.above, a, b
         ordinary = normal_quantile(Level.of(*ordinary_tails(*arguments)))

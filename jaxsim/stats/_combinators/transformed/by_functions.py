@@ -49,10 +49,12 @@ class ByFunctions(Transformed):
 
     def _probes(self) -> Array:
         """Return rising points along a first axis, over nearly all of each component's mass."""
-        law, rank = lax.stop_gradient(self._law), len(self._batch_shape + self._event_shape)
+        law = lax.stop_gradient(self._law)
+        rank = len(self._batch_shape + self._event_shape)
         odds = _PROBED_ODDS.reshape(-1, *[1] * rank)
         if self._event_shape:
-            (mean, variance), (low, high) = law._moments(), law._bounds()
+            mean, variance = law._moments()
+            low, high = law._bounds()
             return jnp.clip(
                 mean + jnp.sqrt(jnp.nan_to_num(variance, nan=1, posinf=1)) * odds / 2, low, high
             )

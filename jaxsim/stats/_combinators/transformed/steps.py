@@ -166,7 +166,9 @@ def _follow(step: Step, operands: list[Any]) -> Sequence[Any]:
     chains = [x for x in operands if isinstance(x, _Chain)]
     if not chains:
         return step.apply(operands)
-    chain, name, parameters = chains[0], internals.name_of(step.equation), step.equation.params
+    chain = chains[0]
+    name = internals.name_of(step.equation)
+    parameters = step.equation.params
     if step.form in (Form.JIT, Form.WRAPPED):
         source = internals.source_of(step.bodies[0])
         if source.is_jax and source.name in ("softplus", "logit"):
