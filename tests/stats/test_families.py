@@ -49,7 +49,9 @@ def test_the_reference_agrees_with_the_incomplete_functions_of_mpmath():
 
 @pytest.mark.parametrize("name", slow_after(1, list(PARAMETERS)))
 def test_ends_loc_and_scale_are_scipys(name):
-    shift = {"loc": 3} if name in DISCRETE else {"loc": -1.0, "scale": 2.0}
+    # A loc of -1 would cancel this log-uniform's lower end, and leave a float32 two digits there.
+    loc = -3.0 if name == "loguniform" else -1.0
+    shift = {"loc": 3} if name in DISCRETE else {"loc": loc, "scale": 2.0}
     ours, theirs = (
         getattr(module, name)(*PARAMETERS[name], **shift) for module in (stats, scipy.stats)
     )
