@@ -51,9 +51,16 @@ def _log_softmax_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return log_p, tangents[0] - (jnp.exp(log_p) * tangents[0]).sum(axis=-1, keepdims=True)
 
 
-def log_sum_exp(terms: Array) -> Array:
-    """Return log(sum(exp(terms))), with the derivative 0 where that is infinite."""
-    top = lax.stop_gradient(terms).max(axis=-1, keepdims=True)
-    is_infinite = jnp.isinf(top)
-    total = jnp.exp(jnp.where(is_infinite, 0, terms - top)).sum(axis=-1)
-    return jnp.log(total) + top[..., 0]
+def log_weighted_mean(terms: Array, logits: Array) -> Array:
+    """Return log(sum(softmax(logits) exp(terms))), with the derivative 0 where that is infinite.
+
+    The logits are measured from the largest, so that a huge one takes no digits from the terms.
+    """
+    top = lax.stop_gradient(logits).max(axis=-1, keepdims=True)
+    gaps = jnp.where(logits == np.inf, 0, logits - top)
+    weighted = jnp.where(gaps == -np.inf, -np.inf, terms + gaps)
+    peak = lax.stop_gradient(weighted).max(axis=-1, keepdims=True)
+    is_infinite = jnp.isinf(peak)
+    total = jnp.exp(jnp.where(is_infinite, 0, weighted - peak)).sum(axis=-1)
+    ratio = jnp.where(is_infinite[..., 0], 1, total / jnp.exp(gaps).sum(axis=-1))
+    return jnp.log(ratio) + peak[..., 0]

@@ -180,6 +180,21 @@ def test_divergences_of_other_pairs():
         stats.kl_divergence(stats.norm(), stats.poisson(1.0))
 
 
+def test_a_mixture_keeps_its_digits_at_saturated_logits():
+    def log_prob(logits, x):
+        components = stats.expon(np.arange(3.0))
+        return stats.mixture(stats.categorical(logits=logits), components).log_prob(x)
+
+    logits = np.array([[0, 1e6, 1], [0, np.inf, 1], [1e6, 1e6, -np.inf], [0, 0, 0]], "f")
+    x = np.array([1.3, 1.3, 0.3, -1], "f")
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_prob)))(logits, x)
+    assert_allclose(values, [-0.3, -0.3, -0.3 - np.log(2), -np.inf], 1e-6)
+    assert_allclose(slopes, [[0, 0, 0], [0, 0, 0], [0.5, -0.5, 0], [0, 0, 0]], atol=1e-6)
+    even = stats.mixture(stats.categorical(logits=[1e6, 1e6]), stats.expon(scale=[1.0, 2.0]))
+    right = (np.exp(-2) + np.exp(-1) / 2) / (np.exp(-1) + np.exp(-0.5))
+    assert_allclose(stats.truncate(even, 1.0).pdf(2.0), right, 1e-5)
+
+
 def test_a_mixture_of_one_batch_of_vectors(key):
     means = np.stack([MEAN, -MEAN])
     law = stats.mixture(

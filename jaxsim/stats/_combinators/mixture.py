@@ -37,7 +37,7 @@ from ..._engine.keys import split
 from ..._engine.loops import select
 from ..._engine.tracking import tracked
 from ..._math.gradients import no_gradient
-from ..._math.softmax import log_softmax, log_sum_exp
+from ..._math.softmax import log_softmax, log_weighted_mean
 from ..._math.special import complementary, log_of_mass
 from ..._types import Array, ArrayLike, Numbers, PyTree, Shape, Sharding
 from .._core import vectors
@@ -132,10 +132,7 @@ class Mixture(Computed, ScalarLaw):
 
     def _log_average(self, terms: Array) -> Array:
         if self._by_logits:
-            is_masked = self._weights == -np.inf
-            return log_sum_exp(jnp.where(is_masked, -np.inf, terms + self._weights)) - log_sum_exp(
-                self._weights
-            )
+            return log_weighted_mean(terms, self._weights)
         top = lax.stop_gradient(
             jnp.where(self._weights == 0, -np.inf, terms).max(axis=-1, keepdims=True)
         )
@@ -228,7 +225,7 @@ class Mixture(Computed, ScalarLaw):
 
     def _scaled_weights(self, log_factors: Array) -> Array:
         if self._by_logits:
-            return self._weights + log_factors
+            return log_softmax(self._weights) + log_factors
         return self._weights * jnp.exp(jnp.minimum(log_factors, 80))
 
     def _picked_draws(self, key: Array, shape: Shape) -> tuple[Array, Array]:
