@@ -93,6 +93,10 @@ for name, given, _ in test_numpyro.CASES:
         numpyro, *case
     ).sample(key, (KEPT,))
 
+#: XLA's exp and log differ by a unit in the last place between versions. These cases magnify that:
+#: one searches a log tail near -70, and the other adds -15 to a number near 16.
+MAGNIFIED = {"law: truncated by a search": 70 / 8, "law: truncated normal": 16 / 8}
+
 
 def label(name):
     return f"{name}, x64" if jax.config.jax_enable_x64 else name
@@ -109,7 +113,7 @@ def assert_golden(name):
     stored_kind, *stored = json.loads(STORED.read_text())[label(name)]
     assert kind == stored_kind
     if kind.startswith("float"):
-        eps = np.finfo(kind).eps
+        eps = np.finfo(kind).eps * MAGNIFIED.get(name, 1)
         np.testing.assert_allclose(actual, stored, rtol=8 * eps, atol=4 * eps)
     else:
         assert actual == stored
