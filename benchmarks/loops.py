@@ -46,7 +46,21 @@ DRAWS = {
     **{f"categorical_{n}": (categorical(n), [1.0]) for n in (24, 100)},
     **{f"choice_{n}": (weighted(n), [1.0]) for n in (10, 1000, 20_000)},
 }
+
+
+def with_a_tally(step, start, n):
+    """A scan that also fills a histogram, whose scatter changes how XLA compiles the loop."""
+
+    def body(carry, _):
+        state = step(carry[0])
+        return (state, carry[1].at[(8 * state[1].ravel()[:2]).astype(int)].add(1)), None
+
+    (key, phase), tally = lax.scan(body, (start, jnp.zeros(8)), length=n)[0]
+    return key, phase + tally[0]
+
+
 LOOPS = {
+    "tally": with_a_tally,
     "scan": lambda step, start, n: lax.scan(lambda x, _: (step(x), None), start, length=n)[0],
     "fori_loop": lambda step, start, n: lax.fori_loop(0, n, lambda _, x: step(x), start),
     "while_loop": lambda step, start, n: lax.while_loop(

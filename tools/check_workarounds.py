@@ -1,4 +1,4 @@
-"""Reproduce the cause of each workaround in jaxsim/_backend/workarounds.py, on the installed JAX.
+"""Reproduce the cause of each workaround in workarounds.py and packing.py, on the installed JAX.
 
 A workaround can go once its cause is gone on the oldest supported JAX.
 """
@@ -17,8 +17,11 @@ from jax.sharding import PartitionSpec as P
 from jaxsim import random, stats
 from jaxsim._backend import workarounds
 from jaxsim._bits.threefry import threefry
+from jaxsim._engine import plan
+from jaxsim._engine.plan import Packing
 
 FLOATS, WORDS = np.linspace(1, 2, 1 << 20, dtype="f"), np.arange(1 << 20, dtype=np.uint32)
+ONE = np.uint32(1)
 
 
 def compiled(function, *args):
@@ -83,7 +86,7 @@ def stored():
     return materialize()
 
 
-def has_vector_lookups():
+def has_avx512():
     def index(x):
         return hashed(x) >> 22
 
@@ -92,6 +95,29 @@ def has_vector_lookups():
 
     apart = seconds(index, WORDS) + seconds(lookup, FLOATS, index(WORDS))
     return seconds(lambda table, x: lookup(table, index(x)), FLOATS, WORDS) > 1.5 * apart
+
+
+def doubled():
+    def run(key):
+        def step(tally, key):
+            return tally.at[random.normal(key, (1024,))[:2].astype(int)].add(1), None
+
+        return lax.scan(step, jnp.zeros(9), random.split(key, 1000))[0]
+
+    packed = seconds(run, jax.random.key(0))
+    with replaced(plan.choose_packing, lambda *_: Packing.PLAIN):
+        return seconds(run, jax.random.key(0)) > 1.5 * packed
+
+
+def in_halves():
+    def hashes(dtype):
+        return seconds(lambda first: hashed(first + lax.iota("uint32", 1 << 20)).astype(dtype), ONE)
+
+    return hashes(np.uint32) > 1.25 * hashes(np.uint16)
+
+
+def on_one_thread():
+    return '"outer_dimension_partitions":["' in compiled(hashed, WORDS[:1024])
 
 
 def reduce_in_one_kernel():
@@ -184,10 +210,13 @@ PROBES = [
     stored_keys,
     with_stored_gradient,
     stored,
-    has_vector_lookups,
+    has_avx512,
     reduce_in_one_kernel,
     minimum_by_sorting,
     keep_threads,
+    on_one_thread,
+    doubled,
+    in_halves,
     loop_variant_zero,
     slice_rows,
     high_product,

@@ -3,14 +3,12 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._backend.modes import namespace, size_bound, standard_promotion
 from .._backend.target import target
-from .._backend.workarounds import materialize
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import take
@@ -18,8 +16,8 @@ from .._engine.loops import iterate
 from .._engine.pairs import in_pairs
 from .._engine.retry import retry
 from .._types import Array, Numbers
-from .search import binary_search, draw_position, read_ends
-from .weights import from_words, less, to_words
+from .search import binary_search, draw_position, read_ends, stored_position
+from .weights import less
 
 _UNSETTLED = np.uint32(1 << 31)
 #: Picking out the unsettled elements pays from this many draws on, and from an eighth of the
@@ -114,16 +112,14 @@ def guided_search(stream: Stream, ends: U64, guide: Array) -> Array:
         return iterate(settle_bit, bounds()[0] | _UNSETTLED, lambda i: i >= _UNSETTLED, 32)
 
     def search(stream: Stream, squeeze: bool = False) -> Array:
-        return in_pairs(stream, by_guide) if squeeze else in_bucket(draw(stream))
+        return in_pairs(stream, by_guide, looks_up=True) if squeeze else in_bucket(draw(stream))
 
     if target().branch_free:
         return binary_search(ends, draw(stream))
     if not target().cpu:  # A pass over all elements costs less than the kernels that pick a few.
         return in_bucket(draw(stream))
     if size_bound(math.prod(stream.shape)) < max(_RETRIED_FROM, ends.high.size // 8):
-        with jax.enable_x64():  # One array takes one pass of the hash, and two would take two.
-            stored = to_words(materialize(lambda: in_pairs(stream, lambda x: from_words(draw(x)))))
-        return in_bucket(stored)
+        return in_bucket(stored_position(stream, ends.high.size))
     return retry(
         search, stream, has_squeeze=True, is_pending=lambda i: i == _UNSETTLED, max_attempts=1
     )

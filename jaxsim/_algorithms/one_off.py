@@ -26,13 +26,12 @@ from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import take
 from .._engine.loops import any_in_batch
-from .._engine.pairs import in_pairs
 from .._math.exact import compensated_cumsum, serial_cumsum
 from .._math.rows import is_short, row_sum
 from .._math.wide import Wide, scaled
 from .._types import Array
 from .masses import search_by_passes, search_unrolled
-from .search import binary_search, cumulative, draw_position, unchecked_cumulative
+from .search import binary_search, cumulative, draw_position, stored_position, unchecked_cumulative
 from .weights import MOST_UNROLLED, from_words, has_only_rounding_negatives, is_valid
 
 #: float32 sums leave about count^2 2^-22 of the elements open, and settling one takes a pass over
@@ -45,8 +44,6 @@ _MOST_FOR_SEARCH = 1 << 52
 _MOST_FOR_PLAIN_SUMS = 1 << 15
 #: A long row is summed afresh for each draw, if it has no more draws than this.
 _READS = 4
-#: From this many draws on, laying the positions out in pairs pays.
-_PAIRED_FROM = 1 << 9
 ToWeights: TypeAlias = Callable[[Array], Array]
 _OPEN, _INVALID = np.uint32(1 << 31), np.uint32(1 << 30)
 
@@ -123,7 +120,7 @@ def _in_float32(weights: Array, high: Array) -> Array:
     return jnp.where(_are_valid(terms), jnp.where(is_open, _OPEN, index), _INVALID)
 
 
-def _by_search(weights: Array, fraction: Array) -> Array:
+def _by_search(weights: Array, stream: Stream) -> Array:
     """The outcome with flags, for draws from one long row of float32 weights.
 
     The sums do not depend on the key, so XLA moves them out of a loop if the weights are constant.
@@ -133,6 +130,7 @@ def _by_search(weights: Array, fraction: Array) -> Array:
     ends = serial_cumsum(weights, np.float64) if is_plain else compensated_cumsum(weights)
     total = ends[-1]
     slack = total * ((count + 4) * 2.0**-51 if is_plain else 2.0**-49 + count * 2.0**-58)
+    fraction = _fraction(stream, count)
     level = materialize(lambda: fraction * total)
     index = jnp.minimum(binary_search(ends, level), count - 1)
     before = jnp.where(index > 0, take(ends, jnp.maximum(index, 1) - 1), -np.inf)
@@ -142,12 +140,8 @@ def _by_search(weights: Array, fraction: Array) -> Array:
 
 def _fraction(stream: Stream, count: int) -> Array:
     """Return the position as a share of the whole, in float64."""
-
-    def draw(stream: Stream) -> Array:
-        high, low = (word.astype(np.float64) for word in draw_position(stream, count))
-        return high * 2.0**-31 + low * 2.0**-63
-
-    return in_pairs(stream, draw) if math.prod(stream.shape) >= _PAIRED_FROM else draw(stream)
+    high, low = (word.astype(np.float64) for word in stored_position(stream, count))
+    return high * 2.0**-31 + low * 2.0**-63
 
 
 def _settled(index: Array, rows: Array, to_weights: ToWeights, stream: Stream) -> Array:
@@ -204,9 +198,7 @@ def draw_index(
     is_single = is_tuned and weights.dtype == np.float32
 
     def position() -> U64:
-        draw = functools.partial(draw_position, outcomes=count)
-        fresh = stream.replay()
-        return in_pairs(fresh, draw) if size_bound(draws) >= _PAIRED_FROM else draw(fresh)
+        return stored_position(stream.replay(), count)
 
     is_hardly_shared = size_bound(draws * count) <= _READS * size_bound(weights.size)
     is_searched = is_single and weights.ndim == 1 and count > MOST_UNROLLED
@@ -217,7 +209,7 @@ def draw_index(
         if is_single and count <= MOST_UNROLLED and draws * count <= _MOST_FOR_FLOAT32:
             rough = _in_float32(weights, variate.half_hash(stream.replay()).high >> 1)
         elif is_searched and (target().in_loop or not is_hardly_shared):
-            rough = _by_search(weights, _fraction(stream.replay(), count))
+            rough = _by_search(weights, stream.replay())
         elif is_tuned and (count <= MOST_UNROLLED or is_hardly_shared):
             rough = _roughly(weights, _fraction(stream.replay(), count))
         elif is_few:

@@ -1,5 +1,6 @@
 """Inverting running masses by search."""
 
+import math
 from typing import Any, TypeAlias
 
 import jax
@@ -13,10 +14,12 @@ from .._backend.workarounds import materialize, reduce_in_one_kernel
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import take
+from .._engine.pairs import stored_bits
+from .._engine.plan import PAIRS_FROM
 from .._math.exact import serial_cumsum
 from .._types import Array, Numbers
 from .masses import masses
-from .weights import MOST_WEIGHTS, less, masses_or_any, random_bits, to_words
+from .weights import MOST_FOR_HALF_A_HASH, MOST_WEIGHTS, less, masses_or_any, random_bits, to_words
 
 #: From this many draws on, and a quarter as many as there are outcomes, a rough guide pays for
 #: itself within one call.
@@ -45,6 +48,15 @@ def unchecked_cumulative(weights: Array) -> U64:
 def draw_position(stream: Stream, outcomes: int) -> U64:
     """A uniform whole number below 2^63."""
     high, low = random_bits(stream, outcomes)
+    return U64(high >> 1, low)
+
+
+def stored_position(stream: Stream, outcomes: int) -> U64:
+    """Return `draw_position`, hashed in a pass of its own if a CPU draws many."""
+    is_many = size_bound(math.prod(stream.shape)) >= PAIRS_FROM
+    if not (target().cpu and target().local and is_many) or is_symbolic(outcomes):
+        return draw_position(stream, outcomes)
+    high, low = stored_bits(stream, whole=outcomes > MOST_FOR_HALF_A_HASH)
     return U64(high >> 1, low)
 
 

@@ -89,6 +89,15 @@ def before_the_loop(x: Any) -> contextlib.AbstractContextManager[None] | None:
     return enter(home) if is_outside else None
 
 
+def with_attributes(function: Callable[[], Any], **attributes: str) -> Any:
+    """Return function(), as a call that has these hints for XLA. Only speed depends on them."""
+    try:
+        from jax.experimental.xla_metadata import xla_metadata_call
+    except ImportError:
+        return function()
+    return xla_metadata_call(function, **attributes)()
+
+
 def concrete_value(x: Any) -> Any:
     """Return the value that a tracer of an eager derivative carries, or None for any other tracer.
 

@@ -24,6 +24,8 @@ class Target(NamedTuple):
     branch_free: bool = False
     #: Whether the draw is known to stand in the body of a loop.
     in_loop: bool = False
+    #: Whether the draw is so small that it may be compiled as one kernel, with any loop around it.
+    in_one_kernel: bool = False
 
 
 UNKNOWN_TARGET = Target()

@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 
 from .._types import Array, Numbers, PyTree
+from . import internals
 from .modes import size_bound, zeros_like_output
 from .target import target
 
@@ -139,11 +140,11 @@ def opaque_zeros() -> Iterator[Array]:
 
 
 @functools.cache
-def has_vector_lookups() -> bool:
-    """Whether this CPU has AVX-512, and so a fast vector gather.
+def has_avx512() -> bool:
+    """Whether this CPU has AVX-512, and so wide registers and a fast vector gather.
 
-    Without one, LLVM computes all that leads to an index one element at a time, and that includes
-    the hash behind a lookup.
+    Without such a gather, LLVM computes all that leads to an index one element at a time, and that
+    includes the hash behind a lookup.
 
     Seen on JAX 0.10.2 to 0.12.1, with AVX2.
     """
@@ -180,6 +181,25 @@ def minimum_by_sorting(a: Array, b: Numbers) -> Array:
     Seen on JAX 0.12.1.
     """
     return lax.sort(jnp.array([a, b]))[0]
+
+
+def merges_loops() -> bool:
+    """Whether XLA's CPU backend compiles a loop as one kernel, however large its arrays are.
+
+    Seen on JAX 0.12.1. JAX 0.10.2 does so only to loops over a few numbers.
+    """
+    return _BARRIERS_LAST
+
+
+def on_one_thread(function: Callable[[], PyTree]) -> PyTree:
+    """Compute function() as one kernel, as XLA does with a loop if it `merges_loops`.
+
+    XLA shares a fusion of a few hundred hashes out among its threads, and waking one takes longer
+    than the work. It also pays for each small fusion that it starts.
+
+    Seen on JAX 0.12.1.
+    """
+    return internals.with_attributes(function, xla_cpu_small_call="true", inlineable="false")
 
 
 def keep_threads(words: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -144,7 +144,7 @@ class Block:
             return job.kernel(stream, parameters, self.shared)
 
         if Trait.PAIRED in job.traits and all(x.shape in ((), shape) for x in parameters):
-            return in_pairs(stream, kernel, *parameters)
+            return in_pairs(stream, kernel, *parameters, looks_up=bool(self.shared))
         return kernel(stream, *parameters)
 
 

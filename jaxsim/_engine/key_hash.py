@@ -15,10 +15,11 @@ import numpy as np
 from jax import lax
 
 from .._backend import internals
-from .._backend.workarounds import materialize, stored_keys
+from .._backend.workarounds import materialize, on_one_thread, stored_keys
 from .._bits.threefry import threefry
 from .._bits.transforms import U64, as_word
 from .._types import Array, DType, Numbers, Shape
+from .plan import is_too_short_for_threads
 
 #: With fewer counters than this, a batch of keys makes the better vector axis.
 _LONG_ROW = 16
@@ -31,6 +32,10 @@ def hash_words(k0: Array, k1: Array, x0: Numbers, x1: Numbers) -> Array:
     # Each word is an element of its own. LLVM unrolls the last axis, and merges the two hashes.
     first, second = threefry(*(lax.broadcast_to_rank(x, len(shape))[..., None] for x in inputs))
     return jnp.where(lax.broadcasted_iota(np.uint32, (*shape, 2), len(shape)) == 0, first, second)
+
+
+def _stored(function: Callable[[], Array], hashes: int) -> Array:
+    return on_one_thread(function) if is_too_short_for_threads(hashes) else materialize(function)
 
 
 def _for_each_counter(
@@ -47,7 +52,7 @@ def _for_each_counter(
         k0, k1 = (jnp.expand_dims(keys[..., i].ravel(), 1 - key_axis) for i in (0, 1))
         return function(k0, k1, jnp.expand_dims(lax.iota(np.uint32, count), key_axis))
 
-    result = materialize(compute).swapaxes(0, key_axis)
+    result = _stored(compute, count * math.prod(batch)).swapaxes(0, key_axis)
     return result.reshape(batch + result.shape[1:])
 
 
@@ -65,7 +70,8 @@ def split_words(keys: Array, shape: Shape) -> Array:
 def fold_in_words(keys: Array, data: Array) -> Array:
     """Fold uint32 data into keys. The two broadcast together."""
     keys = stored_keys(keys)
-    return materialize(lambda: hash_words(keys[..., 0], keys[..., 1], np.uint32(0), data))
+    count = max(keys.size // 2, data.size)
+    return _stored(lambda: hash_words(keys[..., 0], keys[..., 1], np.uint32(0), data), count)
 
 
 def random_words(keys: Array, shape: Shape, dtype: DType) -> Array:

@@ -26,11 +26,12 @@ import numpy as np
 from jax import lax
 
 from .._backend.modes import varying_like
+from .._backend.target import target
 from .._backend.workarounds import materialize
 from .._bits.stream import Stream
 from .._types import Array, PyTree
 from .devices import take
-from .loops import any_in_batch
+from .loops import any_in_batch, select
 from .plan import MOST_CPU_CHUNK
 
 _WORD = 32
@@ -131,6 +132,11 @@ def _redo_pending(
 
     def one_round(last: _Round) -> _Round:
         def store(x: Array, new: Array) -> Array:
+            if target().in_one_kernel and words_per_lane == 1:
+                # A scatter would slow all the rest of that kernel. See `packing.doubled`.
+                places = lax.iota(np.uint32, nowhere).reshape(lanes, _WORD)
+                rows = x.reshape(lanes, _WORD, *x.shape[1:])
+                return select(places == last.chosen[:, None], new[:, None], rows).reshape(x.shape)
             return x.at[last.chosen].set(new, mode="drop", wrap_negative_indices=False)
 
         cursor = materialize(lambda: advance(last.cursor, last.latest))

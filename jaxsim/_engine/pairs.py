@@ -12,11 +12,12 @@ from jax import lax
 
 from .._backend.target import target
 from .._backend.workarounds import loop_variant_zero, materialize
-from .._bits import variate
+from .._bits import transforms, variate
 from .._bits.stream import Steps, Stream
 from .._bits.transforms import U64
-from .._types import Array, PyTree
-from .plan import PAIRS_FROM
+from .._types import Array, PyTree, Shape
+from .packing import doubled, in_halves
+from .plan import PAIRS_FROM, Packing, choose_packing
 
 #: Two threads get equal shares of the rows, and so a vectorised loop, at a multiple of this count.
 _EVEN_ROWS = 4
@@ -34,6 +35,27 @@ class Pairs(Stream):
             return super().numbers
         row, side = (lax.broadcasted_iota(np.uint32, self.shape, axis) for axis in (0, 1))
         return U64(self.element.high, ((self.element.low >> 1) + row) * 2 + side)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Column(Stream):
+    """The even or the odd elements of some pairs. Its `element` holds the numbers of the pairs."""
+
+    side: int = dataclasses.field(default=0, metadata={"static": True})
+
+    @property
+    def numbers(self) -> U64:
+        return U64(self.element.high, self.element.low * 2 + self.side)
+
+    def numbered(self, element: U64, shape: Shape) -> Stream:
+        fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(Stream)}
+        self.consume()
+        return Stream(**fields).numbered(element, shape)
+
+    def paired(self) -> tuple[Stream, Array]:
+        """Both columns get equal streams here, so XLA computes their hashes once."""
+        return self.numbered(self.element, self.shape), jnp.asarray(self.side, np.uint32)
 
 
 class Pairing(enum.Enum):
@@ -66,12 +88,16 @@ def _padded(count: int) -> int:
 
 
 def in_pairs(
-    stream: Stream, function: Callable[..., PyTree], *arrays: Array, repeats: int = 1
+    stream: Stream,
+    function: Callable[..., PyTree],
+    *arrays: Array,
+    repeats: int = 1,
+    looks_up: bool = False,
 ) -> PyTree:
     """Compute function(stream, *arrays), laid out so that a pair of elements hashes once.
 
     The function is elementwise, and may put an axis of length `repeats` first. Each array is a
-    scalar, or has the stream's shape.
+    scalar, or has the stream's shape. Pass `looks_up` if the function reads a table.
     """
     pairing = choose_pairing(stream, arrays, repeats)
     count = math.prod(stream.shape)
@@ -81,16 +107,44 @@ def in_pairs(
         flat = materialize(lambda: function(stream.consume(shape=(count,))))
         return jax.tree.map(lambda x: x.reshape(x.shape[:-1] + stream.shape), flat)
 
+    stream, rows = stream.consume(), _padded(count) // 2
+    first = stream.element._replace(low=stream.element.low + loop_variant_zero(stream.k0))
+
     def on_rows() -> PyTree:
-        first = stream.element._replace(low=stream.element.low + loop_variant_zero(stream.k0))
-        pairs = Pairs(**vars(stream.consume(shape=(_padded(count) // 2, 2), element=first)))
+        pairs = Pairs(**vars(stream.replay(shape=(rows, 2), element=first)))
         return function(pairs, *(x.reshape(pairs.shape) if x.ndim else x for x in arrays))
+
+    def column(row: Array, side: int) -> PyTree:
+        pairs = stream.replay().numbered(first._replace(low=row), row.shape)
+        own = (x.reshape(rows, 2)[:, side] if x.ndim else x for x in arrays)
+        return function(Column(**vars(pairs), side=side), *own)
+
+    def columns(row: Array) -> list[PyTree]:
+        return [column(row, 0), column(row, 1)]
 
     def restored(x: Array) -> Array:
         return x.reshape(*x.shape[:-2], -1)[..., :count].reshape(x.shape[:-2] + stream.shape)
 
-    # Fused with the reshape, the loop would run over elements again, and not over pairs.
-    return jax.tree.map(restored, materialize(on_rows))
+    packing = choose_packing(target(), count, stream.dtype, looks_up or any(x.ndim for x in arrays))
+    if packing is Packing.PLAIN or repeats > 1:
+        # Fused with the reshape, the loop would run over elements again, and not over pairs.
+        return jax.tree.map(restored, materialize(on_rows))
+    pack = doubled if packing is Packing.DOUBLED else in_halves
+    return jax.tree.map(restored, pack(columns, first.low >> 1, rows))
+
+
+def stored_bits(stream: Stream, whole: bool) -> U64:
+    """Return a whole hash or half of one for each element, from a pass that computes it once.
+
+    That pass stores words of 32 bits, since a wider type would halve the length of its vectors.
+    """
+    pairing = choose_pairing(stream, ())
+    if pairing is Pairing.ROWS_OF_TWO and not whole and math.prod(stream.shape) % 2 == 0:
+        own = in_pairs(stream, lambda stream: variate.half_hash(stream).high)
+        return transforms.shared_hash_bits(own, own.reshape(-1, 2)[:, ::-1].reshape(own.shape))
+    draw = Stream.words if whole else variate.half_hash
+    words = materialize(lambda: lax.complex(*(x.view(np.float32) for x in draw(stream))))
+    return U64(words.real.view(np.uint32), words.imag.view(np.uint32))
 
 
 def words_at(steps: Steps, numbers: Array) -> Array:

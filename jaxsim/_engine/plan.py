@@ -8,11 +8,13 @@ import enum
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .._arguments.shardings import block_shape
 from .._backend.modes import is_symbolic, size_bound
 from .._backend.target import Target
-from .._backend.workarounds import has_vector_lookups
-from .._types import Shape
+from .._backend.workarounds import has_avx512, merges_loops
+from .._types import DType, Shape
 from .job import Job, Trait
 
 #: A kernel with loops holds up to four temporaries for each value. Computing a quarter of the
@@ -49,6 +51,8 @@ _STORED_FROM = 4
 _STORED_BELOW = 1 << 28
 #: From this many values on, a second thread gains more than it costs to wake.
 _THREADS_FROM = 1 << 14
+#: XLA shares out the hashes of so many values among its threads, and loses time by it.
+_ONE_THREAD = range(1 << 7, (1 << 13) + 1)
 #: A jitted function may be put in a loop after it was traced. From this many values on, providing
 #: for that costs nothing to speak of.
 _THREADS_IN_ANY_CASE_FROM = 1 << 19
@@ -93,6 +97,14 @@ class Table(enum.Enum):
     GUIDE = enum.auto()
 
 
+class Packing(enum.Enum):
+    """The form in which a long formula's results are stored. `packing.py` explains the last two."""
+
+    PLAIN = enum.auto()
+    DOUBLED = enum.auto()
+    HALVES = enum.auto()
+
+
 class Plan(NamedTuple):
     """A layout, and for the two that loop, the most elements in one turn."""
 
@@ -108,6 +120,8 @@ class Workload(NamedTuple):
     varying_arrays: int
     #: The most values that an element has in a parameter of its own, such as a row of logits.
     row_length: int
+    #: The same for a parameter that all elements share, such as one vector of weights.
+    shared_row_length: int
     #: Whether a shared array, such as a table, differs along a mapped axis.
     has_mapped_tables: bool
 
@@ -120,6 +134,9 @@ def refine_target(job: Job, where: Target) -> Target:
         where = where._replace(in_loop=True)
     if any(map(is_symbolic, (*job.shape, job.width))):
         where = where._replace(local=False)  # Only the plainest plan serves any size.
+    if where.cpu and where.local and merges_loops():
+        shape = block_shape(job.sharding, job.shape) if job.sharding else job.shape
+        where = where._replace(in_one_kernel=math.prod(shape) * job.width < _THREADS_FROM)
     return where._replace(branch_free=True) if where.accelerator and _is_small(job) else where
 
 
@@ -154,6 +171,15 @@ def choose_table(count: int, draws: int, is_constant: bool, leaves_a_loop: bool)
     return Table.SEARCH if leaves_a_loop and count >= _EXACT_FROM else Table.NONE
 
 
+def choose_packing(where: Target, count: int, dtype: DType, reads_arrays: bool) -> Packing:
+    """Choose how to store a formula of this float type, for elements that share their hashes."""
+    if where.in_one_kernel and where.in_loop:
+        return Packing.DOUBLED
+    is_wide = has_avx512() and dtype == np.float32 and not reads_arrays
+    is_long = where.in_loop and count >= _THREADS_FROM
+    return Packing.HALVES if is_wide and is_long else Packing.PLAIN
+
+
 def is_consecutive(job: Job, where: Target, shape: Shape) -> bool:
     """Whether the numbers of a device's elements count up by one, within 32 bits."""
     is_one_run = not job.vmap_axes and shape[1:] == job.shape[1:]
@@ -167,6 +193,22 @@ def needs_threads(job: Job, where: Target, shape: Shape) -> bool:
     return where.cpu and where.local and Trait.KEYLESS not in job.traits and is_large
 
 
+def is_too_short_for_threads(values: int) -> bool:
+    """Whether XLA might share out so many values, though they are done before a thread wakes."""
+    return merges_loops() and values in _ONE_THREAD
+
+
+def takes_one_thread(job: Job, where: Target, work: Workload) -> bool:
+    """Whether to compute a draw as one kernel, on one thread.
+
+    In a loop, a vector of weights is left in the open, so that XLA can move its set-up out.
+    """
+    values = max(math.prod(work.shape) * max(job.width, work.row_length), work.shared_row_length)
+    has_set_up = job.in_loop and work.shared_row_length > 1
+    is_free = not (has_set_up or job.leading or job.traits & (Trait.KEYLESS | Trait.CLOSURE))
+    return where.in_one_kernel and is_free and is_too_short_for_threads(values)
+
+
 def stores_keys(job: Job, where: Target) -> bool:
     """Whether mapped keys take a pass of their own, because a `scan` may be cutting them out.
 
@@ -177,7 +219,7 @@ def stores_keys(job: Job, where: Target) -> bool:
 
 def stores_table_indices(where: Target, count: int) -> bool:
     """Whether indices into a table take a pass of their own, because a lookup slows the hash."""
-    return where.cpu and where.local and count >= PAIRS_FROM and not has_vector_lookups()
+    return where.cpu and where.local and count >= PAIRS_FROM and not has_avx512()
 
 
 def _is_small(job: Job) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,19 @@ from jax import lax
 from .._arguments.shapes import check_looped_size
 from .._backend.modes import size_bound, standard_promotion, zeros_like_output
 from .._backend.target import Target, target, targeting
-from .._backend.workarounds import keep_threads, materialize, minimum_by_sorting, stored_keys
+from .._backend.workarounds import (
+    keep_threads,
+    materialize,
+    minimum_by_sorting,
+    on_one_thread,
+    stored_keys,
+)
 from .._types import Array, PyTree, Shape
 from . import devices, plan
 from .block import Block, Origin
 from .job import Job, Operands
 from .lanes import LONGEST_LANE
-from .plan import EVEN_SHARES, Layout, Workload
+from .plan import EVEN_SHARES, Layout, Plan, Workload
 
 
 def run(job: Job, where: Target, operands: Operands) -> PyTree:
@@ -33,9 +40,16 @@ def run(job: Job, where: Target, operands: Operands) -> PyTree:
 
 def _on_device(job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyTree:
     """Compute the block of this shape that starts at `origin`."""
-    layout, chunk_length = plan.choose_plan(job, target(), _workload(job, shape, operands))
-    if layout is Layout.VMAP:
+    work = _workload(job, shape, operands)
+    chosen = plan.choose_plan(job, target(), work)
+    if chosen.layout is Layout.VMAP:
         return _under_vmap(job, origin, shape, operands)
+    compute = functools.partial(_by_plan, chosen, job, origin, shape, operands)
+    return on_one_thread(compute) if plan.takes_one_thread(job, target(), work) else compute()
+
+
+def _by_plan(chosen: Plan, job: Job, origin: Origin, shape: Shape, operands: Operands) -> PyTree:
+    layout, chunk_length = chosen
     if plan.stores_keys(job, target()):
         first, second = map(stored_keys, operands.key)
         operands = operands._replace(key=(first, second))
@@ -55,11 +69,16 @@ def _workload(job: Job, shape: Shape, operands: Operands) -> Workload:
     def varies(x: Array, batch_axes: int) -> bool:
         return math.prod(x.shape[:batch_axes]) != 1
 
+    def longest_row(arrays: Sequence[Array]) -> int:
+        return max((size_bound(math.prod(x.shape[len(shape) :])) for x in arrays), default=1)
+
+    common = [x for x in operands.parameters if not varies(x, len(shape))]
     own = [x for x in operands.parameters if varies(x, len(shape))]
     return Workload(
         shape=shape,
         varying_arrays=len(own) + sum(varies(x, job.vmap_axes) for x in operands.key),
-        row_length=max((size_bound(math.prod(x.shape[len(shape) :])) for x in own), default=1),
+        row_length=longest_row(own),
+        shared_row_length=longest_row(common),
         has_mapped_tables=any(varies(x, job.vmap_axes) for x in jax.tree.leaves(operands.shared)),
     )
 

@@ -1,6 +1,7 @@
 """Each use of JAX's internals works today, and fails safely on the day that JAX moves it."""
 
 import re
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -97,3 +98,12 @@ def test_an_equation_and_a_jaxpr_know_their_source():
     assert (caller.file, caller.line) == (__file__, line + 1)
     assert internals.frames_of(SimpleNamespace()) == []
     assert internals.source_of(SimpleNamespace()) == ("", "", 0)
+
+
+def test_a_call_takes_hints_for_the_compiler_or_goes_without(monkeypatch):
+    def program():
+        return jax.jit(lambda x: internals.with_attributes(lambda: x + 1, hint="taken"))
+
+    assert "taken" in program().lower(1.0).as_text() and program()(1.0) == 2
+    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    assert "taken" not in program().lower(1.0).as_text() and program()(1.0) == 2

@@ -74,6 +74,22 @@ def test_the_retry_plans(where, count, min_acceptance, expected):
     assert retry.choose_retry_plan(where, count, min_acceptance).name == expected
 
 
+@pytest.mark.parametrize(
+    ("in_loop", "in_one_kernel", "count", "reads_arrays", "expected"),
+    [
+        (True, True, 1024, True, "DOUBLED"),
+        (False, True, 1024, False, "PLAIN"),
+        (True, False, 1 << 14, False, "HALVES"),
+        (True, False, 1 << 14, True, "PLAIN"),
+        (False, False, 1 << 20, False, "PLAIN"),
+    ],
+)
+def test_the_packings(in_loop, in_one_kernel, count, reads_arrays, expected, monkeypatch):
+    monkeypatch.setattr(plan, "has_avx512", lambda: True)
+    where = Target(cpu=True, local=True, in_loop=in_loop, in_one_kernel=in_one_kernel)
+    assert plan.choose_packing(where, count, jax.numpy.float32, reads_arrays).name == expected
+
+
 def test_a_trait_cannot_be_dropped_in_silence():
     with pytest.raises(TypeError):
         kernel_sampler("x", Trait.LOOPS, Trait.DISCRETE)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from jaxsim import markov, methods, random
-from jaxsim._engine import plan
+from jaxsim._backend.workarounds import merges_loops
+from jaxsim._engine import pairs, plan
 from tests.catalogue import sweep
 from tests.golden import CASES, assert_golden
 from tests.support import as_accelerator, assert_same, slow_after
@@ -75,11 +76,47 @@ def other_lookups(key):
 def test_same_values_with_and_without_vector_lookups(key, draw, monkeypatch):
     results = []
     for fast in (True, False):
-        monkeypatch.setattr(plan, "has_vector_lookups", lambda fast=fast: fast)
+        monkeypatch.setattr(plan, "has_avx512", lambda fast=fast: fast)
         jax.clear_caches()
         results.append(draw(key))
     jax.clear_caches()
     assert_same(*results)
+
+
+PAIRED = {
+    "words": lambda key, x: random.normal(key, x.shape),
+    "arrays": lambda key, x: random.uniform(key, x.shape, maxval=x),
+    "flags": lambda key, x: random.bernoulli(key, 0.3, x.shape),
+    "short floats": lambda key, x: random.exponential(key, x.shape, jax.numpy.bfloat16),
+    "positions": lambda key, x: random.choice(key, 99, x.shape, p=x[:99]),
+    "retries": lambda key, x: random.poisson(key, 10 + x),
+}
+
+
+@pytest.mark.parametrize("name", PAIRED)
+@pytest.mark.parametrize(
+    ("packing", "count"),
+    [("DOUBLED", 1000), ("HALVES", 1001), pytest.param("DOUBLED", 513, marks=pytest.mark.slow)],
+)
+def test_no_packing_changes_a_value(key, name, packing, count, monkeypatch):
+    x = np.linspace(1, 2, count, dtype="f")
+
+    def drawn(packing, in_one_kernel):
+        def choose(where, count, dtype, reads_arrays):
+            is_refused = packing == "HALVES" and reads_arrays
+            return plan.Packing["PLAIN" if is_refused else packing]
+
+        monkeypatch.setattr(pairs, "choose_packing", choose)
+        monkeypatch.setattr(plan, "merges_loops", lambda: in_one_kernel and merges_loops())
+        return jax.jit(lambda key, x: PAIRED[name](key, x))(key, x)
+
+    assert_same(drawn(packing, True), drawn("PLAIN", False))
+
+
+def test_a_small_retry_in_a_loop_has_no_scatter(key):
+    """XLA would compile all of that loop without unrolling."""
+    loop = jax.jit(lambda keys: jax.lax.map(lambda key: random.gamma(key, 2.0, 1024), keys))
+    assert ("scatter" not in loop.lower(jax.random.split(key)).as_text()) == merges_loops()
 
 
 BRANCH_FREE = ["gamma", "beta", "poisson", "binomial", "truncated_normal", "t", "f", "chisquare"]
