@@ -393,6 +393,11 @@ def is_checkpoint(equation: JaxprEqn) -> bool:
     return equation.primitive.name in ("remat2", "checkpoint")
 
 
+def has_reverse_mode_only(equation: JaxprEqn) -> bool:
+    """Whether an equation calls a `jax.custom_vjp`, which forward mode refuses."""
+    return equation.primitive.name.startswith("custom_vjp_call")
+
+
 def stops_gradient(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "stop_gradient"
 

@@ -132,7 +132,9 @@ class Distribution:
     ) -> tuple[Array, Array]:
         """Return the draws of `sample` and their `log_prob`.
 
-        For our distributions, the second is right even where a draw rounds to an edge.
+        A family, its `transform` and their `independent` take the second before the draw is
+        rounded, so it is right at an edge of the support too. A mixture, a truncation, an order
+        statistic and a copula take the density of the rounded draw, which is infinite at a pole.
         """
         options = {} if out_sharding is None else {"out_sharding": out_sharding}
         x = self.sample(key, shape, **options)

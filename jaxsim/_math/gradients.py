@@ -67,8 +67,9 @@ def no_gradient(what: str, tree: PyTree) -> PyTree:
 def _refuse(what: str, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     if moving(jax.tree.leaves(tangents)):
         raise TypeError(
-            f"{what} have no reparameterised gradient. Draw them inside montecarlo.mean, which "
-            "differentiates most discrete draws, or pass them through jax.lax.stop_gradient."
+            f"{what} have no reparameterised gradient. To hold them constant, pass them through "
+            "jax.lax.stop_gradient. montecarlo.mean differentiates a mean over the draws of "
+            "named samplers, choices and distributions, but not over their quantiles."
         )
     return primals[0], tangents[0]
 

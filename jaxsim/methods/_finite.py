@@ -1,7 +1,7 @@
 """What makes a table of weights a `Distribution`: its masses, in the order of its values."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -60,9 +60,7 @@ class FiniteTable(Computed, ScalarLaw, Stored):
         Returns:
             Indices of shape `shape`, or the values given for them.
         """
-        if self._valid.ndim:
-            raise ValueError("This is a batch of tables, as vmap returns it. Draw under jax.vmap.")
-        values = self._values
+        values = self._prepared()._values
         if not (marks.wanted() and is_traced(self._weights)):
             event = () if values is None else values.shape[1:]
             x = self._sampler()(
@@ -80,6 +78,14 @@ class FiniteTable(Computed, ScalarLaw, Stored):
             index = marks.marked(index, key, scores.of_weights(index, self._weights))  # type: ignore[arg-type]
             x = index if values is None else label(jnp.maximum(index, 0), index >= 0, values)
         return noting_counts(x, values)
+
+    def _prepared(self) -> Self:
+        """Every method comes through here, and none of them knows of a batch."""
+        if self._valid.ndim:
+            raise ValueError(
+                "This is a batch of tables, as vmap returns it. Use it under jax.vmap."
+            )
+        return self
 
     def _sampler(self) -> Any:
         """Return the sampler of a kernel that reads this table."""

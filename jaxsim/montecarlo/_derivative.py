@@ -101,7 +101,8 @@ def _differentiate(plan: _Plan, primals: Any, tangents: Any) -> tuple[Estimate, 
         own_changes = changes
     places = moving(own_changes)
     moved, unravel = ravel_pytree([own[i] for i in places])
-    if surrogate.survey.has_while and 0 < moved.size <= _MOST_FORWARD:
+    needs_forward = surrogate.survey.has_while and not surrogate.survey.has_custom_vjp
+    if needs_forward and 0 < moved.size <= _MOST_FORWARD:
 
         def floats(x: Array) -> tuple[Array, Array]:
             new = dict(zip(places, unravel(x), strict=True))
@@ -126,6 +127,19 @@ def _differentiate(plan: _Plan, primals: Any, tangents: Any) -> tuple[Estimate, 
         factor = fail_unless(tuning.is_sound, jnp.ones((), change.value.dtype))
         change = dataclasses.replace(change, value=change.value * factor)
     return estimate, change
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def warning_of_jumps(simulation: Simulation, arrays: Sequence[Array], value: Array) -> Array:
+    """Return the value. Its derivative warns if the simulation of these arrays has a jump."""
+    return value
+
+
+@functools.partial(warning_of_jumps.defjvp, symbolic_zeros=True)
+def _look_for_jumps(simulation: Simulation, primals: Any, tangents: Any) -> tuple[Array, Any]:
+    places = moving(tangents[0])
+    simulation.surveyed([i in places for i in range(len(primals[0]))], "auto")
+    return primals[1], tangents[1]
 
 
 def differentiable(

@@ -1,5 +1,6 @@
 """Integrals over a box, from independent, Sobol or Latin hypercube points."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal
@@ -16,16 +17,20 @@ from .._arguments.shapes import as_size
 from .._backend.modes import has_x64, standard_promotion
 from .._bits.stream import threefry_key
 from .._engine.loops import any_in_batch, select
+from .._engine.marks import Purpose
+from .._engine.sampler import unit_uniform
 from .._math.gradients import with_derivative_of
 from .._types import Array, ArrayLike
 from ._blocks import block_length, rows_in_use
 from ._box import Box, read_limits
+from ._derivative import warning_of_jumps
 from ._designs import LEAST_DESIGNS, Designs
-from ._diagnosis import with_warning
-from ._estimate import Estimate
+from ._diagnosis import Doubt, with_warning
+from ._estimate import Estimate, with_doubt
 from ._mesh import as_mesh
 from ._moments import with_peaks
 from ._results import values_of
+from ._runs import Simulation
 
 
 def _terms(f: Callable[[Array], ArrayLike], box: Box, u: Array, bounded: bool) -> Array:
@@ -63,11 +68,20 @@ def _integral(
         terms, peaks = with_peaks(values, None, used, number)
         return [terms.as_one_term() if method == "latin_hypercube" else terms, peaks]
 
+    def at_one_point(key: Array) -> Array:
+        u = unit_uniform(key, shape=box.low.shape, dtype=box.low.dtype)
+        return values_of(f, box.point(u, bounded)[0]).ravel()
+
     with standard_promotion():
         terms, peaks = designs.averaged(block, (threefry_key(key), f, box), mesh)
         dtype, evaluations = terms.mean.dtype, designs.n * (1 + antithetic)
         terms = terms.times(box.factor.astype(dtype), box.exponent.astype(dtype))
-        return designs.estimate(terms, peaks, jnp.asarray(float(evaluations), dtype), evaluations)
+        found = designs.estimate(terms, peaks, jnp.asarray(float(evaluations), dtype), evaluations)
+        if not antithetic:  # Mirror images may cancel exactly.
+            is_unseen = ((found.value == 0) & (found.stderr == 0)).all() & (box.factor != 0)
+            found = with_doubt(found, is_unseen, Doubt.UNSEEN)
+        simulation = Simulation.of(Purpose.EXPECTATION, at_one_point, jax.random.clone(key))
+        return dataclasses.replace(found, value=warning_of_jumps(*simulation, found.value))
 
 
 def integrate(
@@ -83,8 +97,9 @@ def integrate(
 ) -> Estimate:
     """Estimate the integral of f over a box from n points, in memory that does not grow with n.
 
-    The estimate is differentiable in the limits and in whatever `f` closes over, if f is
-    continuous. A removable 0/0, or a pole that can be integrated, does no harm.
+    The estimate is differentiable in the limits and in whatever `f` closes over. If f has a jump
+    that moves, the derivative warns with a `GradientWarning`. A removable 0/0, or a pole that can
+    be integrated, does no harm.
 
     Args:
         key: a PRNG key.

@@ -22,8 +22,8 @@ from .._types import Array, PyTree
 from ._blocks import rows_in_use
 from ._derivative import differentiable, forward_jacobian
 from ._designs import Designs
-from ._diagnosis import with_warning
-from ._estimate import Estimate, as_proportion
+from ._diagnosis import Doubt, with_warning
+from ._estimate import Estimate, as_proportion, with_doubt
 from ._mesh import as_mesh
 from ._moments import with_peaks
 from ._results import as_tree, as_vector
@@ -35,6 +35,8 @@ _MOST_FOR_SINGLE_RUNS = 16
 _LEAST_GROUPS = 64
 #: The derivatives in one block, and those kept until all are pooled.
 _MOST_IN_BLOCK, _MOST_KEPT = 1 << 20, 1 << 22
+#: A relative error bar below this shows only that no two runs differed.
+_ROUNDING = 1e-6
 
 
 def _traced(function: Callable[[Array], PyTree], key: Array) -> tuple[Any, PyTree]:
@@ -128,7 +130,8 @@ def _gradient(
     (simulation, arrays), like = _traced(lambda key: simulate(key, unravel(point)), key)
     surrogate = Surrogate.of(simulation, [x is point for x in arrays], estimator)
     tuning, results = surrogate.tuned(arrays, key, n), simulation.like.size
-    is_forward = surrogate.survey.has_while or point.size <= max(results, 2)
+    found = surrogate.survey
+    is_forward = (found.has_while or point.size <= max(results, 2)) and not found.has_custom_vjp
     longest = simulation.block_length(is_reverse=not is_forward)
     longest = max(longest // min(point.size, 8) if is_forward else longest // results, 1)
     size = _group_size(point.size * results, n, longest)
@@ -160,6 +163,9 @@ def _gradient(
         value=fail_unless(tuning is None or tuning.is_sound, estimate.value),
         df=designs.n - 1 if size > 1 else None,
     )
+    if tuning and surrogate.has_scores:
+        is_still = (estimate.stderr <= _ROUNDING * abs(estimate.value)).all()
+        estimate = with_doubt(estimate, tuning.is_flat & is_still, Doubt.UNSEEN)
     return jax.tree.map(
         lambda x: as_tree(x, jax.tree.map(jnp.asarray, params), x.value.ndim - 1),
         as_tree(estimate, like),

@@ -145,6 +145,8 @@ class Tuning(NamedTuple):
     unit: Array
     #: False if an edge moves, so that no ratio of probabilities gives the derivative.
     is_sound: Array
+    #: Whether all runs gave one result, as they do if what moves is too rare to be seen.
+    is_flat: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -177,10 +179,10 @@ class Surrogate:
         return any(site.moves for site in self._sites)
 
     def _scored(
-        self, arrays: Any, key: Array, coefficients: Any, with_edges: bool
+        self, arrays: Any, key: Array, coefficients: Any, is_pilot: bool
     ) -> tuple[Array, Totals]:
         def run() -> tuple[Array, Totals]:
-            scorer = Scorer(self.survey, coefficients, self.simulation.like, with_edges)
+            scorer = Scorer(self.survey, coefficients, self.simulation.like, is_pilot)
             (result,) = scorer.run(self.simulation.closed, [*map(Plain, (*arrays, key))])
             return result.value, scorer.state
 
@@ -239,7 +241,7 @@ class Surrogate:
 
         def probe(key: Array) -> Any:
             def run(*moved: Array) -> tuple[Array, Totals]:
-                return self._scored(self.filled(arrays, moved), key, coefficients, with_edges=True)
+                return self._scored(self.filled(arrays, moved), key, coefficients, is_pilot=True)
 
             return jax.jvp(run, moved, directions)
 
@@ -253,16 +255,18 @@ class Surrogate:
         score, gaps = slopes.log_mass[:, None], f - mean(f)
         plain = slope + score * gaps
         saved = score * (totals.linear - mean(totals.linear)) + slopes.linear
-        factor = mean((plain - mean(plain)) * (saved - mean(saved))) / mean(
-            (saved - mean(saved)) ** 2
-        )
+        centred = saved - mean(saved)
+        factor = mean((plain - mean(plain)) * centred) / mean(centred**2)
         factor = jnp.clip(jnp.nan_to_num(factor, posinf=0), 0, 1)
+        # If no draw ever differed, C adds no noise, and it alone shows what a rare event would do.
+        factor = jnp.where((saved == saved[0]).all(axis=0), 1, factor)
         unit = jnp.where(is_finite, abs(gaps), 0).max(axis=0)
         return Tuning(
             jax.tree.map(lambda x: (x * factor).astype(x.dtype), coefficients),
             mean(f - factor * totals.linear),
             jnp.where(unit > 0, unit, 1),
             ~(slopes.edges > _LEAST_EDGE_SPEED).any(),
+            (f == f[0]).all(),
         )
 
     def filled(self, arrays: Sequence[Array], moved: Sequence[Array]) -> list[Array]:
@@ -283,7 +287,7 @@ class Surrogate:
                 else self.simulation.run(arrays, key)
             )
             return f, f, one
-        f, totals = self._scored(arrays, key, tuning.coefficients, with_edges=False)
+        f, totals = self._scored(arrays, key, tuning.coefficients, is_pilot=False)
         rise, linear = jnp.expm1(totals.log_mass), totals.linear
         rest = jnp.where(jnp.isinf(f), 0, f - tuning.baseline - linear)
         return f + rise * rest - (linear - lax.stop_gradient(linear)), f, 1 + rise

@@ -16,7 +16,7 @@ from .._backend import internals
 from .._engine.interpret import Interpreter, Place, Step
 from .._engine.marks import Kind, Score
 from .._types import Array
-from ._survey import Site, Survey
+from ._survey import Site, Survey, holds_custom_vjp
 
 
 class Plain(NamedTuple):
@@ -64,14 +64,19 @@ def _speed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 class Scorer(Interpreter):
-    """Its inputs are the coefficients of C, each with a last axis over the results."""
+    """Its inputs are the coefficients of C, each with a last axis over the results.
+
+    A pilot is differentiated in forward mode. So it also measures the edges, and it runs the plain
+    function behind a `custom_vjp`, whose derivative is as good for tuning.
+    """
 
     def __init__(
-        self, survey: Survey, coefficients: dict[Place, Array], like: Array, with_edges: bool
+        self, survey: Survey, coefficients: dict[Place, Array], like: Array, is_pilot: bool
     ) -> None:
         super().__init__(coefficients)
         self.sites = {x: site for x, site in survey.sites.items() if survey.is_scored(site)}
-        self.involved, self.with_edges = encloses(self.sites), with_edges
+        self.involved, self.is_pilot = encloses(self.sites), is_pilot
+        self.opens_custom_vjp = is_pilot and survey.has_custom_vjp
         zero = jnp.zeros((), like.dtype)
         self.state = Totals(zero, jnp.zeros(like.shape, like.dtype), zero)
 
@@ -79,9 +84,11 @@ class Scorer(Interpreter):
         return Plain(x)
 
     def is_involved(self, step: Step, operands: list[Plain]) -> bool:
-        return step.place in self.involved
+        return step.place in self.involved or (self.opens_custom_vjp and holds_custom_vjp(step))
 
     def equation(self, step: Step, operands: list[Plain]) -> list[Plain]:
+        if step.place not in self.sites:
+            return self.run(step.bodies[0], operands, (*step.place, 0))
         site = self.sites[step.place]
         log_mass, linear, edges = self.state
         x, score = score_at(site, [x.value for x in operands])
@@ -91,7 +98,7 @@ class Scorer(Interpreter):
             axes = tuple(range(np.ndim(score.deviation)))
             terms = jnp.asarray(score.deviation)[..., None] * self.inputs[step.place]
             linear += terms.sum(axis=axes).astype(linear.dtype)
-        if self.with_edges and site.has_edges:
+        if self.is_pilot and site.has_edges:
             edges += _speed(*(jnp.asarray(y, edges.dtype) for y in score[2:4]))
         self.state = Totals(log_mass, linear, edges)
         return [Plain(lax.stop_gradient(x) if site.kind is Kind.CONTINUOUS else x)]

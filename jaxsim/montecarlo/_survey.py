@@ -127,6 +127,8 @@ class Survey:
         self.sites: dict[Place, Site] = {}
         #: Whether a moving value goes through a while loop, which has no reverse mode.
         self.has_while = False
+        #: Whether one goes through a `custom_vjp`, which has no forward mode.
+        self.has_custom_vjp = False
         #: How many random numbers each equation gives one run, and in how many turns.
         self.sizes: dict[Place, tuple[int, int]] = {}
         self._labels: dict[Hashable, int] = {}
@@ -297,6 +299,8 @@ class Survey:
         sizes = [size_bound(x.aval.size) for x in equation.outvars]
         if facts.is_random:
             self.sizes[step.place] = sum(sizes), math.prod(context.lengths)
+        if facts.sources:
+            self.has_custom_vjp |= holds_custom_vjp(step)
         if internals.consumes_key(equation):
             self._key_uses[step.place] = operands[0].label
         if internals.stops_gradient(equation):
@@ -353,6 +357,11 @@ class Survey:
                 self.sites[step.place] = Site(step, context, moves, moves, side=side)
                 return True
         return False
+
+
+def holds_custom_vjp(step: Step) -> bool:
+    steps = itertools.chain([step], step.inner_steps())
+    return any(internals.has_reverse_mode_only(x.equation) for x in steps)
 
 
 def _holds_marks(equation: Any) -> bool:

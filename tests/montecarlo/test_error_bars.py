@@ -124,3 +124,10 @@ def test_quantiles_reach_far_and_refuse_what_they_cannot_do():
         jax.grad(lambda t: montecarlo.quantile(KEY, stats.poisson(t), 0.5, 100).value)(3.0)
     slope = jax.grad(lambda t: montecarlo.shortfall(KEY, stats.expon(scale=t), 0.9, 10**5).value)
     assert_allclose(slope(2.0), 1 + np.log(10), 0.02)
+
+
+def test_an_integral_that_met_only_zeros_says_so():
+    key = jax.random.key(0)
+    with pytest.warns(montecarlo.ErrorBarWarning, match="too few draws"):
+        assert not montecarlo.integrate(key, lambda x: x < 1e-8, 0, 1, 1000).is_reliable
+    assert montecarlo.integrate(key, lambda x: x, 1, 1, 1000).is_reliable

@@ -326,3 +326,54 @@ def test_memory_does_not_grow_with_n():
         return temporary_bytes(lambda t: montecarlo.gradient(KEY, branch, t, n).value, 0.4)
 
     assert needed(1 << 30) < 1.2 * needed(1 << 24)
+
+
+@jax.custom_vjp
+def clipped_gradient(x):
+    return x
+
+
+clipped_gradient.defvjp(lambda x: (x, None), lambda _, g: (jnp.clip(g, -1e6, 1e6),))
+
+
+def test_a_custom_vjp_takes_part():
+    """It has no forward mode, which the pilots and a single parameter would otherwise use."""
+
+    def simulate(key, t):
+        return jax.jit(clipped_gradient)(t * t) * random.poisson(key, t)
+
+    def by_proposal(t):
+        return montecarlo.expectation(
+            KEY,
+            lambda x: clipped_gradient(t * x),
+            stats.expon(scale=t),
+            N,
+            proposal=stats.expon(0, 4),
+        ).value
+
+    assert_slope(simulate, 2.0, 12)
+    assert_allclose(jax.grad(by_proposal)(2.0), 4, rtol=0.05)
+
+
+def test_an_event_too_rare_to_be_seen_is_no_silent_zero():
+    with pytest.warns(montecarlo.ErrorBarWarning, match="too few draws"):
+        linear = montecarlo.gradient(KEY, lambda key, p: 3.0 * random.bernoulli(key, p), 1e-8, 999)
+    assert_allclose(linear.value, 3, rtol=1e-5)
+    with pytest.warns(montecarlo.ErrorBarWarning, match="too few draws"):
+        tail = montecarlo.gradient(KEY, lambda key, t: random.poisson(key, t) > 30, 2.0, 999)
+    assert not tail.is_reliable
+
+
+def test_an_integral_warns_of_a_jump_that_moves():
+    def trace(f, low=lambda t: 0.0):
+        def integral(t):
+            return montecarlo.integrate(KEY, lambda x: f(x, t), low(t), 1.0, 100).value
+
+        jax.make_jaxpr(jax.grad(integral))(0.3)
+
+    with pytest.warns(montecarlo.GradientWarning, match="test_gradients.py"):
+        trace(lambda x, t: x < t)
+    with pytest.warns(montecarlo.GradientWarning):
+        trace(lambda x, t: jnp.floor(4 * x), low=lambda t: t)
+    trace(lambda x, t: jnp.maximum(x, t), low=lambda t: t / 2)
+    trace(lambda x, t: t * (x < 0.5))

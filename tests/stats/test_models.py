@@ -227,3 +227,15 @@ def test_a_copula(key, df):
     assert_mean(-law.logpdf(x), float(law.entropy()))
     with pytest.raises(ValueError, match="ones on its diagonal"):
         stats.copula(2 * np.eye(2), [stats.norm()] * 2)
+
+
+def test_a_weight_of_zero_has_its_gradient():
+    slope = jax.grad(lambda p: stats.categorical(p).log_prob(0))(jnp.array([0.5, 0.5, 0.0]))
+    assert_allclose(slope, [1, -1, -1], rtol=1e-6)
+
+
+def test_a_copula_gives_the_density_of_its_draws(key):
+    law = stats.copula([[1, 0.8], [0.8, 1]], [stats.expon(), stats.logistic()], df=4.0)
+    x, log = law.sample_and_log_prob(key, (50,))
+    assert_allclose(x, law.sample(key, (50,)), rtol=1e-5)
+    assert_allclose(log, law.log_prob(x), rtol=1e-4, atol=1e-4)

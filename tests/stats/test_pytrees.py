@@ -124,3 +124,11 @@ def test_reprs_and_errors_read_well():
     for owner in (stats.norm, stats.norm()):
         with pytest.raises(AttributeError, match=r"Use sample\(key"):
             owner.rvs(3)
+
+
+def test_a_batch_of_tables_says_where_it_can_be_used():
+    tables = jax.vmap(methods.alias_table)(jnp.array([[1.0, 1.0], [1.0, 3.0]]))
+    for call in (tables.mean, tables.entropy, tables.median, lambda: tables.log_prob(0)):
+        with pytest.raises(ValueError, match="batch of tables"):
+            call()
+    assert np.allclose(jax.vmap(lambda table: table.mean())(tables), [0.5, 0.75])

@@ -82,7 +82,18 @@ class Copula(Computed):
         return norm() if df is None else t(df[..., None])
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
+        return self._at_latent(self._joint._draw(key, shape, sharding), sharding)
+
+    def _draw_and_log_density(
+        self, key: Array, shape: Shape, sharding: Sharding = None
+    ) -> tuple[Array, Array]:
+        """The joint vector is known here, so it is not found again from the rounded draws."""
+        self._refuse_counts("density")
         z = self._joint._draw(key, shape, sharding)
+        x = self._at_latent(z, sharding)
+        return x, self._log_marginals(x) + self._log_dependence(z)
+
+    def _at_latent(self, z: Array, sharding: Sharding) -> Array:
         level = (
             jnp.maximum(jnp.exp(x), np.finfo(z.dtype).tiny) for x in self._standard()._log_tails(z)
         )
@@ -122,10 +133,15 @@ class Copula(Computed):
     def _log_density(self, x: Numbers) -> Array:
         self._refuse_counts("density")
         vectors.require_event("copula", x, self._event_shape)
-        own = self._each(lambda law, x: law._log_density(x), x).sum(axis=-1)
-        z = self._latent(x)
-        z = jnp.where((own == -np.inf)[..., None], 0, z)
-        return own + (self._joint._log_density(z) - self._standard()._log_density(z).sum(axis=-1))
+        own = self._log_marginals(x)
+        z = jnp.where((own == -np.inf)[..., None], 0, self._latent(x))
+        return own + self._log_dependence(z)
+
+    def _log_marginals(self, x: Array) -> Array:
+        return self._each(lambda law, x: law._log_density(x), x).sum(axis=-1)
+
+    def _log_dependence(self, z: Array) -> Array:
+        return self._joint._log_density(z) - self._standard()._log_density(z).sum(axis=-1)
 
     def _whole(self, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         first, second = (jnp.broadcast_to(x, self._batch_shape + self._event_shape) for x in pair)

@@ -98,7 +98,11 @@ class Categorical(Computed, ScalarLaw):
         return fail_unless(valid, weights / weights.sum(axis=-1, keepdims=True))
 
     def _log_masses(self) -> Array:
-        return log_softmax(self._row if self._is_log else log_of_mass(self._masses()))
+        if self._is_log:
+            return log_softmax(self._row)
+        logs = log_of_mass(self._masses())
+        # The softmax keeps the digits of a mass near 1, but would hide a weight of 0 from the sum.
+        return with_derivative_of(logs, log_softmax(logs))
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
         if self._is_log:
