@@ -120,7 +120,7 @@ def _in_float32(weights: Array, high: Array) -> Array:
     return jnp.where(_are_valid(terms), jnp.where(is_open, _OPEN, index), _INVALID)
 
 
-def _by_search(weights: Array, stream: Stream) -> Array:
+def _by_search(weights: Array, fraction: Array) -> Array:
     """The outcome with flags, for draws from one long row of float32 weights.
 
     The sums do not depend on the key, so XLA moves them out of a loop if the weights are constant.
@@ -130,7 +130,6 @@ def _by_search(weights: Array, stream: Stream) -> Array:
     ends = serial_cumsum(weights, np.float64) if is_plain else compensated_cumsum(weights)
     total = ends[-1]
     slack = total * ((count + 4) * 2.0**-51 if is_plain else 2.0**-49 + count * 2.0**-58)
-    fraction = _fraction(stream, count)
     level = materialize(lambda: fraction * total)
     index = jnp.minimum(binary_search(ends, level), count - 1)
     before = jnp.where(index > 0, take(ends, jnp.maximum(index, 1) - 1), -np.inf)
@@ -209,7 +208,7 @@ def draw_index(
         if is_single and count <= MOST_UNROLLED and draws * count <= _MOST_FOR_FLOAT32:
             rough = _in_float32(weights, variate.half_hash(stream.replay()).high >> 1)
         elif is_searched and (target().in_loop or not is_hardly_shared):
-            rough = _by_search(weights, stream.replay())
+            rough = _by_search(weights, _fraction(stream.replay(), count))
         elif is_tuned and (count <= MOST_UNROLLED or is_hardly_shared):
             rough = _roughly(weights, _fraction(stream.replay(), count))
         elif is_few:

@@ -92,10 +92,10 @@ def before_the_loop(x: Any) -> contextlib.AbstractContextManager[None] | None:
 def with_attributes(function: Callable[[], Any], **attributes: str) -> Any:
     """Return function(), as a call that has these hints for XLA. Only speed depends on them."""
     try:
-        from jax.experimental.xla_metadata import xla_metadata_call
-    except ImportError:
+        call = importlib.import_module("jax.experimental.xla_metadata").xla_metadata_call
+    except (ImportError, AttributeError):  # JAX 0.10.2 has none.
         return function()
-    return xla_metadata_call(function, **attributes)()
+    return call(function, **attributes)()
 
 
 def concrete_value(x: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Every workaround for XLA's optimiser, and for a fault in one of JAX's functions.
+"""Workarounds for XLA's optimiser and for faults of JAX. `_engine/packing.py` has two more.
 
 Each says on which versions of JAX it was seen. `python tools/check_workarounds.py` reproduces
 each cause without its workaround, and reports whether it is still there. A workaround can go once

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from .._backend.workarounds import materialize, on_one_thread
-from .._types import Array, DType, PyTree
+from .._types import Array, PyTree
 from .plan import is_too_short_for_threads
 
 #: Gives both columns from the numbers of their rows, which count up from `first`.
@@ -35,18 +35,23 @@ def doubled(columns: Columns, first: Array, rows: int) -> PyTree:
 
     def pack(left: Array, right: Array) -> Array:
         size = left.dtype.itemsize
+        if not _can_double(left.dtype):
+            return jnp.stack([left, right], axis=1)
         if size >= 4:  # A 64-bit integer would halve the length of the vectors.
             return lax.complex(left.view(f"f{size}"), right.view(f"f{size}"))
         low, high = (x.view(f"u{size}").astype(f"u{2 * size}") for x in (left, right))
         return low | high << 8 * size
 
-    def unpack(x: Array, dtype: DType) -> Array:
+    def unpack(x: Array, dtype: np.dtype) -> Array:
+        if not _can_double(dtype):
+            return x
         size, x = dtype.itemsize, x[:, None]
         if size >= 4:
             parts = [x.real, x.imag]
         else:
             parts = [y.astype(f"u{size}") for y in (x, x >> 8 * size)]
-        return materialize(lambda: jnp.where(_iota(rows, 2, axis=1) == 0, *parts).view(dtype))
+        is_left = _iota(rows, 2, axis=1) == 0
+        return materialize(lambda: jnp.where(is_left, parts[0], parts[1]).view(dtype))
 
     def compute() -> PyTree:
         return _stored(lambda: columns(first + lax.iota(np.uint32, rows)), pack, unpack)
@@ -78,7 +83,7 @@ def in_halves(columns: Columns, first: Array, rows: int) -> PyTree:
             return x[:, ::2]
         return (x.view(np.uint32) >> 16 * (place & 1)).astype(np.uint16)
 
-    def unpack(x: Array, dtype: DType) -> Array:
+    def unpack(x: Array, dtype: np.dtype) -> Array:
         if dtype.itemsize != 4:
             return x
         # Fused into a use of the draws, these strides could keep that from being vectorised.
@@ -88,6 +93,11 @@ def in_halves(columns: Columns, first: Array, rows: int) -> PyTree:
     return _stored(formula, pack, unpack)
 
 
+def _can_double(dtype: np.dtype) -> bool:
+    """A complex number has no wider type, and one of under 8 bits has no bytes of its own."""
+    return dtype == np.bool_ or (dtype.kind != "c" and jax.dtypes.itemsize_bits(dtype) >= 8)
+
+
 def _iota(*shape: int, axis: int) -> Array:
     return lax.broadcasted_iota(np.uint32, shape, axis)
 
@@ -95,10 +105,10 @@ def _iota(*shape: int, axis: int) -> Array:
 def _stored(
     columns: Callable[[], Sequence[PyTree]],
     pack: Callable[..., Array],
-    unpack: Callable[[Array, DType], Array],
+    unpack: Callable[[Array, np.dtype], Array],
 ) -> PyTree:
     """Store pack(*columns), leaf by leaf, and return unpack(that, the leaf's own type)."""
-    dtypes = []
+    dtypes: list[PyTree] = []
 
     def compute() -> PyTree:
         results = columns()

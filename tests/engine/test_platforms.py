@@ -88,15 +88,23 @@ PAIRED = {
     "arrays": lambda key, x: random.uniform(key, x.shape, maxval=x),
     "flags": lambda key, x: random.bernoulli(key, 0.3, x.shape),
     "short floats": lambda key, x: random.exponential(key, x.shape, jax.numpy.bfloat16),
+    "complex": lambda key, x: random.normal(key, x.shape, np.complex64),
     "positions": lambda key, x: random.choice(key, 99, x.shape, p=x[:99]),
     "retries": lambda key, x: random.poisson(key, 10 + x),
 }
 
 
-@pytest.mark.parametrize("name", PAIRED)
 @pytest.mark.parametrize(
-    ("packing", "count"),
-    [("DOUBLED", 1000), ("HALVES", 1001), pytest.param("DOUBLED", 513, marks=pytest.mark.slow)],
+    ("name", "packing", "count"),
+    [
+        *((name, "DOUBLED", 1000) for name in PAIRED),
+        *((name, "HALVES", 1001) for name in ("words", "flags")),
+        *(
+            pytest.param(x, y.name, 513, marks=pytest.mark.slow)
+            for x in PAIRED
+            for y in plan.Packing
+        ),
+    ],
 )
 def test_no_packing_changes_a_value(key, name, packing, count, monkeypatch):
     x = np.linspace(1, 2, count, dtype="f")
