@@ -166,8 +166,8 @@ def rayleigh(key: Array, scale: Array, **options: Any) -> Array:
 
 
 def lognormal(key: Array, sigma: Numbers = 1.0, **options: Any) -> Array:
-    """The sign of sigma does not matter."""
-    return random.lognormal(key, _size(sigma), **options)
+    """The sign of sigma does not matter, and an infinite one gives 0 or infinity."""
+    return random.lognormal(key, _exponent(_size(jnp.asarray(sigma))), **options)
 
 
 def double_sided_maxwell(key: Array, loc: Array, scale: Array, **options: Any) -> Array:
@@ -197,7 +197,7 @@ def chisquare(key: Array, df: Array, **options: Any) -> Array:
 
 
 def _exponent(p: Array) -> Array:
-    """An infinite exponent gives the limit, which is uniform."""
+    """Replace an infinite exponent by one so large that it gives the limit."""
     return jnp.where(jnp.isinf(p), 1e18, _as_floats(p)[0].astype(jax_float(p.dtype)))
 
 

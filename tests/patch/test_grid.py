@@ -87,7 +87,8 @@ def kind_of(x):
     x = np.asarray(x, float)
     if np.isfinite(x).all():
         return str(x.flat[0].round(5) + 0) if (x == x.flat[0]).all() else "finite"
-    return "nan" if np.isnan(x).all() else str(np.unique(x)) if np.isinf(x).all() else None
+    is_extreme = (np.isinf(x) | (x == 0)).all()
+    return "nan" if np.isnan(x).all() else str(np.unique(x)) if is_extreme else None
 
 
 @pytest.mark.parametrize("name", slow_after(3, [x for x in NAMES if ARRAY_PARAMETERS[x]]))
