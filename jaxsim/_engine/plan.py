@@ -203,10 +203,12 @@ def takes_one_thread(job: Job, where: Target, work: Workload) -> bool:
 
     In a loop, a vector of weights is left in the open, so that XLA can move its set-up out.
     """
+    if not where.in_one_kernel:
+        return False
     values = max(math.prod(work.shape) * max(job.width, work.row_length), work.shared_row_length)
     has_set_up = job.in_loop and work.shared_row_length > 1
     is_free = not (has_set_up or job.leading or job.traits & (Trait.KEYLESS | Trait.CLOSURE))
-    return where.in_one_kernel and is_free and is_too_short_for_threads(values)
+    return is_free and is_too_short_for_threads(values)
 
 
 def stores_keys(job: Job, where: Target) -> bool:
