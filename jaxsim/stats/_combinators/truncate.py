@@ -25,7 +25,7 @@ from ..._arguments.dtypes import as_dtype
 from ..._arguments.failures import fail_unless
 from ..._arguments.labels import aligned, labels_of
 from ..._arguments.shapes import as_shape
-from ..._backend.modes import namespace, standard_promotion
+from ..._backend.modes import namespace, standard_promotion, varying_like
 from ..._distribution import calls, quantiles
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Derived
@@ -208,9 +208,11 @@ class Truncated(Derived, ScalarLaw):
         low, high = self._range()
         mass, tiny = jnp.exp(ends.log_mass), np.finfo(below.dtype).tiny
         outside = zip((ends.below[0], ends.above[1]), (below, above), strict=True)
-        levels = (jnp.maximum(jnp.exp(log) + mass * u, tiny) for log, u in outside)
+        levels = [jnp.maximum(jnp.exp(log) + mass * u, tiny) for log, u in outside]
         if is_hard:  # The parent's quantile would be compiled, and never used.
-            x = jnp.broadcast_arrays(self._high, *levels)[0].astype(below.dtype)
+            x = varying_like(jnp.broadcast_arrays(self._high, *levels)[0], levels).astype(
+                below.dtype
+            )
         else:
             x = self._law._quantile(*levels).astype(below.dtype)
 
