@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 
 from .._backend.target import target
-from .._backend.workarounds import loop_variant_zero, materialize
+from .._backend.workarounds import loop_variant_zero, materialize, on_one_thread
 from .._bits import transforms, variate
 from .._bits.stream import Steps, Stream
 from .._bits.transforms import U64
 from .._types import Array, PyTree, Shape
 from .packing import doubled, in_halves
-from .plan import PAIRS_FROM, Packing, choose_packing
+from .plan import PAIRS_FROM, Packing, choose_packing, is_too_short_for_threads
 
 #: Two threads get equal shares of the rows, and so a vectorised loop, at a multiple of this count.
 _EVEN_ROWS = 4
@@ -138,9 +138,14 @@ def stored_bits(stream: Stream, whole: bool) -> U64:
 
     That pass stores words of 32 bits, since a wider type would halve the length of its vectors.
     """
-    pairing = choose_pairing(stream, ())
-    if pairing is Pairing.ROWS_OF_TWO and not whole and math.prod(stream.shape) % 2 == 0:
-        own = in_pairs(stream, lambda stream: variate.half_hash(stream).high)
+    count = math.prod(stream.shape)
+    if choose_pairing(stream, ()) is Pairing.ROWS_OF_TWO and not whole and count % 2 == 0:
+
+        def own_words() -> Array:
+            return in_pairs(stream, lambda stream: variate.half_hash(stream).high)
+
+        # Half of a bare hash is about a quarter of the work of a draw.
+        own = on_one_thread(own_words) if is_too_short_for_threads(count // 4) else own_words()
         return transforms.shared_hash_bits(own, own.reshape(-1, 2)[:, ::-1].reshape(own.shape))
     draw = Stream.words if whole else variate.half_hash
     words = materialize(lambda: lax.complex(*(x.view(np.float32) for x in draw(stream))))
