@@ -39,6 +39,10 @@ def weighted(count):
     return draw
 
 
+def one_sided(r, key, shape, _, x):
+    return r.truncated_normal(key, 15 * (x - 1), np.inf, shape)
+
+
 #: name: draw(module, key, shape, dtype, *parameters), and the parameters.
 DRAWS = {
     **{name: law[:2] for name, law in sweep.LAWS.items()},
@@ -69,8 +73,7 @@ LOOPS = {
 }
 
 
-def job(name, loop, parameters, is_mapped):
-    draw, values = DRAWS[name]
+def job(name, draw, values, loop, parameters, is_mapped):
 
     def build(r, size, dtype, **options):
         shape = () if is_mapped or size == 1 else (size,)
@@ -107,7 +110,12 @@ def job(name, loop, parameters, is_mapped):
 
 
 JOBS = [
-    job(name, *way)
-    for name, (_, values) in DRAWS.items()
+    job(name, draw, values, *way)
+    for name, (draw, values) in DRAWS.items()
     for way in itertools.product(LOOPS, ["fixed", "changing"][: 1 + bool(values)], [False, True])
+]
+# The bounds above are central. These are not, which is the case that loses.
+JOBS += [
+    job("truncated_tail", one_sided, [1.0], "scan", "changing", is_mapped)
+    for is_mapped in (False, True)
 ]

@@ -28,6 +28,7 @@ RUNS = {
     "heads": ["--suite", "heads"],
     # The stride shares no factor with the grid's sides, so every sampler, loop and size comes up.
     "loops": ["--suite", "loops", "--every", "17", "--peers", "jax.random"],
+    "tails": ["--suite", "loops", "--jobs", "truncated_tail*", "--peers", "jax.random"],
 }
 #: The jobs of the README, each under the name of its function.
 HEADLINES = {
@@ -217,6 +218,7 @@ def main():
             command = [sys.executable, "-m", "benchmarks", "--budget", "0.5", "--out", folder]
             subprocess.run([*command, *arguments], check=True)
         records[name] = json.loads(next(folder.glob("*.json")).read_text())
+    records["loops"]["rows"] += records.pop("tails")["rows"]
     chart(records["programs"]["rows"], ROOT / "docs/figures/programs.png")
     sweep_chart(records["loops"]["rows"], ROOT / "docs/figures/loops.png")
     texts = sections(records, (options.out / "gpu.md").read_text())
