@@ -96,7 +96,9 @@ def scored(
         return draw(*parameters)
     x = draw(*lax.stop_gradient(parameters))
     with standard_promotion():
-        return marked(x, key, score(x, *parameters))
+        # If `draw` marked x too, that mark has constant parameters and must get no linear term,
+        # which would be biased. An empty mark keeps it from being differentiated through the score.
+        return marked(x, key, score(marked(x, None, Score()), *parameters))
 
 
 def constant(what: str, tree: PyTree) -> PyTree:

@@ -88,6 +88,8 @@ def test_what_cannot_be_read_is_refused(key, call, error, message):
 def test_a_mark_reaches_the_gradient_of_its_own_parameter_alone(key):
     slopes = jax.jit(jax.grad(lambda x: random.rayleigh(key, x).sum()))(np.array([1.0, -1.0]))
     assert np.isnan(slopes).tolist() == [False, True]
+    of_vector = jax.jit(jax.grad(lambda x: random.multivariate_normal(key, x, np.eye(2)).sum()))
+    assert np.isnan(of_vector(np.array([np.inf, 0.0]))[0])
     assert np.isnan(jax.jit(jax.grad(lambda scale: stats.norm.cdf(1.0, scale=scale)))(-1.0))
 
 

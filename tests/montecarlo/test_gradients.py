@@ -96,6 +96,7 @@ MODELS = {
         0.5,
         9,
     ),
+    "marked twice": (lambda key, t: PRIZES[stats.categorical(shares(t)).sample(key)], 0.2, 3),
     "systematic": (resampled("systematic"), 0.2, 3),
     "stratified": (resampled("stratified"), 0.2, 3),
     "cond": (branch, 0.4, 6),
