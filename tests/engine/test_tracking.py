@@ -97,3 +97,14 @@ def test_estimates_sums_walks_and_mixtures_fail(key, remat3):
 
 def test_a_draw_names_nothing_for_a_checkpoint_policy(key):
     assert "name[" not in str(jax.make_jaxpr(lambda p: random.geometric(key, p))(0.5))
+
+
+def test_a_failure_passes_through_the_test_of_a_select_and_of_a_loop(key):
+    def failed(use):
+        def run(rate):
+            return tracked(lambda: use(random.poisson(key, rate)))[1]
+
+        return bool(jax.jit(run)(-1.0).any())
+
+    assert failed(lambda count: jnp.where(count > 3, 1, 2))
+    assert failed(lambda count: jax.lax.while_loop(lambda i: i < count, lambda i: i + 1, 0))

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxsim
 from jaxsim import compose, markov, methods, montecarlo, random, stats, walks
+from jaxsim.random._discrete.poisson import _score as poisson_score
 from tests.catalogue import ENTRIES
 from tests.support import SIGMAS, slow_after, temporary_bytes
 
@@ -378,3 +379,9 @@ def test_an_integral_warns_of_a_jump_that_moves():
         trace(lambda x, t: jnp.floor(4 * x), low=lambda t: t)
     trace(lambda x, t: jnp.maximum(x, t), low=lambda t: t / 2)
     trace(lambda x, t: t * (x < 0.5))
+
+
+def test_the_poisson_score_is_the_slope_of_its_log_mass():
+    """The baseline hides a constant error in a score from every test of an estimate."""
+    slope = jax.grad(lambda rate: poisson_score(jnp.array(5), rate).log_mass)(jnp.array(2.0))
+    assert_allclose(slope, 5 / 2 - 1, rtol=1e-6)

@@ -147,3 +147,8 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match="k must be from 1 to n"):
         stats.order_statistic(stats.norm(), 4, 3)
     assert jnp.isnan(jax.jit(lambda low: stats.truncate(stats.uniform(), low, 3).cdf(0.5))(2.0))
+
+
+def test_a_truncated_count_has_no_mass_at_its_lower_bound():
+    masses = stats.truncate(stats.geom(0.5), 2).pmf(np.array([2, 3]))
+    assert np.allclose(masses, [0, 0.5])
