@@ -26,3 +26,15 @@ def over_degrees(half: Gamma, df: Array) -> Gamma:
     """A chi-square over its degrees of freedom, with the derivative still in the exponent."""
     fixed = lax.stop_gradient(df)
     return Gamma(half.base / (fixed / 2), half.exponent - jnp.log1p((df - fixed) / fixed))
+
+
+def draw_f_parts(stream: Stream, dfnum: Array, dfden: Array) -> list[Gamma]:
+    """Return the numerator and the denominator of an F variate."""
+    parts = zip(stream.split(), (dfnum, dfden), strict=True)
+    return [over_degrees(draw_gamma(part, df / 2), df) for part, df in parts]
+
+
+def ratio(above: Gamma, below: Gamma) -> Array:
+    # In two halves, because the exponential alone can leave the range where the product is in it.
+    root = jnp.exp((above.exponent - below.exponent) / 2)
+    return above.base * root * (root / below.base)

@@ -132,9 +132,9 @@ class Distribution:
     ) -> tuple[Array, Array]:
         """Return the draws of `sample` and their `log_prob`.
 
-        A family, its `transform` and their `independent` take the second before the draw is
-        rounded, so it is right at an edge of the support too. A mixture, a truncation, an order
-        statistic and a copula take the density of the rounded draw, which is infinite at a pole.
+        The second is right even for a draw that has rounded onto an end of the support, where
+        `log_prob` is infinite. It stays infinite for a subclass, and for a mixture of vectors with
+        poles or of different transforms.
         """
         options = {} if out_sharding is None else {"out_sharding": out_sharding}
         x = self.sample(key, shape, **options)

@@ -20,7 +20,7 @@ from .._backend.workarounds import exp_or_nan
 from .._engine import marks
 from .._math.special import log_difference
 from .._types import Array, Numbers, Shape, Sharding
-from . import quadrature, quantiles
+from . import poles, quadrature, quantiles
 from .parts import Node
 
 
@@ -130,6 +130,9 @@ class ScalarLaw(Law):
     ends keep their digits.
     """
 
+    #: Whether its density may be an infinite power of the distance to an end of the support.
+    _has_pole = False
+
     def _log_tails(self, x: Numbers) -> tuple[Array, Array]:
         """Return log P(X <= x) and log P(X > x), also at an infinite x."""
         raise NotImplementedError
@@ -157,6 +160,20 @@ class ScalarLaw(Law):
         Where they can, the result may be anything, which leaves less to compile.
         """
         return self._quantile(below, above)
+
+    def _log_density_at_level(self, x: Array, below: Array, above: Array) -> Array:
+        """Return the log density at x, the quantile of this level, as it was before rounding."""
+        if not self._has_pole:
+            return self._log_density(x)
+        end = poles.End.of(self, x)
+        return end.log_density(
+            self, lambda: end.follow(self._curve(end), end.log_tail(below, above))
+        )
+
+    def _curve(self, end: poles.End) -> poles.Curve:
+        """Return how its tail and its density go on, closer to an end than floats can say."""
+        tail, density = end.lines(self._log_tails(end.points), self._log_density(end.points))
+        return lambda depth: (tail.at(depth), density.at(depth))
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
         def draw(law: ScalarLaw) -> Array:

@@ -107,7 +107,8 @@ def test_a_bad_parameter_raises_or_gives_nan(make, bad):
 
 
 def test_a_draw_at_an_edge_has_the_log_prob_of_its_exact_value(key):
-    for law in (stats.gamma(0.01), stats.beta(0.01, 0.02), stats.dirichlet([0.01, 0.01, 0.02])):
+    vector = stats.dirichlet([0.01, 0.01, 0.02])
+    for law in (stats.gamma(0.01), stats.beta(0.01, 0.02), stats.f(0.05, 3.0), vector):
         x, log_prob = law.sample_and_log_prob(key, 20_000)
         assert (x == 0).any()
         assert_mean(-log_prob, float(law.entropy()))

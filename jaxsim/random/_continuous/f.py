@@ -1,9 +1,7 @@
 """The F law, central and noncentral."""
 
-import jax.numpy as jnp
-
-from ..._algorithms.chisquare import noncentral_half, over_degrees
-from ..._algorithms.gamma import Gamma, draw_gamma
+from ..._algorithms.chisquare import draw_f_parts, noncentral_half, over_degrees, ratio
+from ..._algorithms.gamma import draw_gamma
 from ..._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
 from ..._arguments.dtypes import as_dtype
 from ..._bits.stream import Stream
@@ -12,16 +10,9 @@ from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-def _ratio(above: Gamma, below: Gamma) -> Array:
-    # In two halves, because the exponential alone can leave the range where the product is in it.
-    root = jnp.exp((above.exponent - below.exponent) / 2)
-    return above.base * root * (root / below.base)
-
-
 @kernel_sampler("f", traits=Trait.LOOPS, dfnum=GAMMA_SHAPE, dfden=GAMMA_SHAPE)
 def _f(stream: Stream, dfnum: Array, dfden: Array) -> Array:
-    parts = zip(stream.split(), (dfnum, dfden), strict=True)
-    return _ratio(*(over_degrees(draw_gamma(part, df / 2), df) for part, df in parts))
+    return ratio(*draw_f_parts(stream, dfnum, dfden))
 
 
 def f(
@@ -60,7 +51,7 @@ def f(
 )
 def _noncentral_f(stream: Stream, dfnum: Array, dfden: Array, nonc: Array) -> Array:
     above, below = stream.split()
-    return _ratio(
+    return ratio(
         over_degrees(noncentral_half(above, dfnum, nonc), dfnum),
         over_degrees(draw_gamma(below, dfden / 2), dfden),
     )

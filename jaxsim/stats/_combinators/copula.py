@@ -82,7 +82,7 @@ class Copula(Computed):
         return norm() if df is None else t(df[..., None])
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
-        return self._at_latent(self._joint._draw(key, shape, sharding), sharding)
+        return self._at_latent(self._joint._draw(key, shape, sharding), sharding)[0]
 
     def _draw_and_log_density(
         self, key: Array, shape: Shape, sharding: Sharding = None
@@ -90,19 +90,20 @@ class Copula(Computed):
         """The joint vector is known here, so it is not found again from the rounded draws."""
         self._refuse_counts("density")
         z = self._joint._draw(key, shape, sharding)
-        x = self._at_latent(z, sharding)
-        return x, self._log_marginals(x) + self._log_dependence(z)
+        x, level = self._at_latent(z, sharding)
+        own = self._each(lambda law, *given: law._log_density_at_level(*given), x, *level)
+        return x, own.sum(axis=-1) + self._log_dependence(z)
 
-    def _at_latent(self, z: Array, sharding: Sharding) -> Array:
-        level = (
+    def _at_latent(self, z: Array, sharding: Sharding) -> tuple[Array, list[Array]]:
+        """Return the draws for a joint vector, and their levels."""
+        level = [
             jnp.maximum(jnp.exp(x), np.finfo(z.dtype).tiny) for x in self._standard()._log_tails(z)
-        )
+        ]
 
         def quantile(law: ScalarLaw, below: Array, above: Array) -> Array:
             return quantiles.in_chunks(law, below, above, sharding).astype(z.dtype)
 
-        x = self._each(quantile, *level)
-        return fail_unless(~jnp.isnan(z), x)
+        return fail_unless(~jnp.isnan(z), self._each(quantile, *level)), level
 
     def _latent(self, x: Array) -> Array:
         """Return the joint vector that gives x, from the log of each component's smaller tail."""
@@ -133,12 +134,9 @@ class Copula(Computed):
     def _log_density(self, x: Numbers) -> Array:
         self._refuse_counts("density")
         vectors.require_event("copula", x, self._event_shape)
-        own = self._log_marginals(x)
+        own = self._each(lambda law, x: law._log_density(x), x).sum(axis=-1)
         z = jnp.where((own == -np.inf)[..., None], 0, self._latent(x))
         return own + self._log_dependence(z)
-
-    def _log_marginals(self, x: Array) -> Array:
-        return self._each(lambda law, x: law._log_density(x), x).sum(axis=-1)
 
     def _log_dependence(self, z: Array) -> Array:
         return self._joint._log_density(z) - self._standard()._log_density(z).sum(axis=-1)

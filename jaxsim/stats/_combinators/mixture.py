@@ -7,7 +7,7 @@ last batch axis runs over them. So what is compiled follows the number of groups
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from ..._arguments.parameters import Parameters
 from ..._arguments.shapes import as_shape
 from ..._backend.modes import namespace, standard_promotion, varying_like
 from ..._bits.stream import threefry_key
-from ..._distribution import calls, parts, quantiles
+from ..._distribution import calls, parts, poles, quantiles
 from ..._distribution.adapter import as_law
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Computed
@@ -42,10 +42,24 @@ from ..._math.special import complementary, log_of_mass
 from ..._types import Array, ArrayLike, Numbers, PyTree, Shape, Sharding
 from .._core import vectors
 from .._families.categorical import Categorical, categorical
+from .transformed.by_chain import by_links, shared_chain
 from .truncate import restricted
 
 #: Each component is cut, for quadrature, at the levels of these log odds.
 _LANDMARK_ODDS = np.array([-24, -16, -10, -6, -3, -1.3, 0, 1.3, 3, 6, 10, 16, 24])
+
+
+class _Drawn(NamedTuple):
+    """Draws, which of them have failed, and, if it was asked for, the depth of those on a pole."""
+
+    x: Array
+    failed: Array
+    depth: Any
+
+    @property
+    def flagged(self) -> Array:
+        failed = lax.expand_dims(self.failed, range(self.failed.ndim, self.x.ndim))
+        return flagged(fail_unless(~self.failed, self.x), failed)
 
 
 @registered
@@ -84,6 +98,10 @@ class Mixture(Computed, ScalarLaw):
     @property
     def _fills_space(self) -> bool:  # type: ignore[override]
         return all(group._fills_space for group in self._groups)
+
+    @property
+    def _has_pole(self) -> bool:  # type: ignore[override]
+        return not self._event_shape and any(group._has_pole for group in self._groups)
 
     def _own_axes(self) -> Sequence[int]:
         return [1, *(int(isinstance(places, tuple)) for places in self._places)]
@@ -174,6 +192,27 @@ class Mixture(Computed, ScalarLaw):
         below, above = self._each(lambda law, x: law._log_tails(x), x)
         return complementary(self._log_average(below), self._log_average(above))
 
+    def _curve(self, end: poles.End) -> poles.Curve:
+        """Each component has lines of its own."""
+        logs = self._each(lambda law, x: (law._log_tails(x), law._log_density(x)), end.points)
+        tail, density = end.lines(*logs)
+        return lambda depth: (
+            self._log_average(tail.at(depth[..., None])),
+            self._log_average(density.at(depth[..., None])),
+        )
+
+    def _log_density_at_level(self, x: Array, below: Array, above: Array) -> Array:
+        if transform := self._as_transform():
+            return transform._log_density_at_level(x, below, above)
+        return super()._log_density_at_level(x, below, above)
+
+    def _as_transform(self) -> Any:
+        """If the components share a transform, return that of their parents' mixture, or None."""
+        shared = len(self._groups) == 1 and not self.is_discrete and shared_chain(self._groups[0])
+        return (
+            by_links(dataclasses.replace(self, _groups=shared[:1]), shared[1]) if shared else None
+        )
+
     def _entropy(self) -> Array:
         if self._event_shape:
             raise NotImplementedError(
@@ -228,8 +267,8 @@ class Mixture(Computed, ScalarLaw):
             return log_softmax(self._weights) + log_factors
         return self._weights * jnp.exp(jnp.minimum(log_factors, 80))
 
-    def _picked_draws(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        """Return draws and their failures.
+    def _picked_draws(self, key: Array, shape: Shape, with_depths: bool) -> _Drawn:
+        """Pick a component for each element, and draw from it.
 
         From a list, each component draws all elements with a key of its own. From one batched law,
         each element draws once, with the parameters of its component.
@@ -246,26 +285,31 @@ class Mixture(Computed, ScalarLaw):
             self._weights,
         )
 
-        def drawn(law: Any, key: Array, shape: Shape) -> tuple[Array, Array]:
-            x, failed = tracked(lambda: law._draw(key, shape))
-            return x.astype(self._dtype), failed.any(axis=tuple(range(len(shape), x.ndim)))
+        def drawn(law: Any, key: Array, shape: Shape) -> _Drawn:
+            draw = law._draw_and_log_density if with_depths else lambda *x: (law._draw(*x), None)
+            (x, log), (failed, _) = tracked(lambda: draw(key, shape))
+            x, failed = x.astype(self._dtype), failed.any(axis=tuple(range(len(shape), x.ndim)))
+            depth = poles.End.of(law, x).depth_of(law, log) if with_depths else None
+            return _Drawn(x, failed, depth)
 
         if is_gathered:
-            x, failed = drawn(parts.member(self._groups[0], jnp.maximum(index, 0)), keys[1], shape)
-            return x, failed | (index < 0)
+            own = drawn(parts.member(self._groups[0], jnp.maximum(index, 0)), keys[1], shape)
+            return own._replace(failed=own.failed | (index < 0))
         if self._is_one_batch:
             every = drawn(self._groups[0], keys[1], (*shape, count))
             is_picked = index[..., None] == jnp.arange(count)
-            x, failed = select(is_picked, every, jax.tree.map(jnp.zeros_like, every))
-            return x.sum(axis=len(shape), dtype=x.dtype), failed.any(axis=-1) | (index < 0)
+            every = select(is_picked, every, jax.tree.map(jnp.zeros_like, every))
+            own = jax.tree.map(lambda x: x.sum(axis=len(shape)).astype(x.dtype), every)
+            return own._replace(failed=own.failed | (index < 0))
 
-        def blend(law: Any, place: Numbers, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        def blend(law: Any, place: Numbers, so_far: _Drawn) -> _Drawn:
             return select(index == place, drawn(law, keys[1 + place], shape), so_far)
 
         def blend_member(group: Any, places: Any, i: Array, so_far: Any) -> Any:
             return blend(parts.member(group, i), jnp.asarray(places)[i], so_far)
 
-        mixed = jnp.zeros_like(index, self._dtype, shape + self._event_shape), index < 0
+        zeros = jnp.zeros_like(index, self._dtype, shape + self._event_shape)
+        mixed = _Drawn(zeros, index < 0, zeros if with_depths else None)
         for group, places in zip(self._groups, self._places, strict=True):
             if isinstance(places, tuple):
                 step = functools.partial(blend_member, group, places)
@@ -293,8 +337,27 @@ class Mixture(Computed, ScalarLaw):
         return quantiles.with_derivatives(self, x) if is_kind(x.dtype, "float") else x
 
     def _flagged_draws(self, key: Array, shape: Shape) -> Array:
-        x, failed = self._picked_draws(key, shape)
-        return flagged(fail_unless(~failed, x), lax.expand_dims(failed, range(len(shape), x.ndim)))
+        return self._picked_draws(key, shape, with_depths=False).flagged
+
+    def _draw_and_log_density(
+        self, key: Array, shape: Shape, sharding: Sharding = None
+    ) -> tuple[Array, Array]:
+        if transform := self._as_transform():
+            return transform._draw_and_log_density(key, shape, sharding)
+        if not self._has_pole:
+            return super()._draw_and_log_density(key, shape, sharding)
+        # As in `_draw`, a draw moves with its component in a simulation, and else keeps its level.
+        is_marked = marks.wanted() is marks.Purpose.SIMULATION
+        drawn = (self if is_marked else lax.stop_gradient(self))._picked_draws(key, shape, True)
+        x = drawn.flagged if is_marked else quantiles.with_derivatives(self, drawn.flagged)
+        end = poles.End.of(self, x)
+
+        def at_end() -> Array:
+            curve = self._curve(end)
+            log_tail, log_density = curve(drawn.depth)
+            return log_density if is_marked else end.follow(curve, lax.stop_gradient(log_tail))
+
+        return x, end.log_density(self, at_end)
 
     def _edges(self) -> tuple[Array, Array]:
         if self._event_shape:

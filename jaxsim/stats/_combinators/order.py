@@ -78,6 +78,10 @@ class OrderStatistic(Derived, ScalarLaw):
     _above: Array
     _name = "stats.order_statistic"
 
+    @property
+    def _has_pole(self) -> bool:  # type: ignore[override]
+        return self._law._has_pole
+
     def _named(self) -> dict[str, Any]:
         k, above = (x if is_traced(x) else on_host(x).astype(float) for x in (self._k, self._above))
         with standard_promotion():
@@ -101,14 +105,31 @@ class OrderStatistic(Derived, ScalarLaw):
         return self._law._landmarks()
 
     def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
-        return scored_if_discrete(self, key, lambda law: law._by_beta(key, shape, sharding))
+        return scored_if_discrete(self, key, lambda law: law._by_beta(key, shape, sharding)[0])
 
-    def _by_beta(self, key: Array, shape: Shape, sharding: Sharding) -> Array:
+    def _draw_and_log_density(
+        self, key: Array, shape: Shape, sharding: Sharding = None
+    ) -> tuple[Array, Array]:
+        if self.is_discrete:
+            return super()._draw_and_log_density(key, shape, sharding)
+        x, below, above = self._by_beta(key, shape, sharding)
+        return x, self._log_density_at_shares(x, below, above)
+
+    def _log_density_at_level(self, x: Array, below: Array, above: Array) -> Array:
+        return self._log_density_at_shares(x, *self._of_beta(_shares, below, above))
+
+    def _log_density_at_shares(self, x: Array, below: Array, above: Array) -> Array:
+        """Return the log density at x, given the parent's level there."""
+        own = self._law._log_density_at_level(x, below, above)
+        return own + self._of_beta(_log_density, jnp.log(below), jnp.log(above), results=1)
+
+    def _by_beta(self, key: Array, shape: Shape, sharding: Sharding) -> tuple[Array, Array, Array]:
+        """Return draws, and the parent's level at each."""
         shapes = lax.stop_gradient((self._k, self._above))
         shares = beta_shares(key, *shapes, shape=shape, dtype=shapes[0].dtype)
         below, above = (jnp.maximum(x, np.finfo(x.dtype).tiny) for x in shares)
         x = self._law._draws_at(below, above, sharding)
-        return flagged(fail_unless(~jnp.isnan(below), x), jnp.isnan(below))
+        return flagged(fail_unless(~jnp.isnan(below), x), jnp.isnan(below)), below, above
 
     def _of_beta(self, function: Callable[..., PyTree], *pair: Array, results: int = 2) -> PyTree:
         """Apply a function of B's distribution to a pair of levels."""

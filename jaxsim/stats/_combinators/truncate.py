@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._algorithms.inversion import uniform_and_rest
 from ..._arguments.arrays import as_array, is_traced, on_host
 from ..._arguments.checks import checked
 from ..._arguments.domains import NOT_NAN, require_ordered
@@ -26,7 +27,7 @@ from ..._arguments.failures import fail_unless
 from ..._arguments.labels import aligned, labels_of
 from ..._arguments.shapes import as_shape
 from ..._backend.modes import namespace, standard_promotion, varying_like
-from ..._distribution import calls, quantiles
+from ..._distribution import calls, poles, quantiles
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Derived
 from ..._distribution.convert import as_scalar_law
@@ -34,7 +35,7 @@ from ..._distribution.law import ScalarLaw
 from ..._distribution.parts import registered, with_labels
 from ..._engine.loops import any_in_batch
 from ..._math.special import complementary
-from ..._types import Array, ArrayLike, Numbers
+from ..._types import Array, ArrayLike, Numbers, Shape, Sharding
 from .parabola import Parabola
 
 #: A difference of log tails may magnify rounding by this much before the parabola is preferred.
@@ -63,6 +64,12 @@ class _Ends(NamedTuple):
     @property
     def is_plain(self) -> Array:
         return self.is_well_conditioned & (self.log_mass > _LEAST_LOG_MASS)
+
+    def parent_level(self, below: Array, above: Array) -> list[Array]:
+        """Return the parent's level for a level inside the interval."""
+        mass, tiny = jnp.exp(self.log_mass), np.finfo(below.dtype).tiny
+        outside = zip((self.below[0], self.above[1]), (below, above), strict=True)
+        return [jnp.maximum(jnp.exp(log) + mass * u, tiny) for log, u in outside]
 
 
 class _Fit(NamedTuple):
@@ -96,6 +103,10 @@ class Truncated(Derived, ScalarLaw):
     @property
     def _high(self) -> Array:
         return _filled(self._upper, np.inf)
+
+    @property
+    def _has_pole(self) -> bool:  # type: ignore[override]
+        return self._law._has_pole
 
     def _named(self) -> dict[str, Any]:
         low = -np.inf if self._lower is None else self._lower
@@ -175,6 +186,26 @@ class Truncated(Derived, ScalarLaw):
         is_valid = jnp.broadcast_to(~jnp.isnan(x) & (log_mass > -np.inf), log.shape)
         return fail_unless(is_valid, jnp.where(is_inside, log, -np.inf))
 
+    def _log_density_at_level(self, x: Array, below: Array, above: Array) -> Array:
+        """On an end of its own support the parent knows the density, if its level is resolved."""
+        ends, end = self._plain_ends or _ends(self), poles.End.of(self._law, x)
+
+        def at_end() -> Array:
+            level = (jnp.where(end.is_reached, y, 0.5) for y in ends.parent_level(below, above))
+            log = self._law._log_density_at_level(x, *level) - ends.log_mass
+            return fail_unless(jnp.broadcast_to(ends.is_plain, log.shape), log)
+
+        return end.log_density(self, at_end)
+
+    def _draw_and_log_density(
+        self, key: Array, shape: Shape, sharding: Sharding = None
+    ) -> tuple[Array, Array]:
+        if self.is_discrete:
+            return super()._draw_and_log_density(key, shape, sharding)
+        level = uniform_and_rest(key, shape, as_dtype(None))
+        x = self._draws_at(*level, sharding)
+        return x, self._log_density_at_level(x, *level)
+
     def _log_tails(self, x: Numbers, known: Any = None) -> tuple[Array, Array]:
         ends, fit = known or self._known()
         law = self._law
@@ -206,15 +237,12 @@ class Truncated(Derived, ScalarLaw):
         """Use the parent's quantile, and run the rest only if some element needs it."""
         ends = self._plain_ends or _ends(self)
         low, high = self._range()
-        mass, tiny = jnp.exp(ends.log_mass), np.finfo(below.dtype).tiny
-        outside = zip((ends.below[0], ends.above[1]), (below, above), strict=True)
-        levels = [jnp.maximum(jnp.exp(log) + mass * u, tiny) for log, u in outside]
+        levels = ends.parent_level(below, above)
         if is_hard:  # The parent's quantile would be compiled, and never used.
-            x = varying_like(jnp.broadcast_arrays(self._high, *levels)[0], levels).astype(
-                below.dtype
-            )
+            x = varying_like(jnp.broadcast_arrays(self._high, *levels)[0], levels)
         else:
-            x = self._law._quantile(*levels).astype(below.dtype)
+            x = self._law._quantile(*levels)
+        x = x.astype(below.dtype)
 
         def is_inside(x: Array) -> Numbers:
             """Rounding may have given an atom that is just outside."""

@@ -44,6 +44,8 @@ class Formulas:
     is_discrete: ClassVar[bool] = False
     #: Whether the tails or the quantile have a loop.
     has_loops: ClassVar[bool] = False
+    #: Whether some parameters make the density infinite at an end of the support.
+    has_pole: ClassVar[bool] = False
 
     #: sample(key, *parameters, shape, out_sharding) gets the parameters as the user gave them. An
     #: alternative keyword is drawn by the method `sample_by_<keyword>`.

@@ -72,6 +72,10 @@ class Frozen(Computed, ScalarLaw):
         return FORMULAS[self._family]
 
     @property
+    def _has_pole(self) -> bool:  # type: ignore[override]
+        return self._formulas.has_pole
+
+    @property
     def _name(self) -> str:  # type: ignore[override]
         return f"stats.{self._formulas.name}"
 

@@ -39,7 +39,7 @@ class _Beta(Formulas):
     parameters = {"a": Real(GAMMA_SHAPE), "b": Real(GAMMA_SHAPE)}
     bounds, has_loops = (0, 1), True
     sample = staticmethod(random.beta)
-    sample_and_log_density = by_kernel(_with_log_density)
+    sample_and_log_density, has_pole = by_kernel(_with_log_density), True
     divergence_shares = "loc", "scale"
 
     def density(self, point: Point, a: Array, b: Array) -> Density:

@@ -38,7 +38,7 @@ class _ChiSquare(Formulas):
     parameters = {"df": Real(POSITIVE)}
     bounds, has_loops = (0, np.inf), True
     sample = staticmethod(random.chisquare)
-    sample_and_log_density = by_kernel(_with_log_density)
+    sample_and_log_density, has_pole = by_kernel(_with_log_density), True
 
     def density(self, point: Point, df: Array) -> Density:
         return gamma_density(point.x / 2, df / 2).times(-LOG_2)

@@ -1,11 +1,16 @@
 """The F distribution."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ... import random
+from ..._algorithms import chisquare
 from ..._arguments.domains import GAMMA_SHAPE
+from ..._bits.stream import Stream
 from ..._distribution.level import Level
+from ..._engine.job import Trait
+from ..._engine.sampler import kernel_sampler
 from ..._math.special import log, log1p
 from ..._math.wide import Wide
 from ..._special import information
@@ -13,8 +18,18 @@ from ..._special.beta import beta_density, odds_root, odds_tail
 from ..._special.records import Density, Point, Tails
 from ..._types import Array, Numbers
 from .._core.family import Family
-from .._core.formulas import Formulas
+from .._core.formulas import Formulas, by_kernel
 from .._core.kinds import Real
+
+
+@kernel_sampler("f", traits=Trait.LOOPS, results=2, dfn=GAMMA_SHAPE, dfd=GAMMA_SHAPE)
+def _with_log_density(stream: Stream, dfn: Array, dfd: Array) -> tuple[Array, Array]:
+    above, below = chisquare.draw_f_parts(stream, dfn, dfd)
+    log_odds = above.log - below.log + log(dfn / dfd)
+    log_x, log_y = jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds)
+    share = beta_density(jnp.exp(log_x), jnp.exp(log_y), dfn / 2, dfd / 2)
+    density = share.with_log_base(jnp.minimum(log_x, log_y)).times(2 * log_y + log(dfn / dfd))
+    return chisquare.ratio(above, below), density.log
 
 
 class _F(Formulas):
@@ -28,6 +43,7 @@ class _F(Formulas):
     parameters = {"dfn": Real(GAMMA_SHAPE), "dfd": Real(GAMMA_SHAPE)}
     bounds, has_loops = (0, np.inf), True
     sample = staticmethod(random.f)
+    sample_and_log_density, has_pole = by_kernel(_with_log_density), True
 
     def density(self, point: Point, dfn: Array, dfd: Array) -> Density:
         ratio = dfd / dfn

@@ -38,7 +38,7 @@ class _Gamma(Formulas):
     parameters = {"a": Real(POSITIVE)}
     bounds, has_loops = (0, np.inf), True
     sample = staticmethod(random.gamma)
-    sample_and_log_density = by_kernel(_with_log_density)
+    sample_and_log_density, has_pole = by_kernel(_with_log_density), True
 
     def density(self, point: Point, a: Array) -> Density:
         return gamma_density(point.x, a)

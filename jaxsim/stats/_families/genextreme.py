@@ -42,7 +42,7 @@ class _GeneralizedExtreme(Formulas):
 
     name = "genextreme"
     parameters = {"c": Real(FINITE)}
-    sample_and_log_density = by_kernel(_with_log_density)
+    sample_and_log_density, has_pole = by_kernel(_with_log_density), True
 
     def sample(self, key: Array, c: ArrayLike, **options: Any) -> Array:
         return self.sample_and_log_density(key, c, **options)[0]

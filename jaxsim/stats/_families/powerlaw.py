@@ -37,7 +37,7 @@ class _PowerLaw(Formulas):
     parameters = {"a": Real(POSITIVE)}
     bounds = 0, 1
     sample = staticmethod(random.power)
-    sample_and_log_density = by_kernel(_with_log_density)
+    sample_and_log_density, has_pole = by_kernel(_with_log_density), True
     divergence_shares = "loc", "scale"
 
     def density(self, point: Point, a: Array) -> Density:

@@ -39,7 +39,7 @@ class _Weibull(Formulas):
     name = "weibull_min"
     parameters = {"c": Real(POSITIVE)}
     bounds = 0, np.inf
-    sample_and_log_density = by_kernel(_with_log_density)
+    sample_and_log_density, has_pole = by_kernel(_with_log_density), True
 
     def sample(self, key: Array, c: ArrayLike, **options: Any) -> Array:
         return random.weibull_min(key, 1.0, c, **options)

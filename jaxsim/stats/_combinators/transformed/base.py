@@ -27,6 +27,10 @@ class Course(NamedTuple):
     low: Array
     high: Array
 
+    def parent_level(self, below: Array, above: Array) -> tuple[Array, Array]:
+        """A falling function swaps the two sides of a level."""
+        return jnp.where(self.is_rising, below, above), jnp.where(self.is_rising, above, below)
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Transformed(Derived, ScalarLaw):
@@ -145,8 +149,15 @@ class Transformed(Derived, ScalarLaw):
                 is_inside, self._forward(self._source(found, is_inside, course))[0], found
             )
         course = self._course()
-        level = (jnp.where(course.is_rising, *pair) for pair in ((below, above), (above, below)))
-        return self._checked(self._forward(self._law._quantile(*level))[0], course.is_valid)
+        x = self._law._quantile(*course.parent_level(below, above))
+        return self._checked(self._forward(x)[0], course.is_valid)
+
+    def _log_density_at_level(self, y: Array, below: Array, above: Array) -> Array:
+        course = self._course()
+        level = course.parent_level(below, above)
+        x = self._law._quantile(*level)
+        log = self._law._log_density_at_level(x, *level) - self._forward(x)[1]
+        return self._checked(log, course.is_valid)
 
     def _bounds(self) -> tuple[Array, Array]:
         course, shape = self._course(), self._batch_shape + self._event_shape

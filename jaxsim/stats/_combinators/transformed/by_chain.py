@@ -11,10 +11,12 @@ from jax import lax
 
 from ...._arguments.domains import FINITE
 from ...._distribution import calls
+from ...._distribution.adapter import as_law
 from ...._distribution.law import Law
 from ...._distribution.parts import STATIC, registered
 from ...._types import Array, Numbers
 from ..._core import vectors
+from ..independent import Independent
 from .base import Course, Transformed
 from .steps import RULES
 
@@ -105,6 +107,20 @@ def _as_constant(c: Any) -> Numbers | None:
     if c is None or type(c) is int:
         return None
     return c if isinstance(c, jax.Array) or np.ndim(c) else float(c)
+
+
+def shared_chain(law: Law) -> tuple[Law, list[tuple[str, Any]]] | None:
+    """If one function serves a whole batch of transforms, return their parents and its links.
+
+    It must be monotone everywhere, since the parents' supports may differ.
+    """
+    named = law._named() if isinstance(law, Independent) else {}
+    chain = as_law(named["law"]) if named else law
+    if not isinstance(chain, ByChain) or any(rule.is_monotone for rule, _ in chain._links()):
+        return None
+    if any(np.ndim(c) > len(law._event_shape) for c in chain._constants):
+        return None
+    return Independent(chain._law, named["ndim"]) if named else chain._law, chain._named()["steps"]
 
 
 def by_links(parent: Law, links: Sequence[tuple[str, Any]]) -> ByChain:
