@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive, jaxprs_in_params
 
 from .._backend import internals
 from .._backend.internals import Form
@@ -60,6 +60,12 @@ class Step(NamedTuple):
         """Yield the steps inside this one, at any depth."""
         for number, body in enumerate(self.bodies):
             yield from all_steps(body, (*self.place, number))
+
+
+def holds(equation: Any, primitive: Primitive) -> bool:
+    """Whether an equation applies a primitive at any depth, even in a body that no walk enters."""
+    inner = (x for jaxpr in jaxprs_in_params(equation.params) for x in jaxpr.eqns)
+    return equation.primitive is primitive or any(holds(x, primitive) for x in inner)
 
 
 def steps(closed: Any, place: Place = ()) -> list[Step]:

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 
 from .._arguments.checks import check_p
 from .._arguments.dtypes import is_kind
@@ -25,7 +24,7 @@ from .._arguments.failures import flag_p, has_failure_value
 from .._backend.internals import Form
 from .._backend.modes import varying_like
 from .._types import Array, PyTree
-from .interpret import Interpreter, Step
+from .interpret import Interpreter, Step, holds
 from .job import Job
 from .marks import mark_p
 from .primitive import draw_p
@@ -51,7 +50,7 @@ class _Tracker(Interpreter):
         return Tracked(x)
 
     def is_involved(self, step: Step, operands: list[Tracked]) -> bool:
-        return any(x.failed is not None for x in operands) or _has_flags(step.equation)
+        return any(x.failed is not None for x in operands) or holds(step.equation, flag_p)
 
     def equation(self, step: Step, operands: list[Tracked]) -> list[Tracked]:
         values = step.apply([x.value for x in operands])
@@ -72,11 +71,6 @@ def tracked(function: Callable[[], PyTree]) -> tuple[PyTree, PyTree]:
     values = [jnp.asarray(x.value) for x in results]
     masks = [x.mask for x in results]
     return jax.tree.unflatten(tree, values), jax.tree.unflatten(tree, masks)
-
-
-def _has_flags(equation: Any) -> bool:
-    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
-    return equation.primitive is flag_p or any(map(_has_flags, inner))
 
 
 def _either(masks: Iterable[Array | None]) -> Array | None:
@@ -107,7 +101,7 @@ def _masks(step: Step, operands: list[Tracked], values: list[Array]) -> list[Any
         return step.bind(*(x.mask for x in operands))
     if form is Form.WRAPPED:  # The values keep their rules, and the body runs again for the masks.
         return [x.failed for x in _Tracker().run(step.bodies[0], lax.stop_gradient(operands))]
-    if _has_flags(equation):  # The flags are out of reach, so believe every -1.
+    if holds(equation, flag_p):  # The flags are out of reach, so believe every -1.
         counts = [has_failure_value(x) if is_kind(x.dtype, "integer") else None for x in values]
         return [_either([anywhere, own]) for own in counts]
     return [anywhere] * len(values)

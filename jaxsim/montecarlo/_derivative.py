@@ -101,8 +101,7 @@ def _differentiate(plan: _Plan, primals: Any, tangents: Any) -> tuple[Estimate, 
         own_changes = changes
     places = moving(own_changes)
     moved, unravel = ravel_pytree([own[i] for i in places])
-    needs_forward = surrogate.survey.has_while and not surrogate.survey.has_custom_vjp
-    if needs_forward and 0 < moved.size <= _MOST_FORWARD:
+    if surrogate.survey.wants_forward_mode() and 0 < moved.size <= _MOST_FORWARD:
 
         def floats(x: Array) -> tuple[Array, Array]:
             new = dict(zip(places, unravel(x), strict=True))

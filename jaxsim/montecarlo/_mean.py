@@ -130,8 +130,7 @@ def _gradient(
     (simulation, arrays), like = _traced(lambda key: simulate(key, unravel(point)), key)
     surrogate = Surrogate.of(simulation, [x is point for x in arrays], estimator)
     tuning, results = surrogate.tuned(arrays, key, n), simulation.like.size
-    found = surrogate.survey
-    is_forward = (found.has_while or point.size <= max(results, 2)) and not found.has_custom_vjp
+    is_forward = surrogate.survey.wants_forward_mode(is_cheaper=point.size <= max(results, 2))
     longest = simulation.block_length(is_reverse=not is_forward)
     longest = max(longest // min(point.size, 8) if is_forward else longest // results, 1)
     size = _group_size(point.size * results, n, longest)

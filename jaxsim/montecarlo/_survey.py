@@ -21,7 +21,7 @@ from .._arguments.failures import flag_p
 from .._backend import internals
 from .._backend.internals import Form, Source
 from .._backend.modes import size_bound
-from .._engine.interpret import Place, Step, loop_parts, walk
+from .._engine.interpret import Place, Step, holds, loop_parts, walk
 from .._engine.marks import Kind, mark_p
 from ._results import call_users
 
@@ -143,6 +143,10 @@ class Survey:
             self.sites.clear()
             results = self._run(closed, arguments, (), _Context())
         self.jumps = _joined(results, None).jumps
+
+    def wants_forward_mode(self, is_cheaper: bool = False) -> bool:
+        """Whether the program allows forward mode, and either needs it or is cheaper by it."""
+        return (self.has_while or is_cheaper) and not self.has_custom_vjp
 
     def reused_key(self) -> Site | None:
         """Return a moving draw that shares its key with another, so that the two are dependent."""
@@ -318,7 +322,7 @@ class Survey:
         jumps = internals.jumping_results(equation)
         if self._is_coin(context, step, operands):
             jumps = [False]
-        elif step.form is Form.UNKNOWN and facts.sources and _holds_marks(equation):
+        elif step.form is Form.UNKNOWN and facts.sources and holds(equation, mark_p):
             jumps = [True] * len(sizes)
         found: set[Jump] = set()
         if any(jumps) and facts.sources and facts.is_random:
@@ -362,11 +366,6 @@ class Survey:
 def holds_custom_vjp(step: Step) -> bool:
     steps = itertools.chain([step], step.inner_steps())
     return any(internals.has_reverse_mode_only(x.equation) for x in steps)
-
-
-def _holds_marks(equation: Any) -> bool:
-    inner = (x for jaxpr in jax.extend.core.jaxprs_in_params(equation.params) for x in jaxpr.eqns)
-    return equation.primitive is mark_p or any(map(_holds_marks, inner))
 
 
 def survey(closed: Any, moving: Sequence[bool], scores_all: bool) -> Survey:

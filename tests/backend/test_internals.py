@@ -109,3 +109,11 @@ def test_a_call_takes_hints_for_the_compiler_or_goes_without(monkeypatch):
     assert program()(1.0) == 2
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
     assert "taken" not in program().lower(1.0).as_text() and program()(1.0) == 2
+
+
+def test_a_rule_for_reverse_mode_alone_is_recognised():
+    backward, forward = jax.custom_vjp(lambda x: x), jax.custom_jvp(lambda x: x)
+    backward.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+    forward.defjvps(lambda slope, *_: slope)
+    equations = jax.make_jaxpr(lambda x: forward(backward(x)))(1.0).eqns
+    assert [*map(internals.has_reverse_mode_only, equations)] == [True, False]

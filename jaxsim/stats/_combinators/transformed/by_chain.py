@@ -16,7 +16,7 @@ from ...._distribution.law import Law
 from ...._distribution.parts import STATIC, registered
 from ...._types import Array, Numbers
 from ..._core import vectors
-from ..independent import Independent
+from ..independent import Independent, independent
 from .base import Course, Transformed
 from .steps import RULES
 
@@ -114,13 +114,13 @@ def shared_chain(law: Law) -> tuple[Law, list[tuple[str, Any]]] | None:
 
     It must be monotone everywhere, since the parents' supports may differ.
     """
-    named = law._named() if isinstance(law, Independent) else {}
-    chain = as_law(named["law"]) if named else law
-    if not isinstance(chain, ByChain) or any(rule.is_monotone for rule, _ in chain._links()):
+    outer: Any = law._named() if isinstance(law, Independent) else {"law": law, "ndim": 0}
+    if not isinstance(outer["law"], ByChain):
         return None
-    if any(np.ndim(c) > len(law._event_shape) for c in chain._constants):
+    parent, links = outer["law"]._named().values()
+    if any(RULES[name].is_monotone or np.ndim(c) > len(law._event_shape) for name, c in links):
         return None
-    return Independent(chain._law, named["ndim"]) if named else chain._law, chain._named()["steps"]
+    return as_law(independent(parent, outer["ndim"])), links
 
 
 def by_links(parent: Law, links: Sequence[tuple[str, Any]]) -> ByChain:
