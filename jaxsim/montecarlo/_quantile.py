@@ -36,6 +36,9 @@ _MOST_DRAWS = 1 << 27
 _REACH = 1.96
 #: An estimate is doubtful if its tail has fewer effective draws than this.
 _LEAST_IN_TAIL = 8
+#: An error bar from the m draws of a tail is itself noisy, and small when the estimate is. Widened
+#: by 1 + this / m, its interval holds as often as it says for an exponential tail.
+_WIDENING = 3
 
 
 def _number(x: Any) -> Array:
@@ -57,10 +60,13 @@ def _sorted_draws(key: Array, source: Source, n: int) -> tuple[Array, Array]:
     return x, weights
 
 
-def _quantiles(key: Array, source: Source, below: Array, above: Array, n: int) -> Estimate:
-    """A level is met in its smaller tail, the only side that a proposal need reach.
+def _quantiles(
+    key: Array, source: Source, below: Array, above: Array, n: int
+) -> tuple[Estimate, Array]:
+    """Return the estimate, and the factor by which its error bar was widened.
 
-    The error bar turns that of the tail's mass into quantiles (Woodruff, 1952).
+    A level is met in its smaller tail, the only side that a proposal need reach. The error bar
+    turns that of the tail's mass into quantiles (Woodruff, 1952).
     """
     x, weights = _sorted_draws(key, source, n)
     is_upper, goal = above < below, n * jnp.minimum(below, above).astype(x.dtype)
@@ -86,22 +92,25 @@ def _quantiles(key: Array, source: Source, below: Array, above: Array, n: int) -
     reach = jnp.where(jnp.minimum(*gaps) == 0, jnp.maximum(*gaps) * 1.2, (gaps[0] + gaps[1]) / 2)
     is_valid = (below > 0) & (above > 0) & ~jnp.isnan(x[0] + 0 * sums[0][-1]) & ~jnp.isnan(x[-1])
     ess, flags = sums[0][-1] ** 2 / squares[0][-1], jnp.zeros(value.shape, bool)
+    in_tail = goal * (goal / square)
+    widening = 1 + _WIDENING / jnp.maximum(in_tail, 1)
+    stderr = widening * reach / _REACH
     found = Estimate(
-        fail_unless(is_valid, value), reach / _REACH, ess, n, None, flags.astype(np.int8), flags
+        fail_unless(is_valid, value), stderr, ess, n, None, flags.astype(np.int8), flags
     )
-    is_unseen = ~(goal * (goal / square) >= _LEAST_IN_TAIL) | (goal + margin > sums[0][-1])
+    is_unseen = ~(in_tail >= _LEAST_IN_TAIL) | (goal + margin > sums[0][-1])
     found = with_doubt(found, is_unseen, Doubt.UNSEEN)
     if not source.targets:
-        return found
+        return found, widening
 
     def is_beyond(y: Array) -> Array:
         return jnp.where(is_upper, y > value, y <= value).astype(x.dtype)
 
     missed = source.missed(fold_in(key, np.uint32(MOST_RUNS)), is_beyond)
-    return with_doubt(found, n * missed > margin / 4, Doubt.MISSED)
+    return with_doubt(found, n * missed > margin / 4, Doubt.MISSED), widening
 
 
-def _constant_quantiles(key: Array, source: Source, level: Any, n: int, hold: Any) -> Estimate:
+def _constant_quantiles(key: Array, source: Source, level: Any, n: int, hold: Any) -> Any:
     """All that the draws depend on, closures too, passes through `hold`."""
     below, above = level
     trace = jax.make_jaxpr(lambda: _quantiles(key, source, below, above, n), return_shape=True)
@@ -115,7 +124,7 @@ def _constant_quantiles(key: Array, source: Source, level: Any, n: int, hold: An
 @standard_promotion()
 def _quantile(key: Array, source: Source, level: Any, *, n: int) -> Estimate:
     refuse = functools.partial(no_gradient, "Quantiles that are estimated by sorting")
-    return _constant_quantiles(threefry_key(key), source, level, n, refuse)
+    return _constant_quantiles(threefry_key(key), source, level, n, refuse)[0]
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -126,15 +135,20 @@ def _shortfall(key: Array, source: Source, level: Any, *, n: int) -> Estimate:
     So the error of the quantile has no effect to first order (Rockafellar and Uryasev, 2002).
     """
     own = threefry_key(jax.random.clone(key))
-    found = _constant_quantiles(own, source, level, n, lax.stop_gradient)
+    found, widening = _constant_quantiles(own, source, level, n, lax.stop_gradient)
 
     def excess(x: Array) -> Array:
         return jnp.maximum(_number(x) - found.value, 0) / level[1].astype(found.value.dtype)
 
     beyond = average(key, excess, source, None, n, "plain", "auto", None, like=_number)
     doubt = jnp.where(found._doubt > 0, found._doubt, beyond._doubt)  # type: ignore[arg-type,operator]
+    stderr = beyond.stderr * jnp.where(level[1] < level[0], widening, 1)
     return dataclasses.replace(
-        beyond, value=found.value + beyond.value, _doubt=doubt, _is_proportion=found._is_proportion
+        beyond,
+        value=found.value + beyond.value,
+        stderr=stderr,
+        _doubt=doubt,
+        _is_proportion=found._is_proportion,
     )
 
 

@@ -111,6 +111,18 @@ def test_the_intervals_of_quantiles_and_shortfalls_cover(proposal):
             assert_share(is_covered, 0.8)
 
 
+def test_those_intervals_allow_for_a_tail_of_few_draws():
+    keys = random.split(KEY, 10_000)
+    for estimate, right in [
+        (montecarlo.quantile, np.log(10)),
+        (montecarlo.shortfall, 1 + np.log(10)),
+    ]:
+        low, high = jax.vmap(lambda key, f=estimate: f(key, stats.expon(), 0.9, 400))(
+            keys
+        ).interval()
+        assert_share((low < right) & (right < high), 0.95)
+
+
 def test_quantiles_reach_far_and_refuse_what_they_cannot_do():
     far = montecarlo.quantile(KEY, stats.norm(), 1 - 1e-9, 10**5, stats.norm(6.0))
     assert_allclose(far.value, 5.9978, 1e-3)
