@@ -141,7 +141,7 @@ def _shortfall(key: Array, source: Source, level: Any, *, n: int) -> Estimate:
         return jnp.maximum(_number(x) - found.value, 0) / level[1].astype(found.value.dtype)
 
     beyond = average(key, excess, source, None, n, "plain", "auto", None, like=_number)
-    doubt = jnp.where(found._doubt > 0, found._doubt, beyond._doubt)  # type: ignore[arg-type,operator]
+    doubt = jnp.where(found._doubt > 0, found._doubt, beyond._doubt)  # type: ignore[arg-type]
     stderr = beyond.stderr * jnp.where(level[1] < level[0], widening, 1)
     return dataclasses.replace(
         beyond,

@@ -208,10 +208,14 @@ class Mixture(Computed, ScalarLaw):
 
     def _as_transform(self) -> Any:
         """If the components share a transform, return that of their parents' mixture, or None."""
-        shared = len(self._groups) == 1 and not self.is_discrete and shared_chain(self._groups[0])
-        return (
-            by_links(dataclasses.replace(self, _groups=shared[:1]), shared[1]) if shared else None
-        )
+        if (
+            len(self._groups) > 1
+            or self.is_discrete
+            or not (shared := shared_chain(self._groups[0]))
+        ):
+            return None
+        parents, links = shared
+        return by_links(dataclasses.replace(self, _groups=(parents,)), links)
 
     def _entropy(self) -> Array:
         if self._event_shape:
