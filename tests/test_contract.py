@@ -216,7 +216,9 @@ def test_jax_debugging_modes_find_nothing(entry, key):
 
 
 #: These are plain arithmetic on other samplers' draws, and slow to compile with a gradient.
-COMPOSITES = {f"random.{name}" for name in ("ball", "dirichlet", "f", "noncentral_f", "wishart")}
+COMPOSITES = {
+    f"random.{name}" for name in ("ball", "chisquare", "dirichlet", "f", "noncentral_f", "wishart")
+}
 
 
 @sweep(lambda entry: entry.gradient == "yes", quick={*SWEPT} - COMPOSITES)

@@ -8,7 +8,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 from jaxsim import montecarlo, random, stats
-from tests.support import SIGMAS, assert_share
+from tests.support import SIGMAS, assert_share, slow_after
 
 pytestmark = pytest.mark.filterwarnings("error::jaxsim.montecarlo.ErrorBarWarning")
 KEY = jax.random.key(0)
@@ -98,7 +98,7 @@ def test_an_estimate_exports_with_a_symbolic_batch():
     assert_allclose(exported.call(KEY, jnp.ones(7)), estimate(KEY, jnp.ones(7)), 1e-5)
 
 
-@pytest.mark.parametrize("proposal", [None, stats.expon(scale=3.0)])
+@pytest.mark.parametrize("proposal", slow_after(1, [stats.expon(scale=3.0), None]))
 def test_the_intervals_of_quantiles_and_shortfalls_cover(proposal):
     q, keys = np.array([0.2, 0.98]), random.split(KEY, 500)
     for estimate, right in [

@@ -104,7 +104,7 @@ MODELS = {
     "while": (ruin, 0.2, 2 / 0.36),
     "coins": (coins_drawn_ahead, 0.5, 15),
     "compound": (claims, 3.0, 6),
-    "checkpoint": (jax.checkpoint(lambda key, t: random.poisson(key, t) ** 2), 3.0, 7),
+    "checkpoint": (jax.checkpoint(lambda key, t: random.geometric(key, t) ** 2), 0.5, -28),
     "digital": (lambda key, t: stats.norm(t).sample(key) > 1, 0.0, 0.24197),
     "kinks": (lambda key, t: jax.nn.leaky_relu(t + random.normal(key), 0.2).clip(-50), 0.0, 0.6),
 }
@@ -162,10 +162,18 @@ def test_every_sampler_has_an_unbiased_gradient_or_raises(entry):
     assert abs(found.value - right.value / (2 * step)) <= SIGMAS * error + 0.01 * abs(found.value)
 
 
-def test_mean_has_the_runs_of_replicate_and_derivatives_of_any_order():
+#: A count, and two derivatives of the mean of its cube where its parameter is 2.
+CUBES = [
+    (lambda key, t: random.bernoulli(key, t / 4, 3).sum(), [25.5 / 4, 54 / 16]),
+    (random.poisson, [25, 18]),
+]
+
+
+@pytest.mark.parametrize(("count", "right"), slow_after(1, CUBES))
+def test_mean_has_the_runs_of_replicate_and_derivatives_of_any_order(count, right):
     def results(t, key):
         return {
-            "cube": random.poisson(key, t) ** 3.0,
+            "cube": count(key, t) ** 3.0,
             "pair": random.normal(random.fold_in(key, 1), 2),
         }
 
@@ -178,7 +186,7 @@ def test_mean_has_the_runs_of_replicate_and_derivatives_of_any_order():
     def cube(t):
         return montecarlo.mean(KEY, partial(results, t), 1 << 19)["cube"].value
 
-    assert_allclose(jax.jvp(jax.grad(cube), (2.0,), (1.0,)), [25, 18], 0.05)
+    assert_allclose(jax.jvp(jax.grad(cube), (2.0,), (1.0,)), right, 0.05)
 
 
 def test_reverse_mode_goes_through_a_while_loop_and_the_error_bar_has_a_gradient():
@@ -228,10 +236,10 @@ def test_the_linear_term_follows_branches_and_lookups():
 
 def test_the_other_estimators_run_what_they_name():
     def simulate(key, t):
-        return t * random.poisson(key, t) ** 2
+        return t * random.geometric(key, 1 / t) ** 2
 
-    assert_slope(simulate, 3.0, 12, estimator="pathwise")
-    assert_slope(simulate, 3.0, 30, estimator="straight_through")
+    assert_slope(simulate, 3.0, 15, estimator="pathwise")
+    assert_slope(simulate, 3.0, 33, estimator="straight_through")
     by_ratio = assert_slope(lambda key, t: stats.norm(t).sample(key), 0.0, 1, estimator="score")
     assert by_ratio.stderr > 1e-3
 
@@ -292,9 +300,9 @@ def test_a_moving_edge_or_a_failed_draw_gives_nan():
 @pytest.mark.parametrize(
     ("f", "law", "proposal", "at", "right"),
     [
-        (jnp.square, stats.poisson, None, 3.0, 7),
+        (jnp.square, stats.geom, None, 0.5, -28),
         (jnp.floor, lambda t: stats.expon(scale=t), None, 2.0, 0.97942),
-        (lambda x: x, stats.poisson, lambda t: stats.poisson(1.5 * t), 3.0, 1),
+        (lambda x: x, stats.geom, lambda t: stats.geom(t / 2), 0.5, -4),
         (lambda x: x > 4, stats.norm, lambda t: stats.norm(t + 4), 0.0, 1.3383e-4),
         (lambda x: x, lambda t: stats.uniform(0.0, t), lambda _: stats.uniform(0, 5), 2.0, np.nan),
         (lambda x: x, lambda t: methods.alias_table(shares(t)), None, 0.2, -1),
@@ -325,7 +333,9 @@ def test_a_draw_outside_an_estimate_has_no_mark_and_a_cached_one_gets_it():
 
 def test_memory_does_not_grow_with_n():
     def needed(n):
-        return temporary_bytes(lambda t: montecarlo.gradient(KEY, branch, t, n).value, 0.4)
+        return temporary_bytes(
+            lambda t: montecarlo.gradient(KEY, random.geometric, t, n).value, 0.4
+        )
 
     assert needed(1 << 30) < 1.2 * needed(1 << 24)
 
@@ -342,7 +352,7 @@ def test_a_custom_vjp_takes_part():
     """It has no forward mode, which the pilots and a single parameter would otherwise use."""
 
     def simulate(key, t):
-        return jax.jit(clipped_gradient)(t * t) * random.poisson(key, t)
+        return jax.jit(clipped_gradient)(t * t) * random.geometric(key, 1 / t)
 
     def by_proposal(t):
         return montecarlo.expectation(
@@ -362,7 +372,7 @@ def test_an_event_too_rare_to_be_seen_is_no_silent_zero():
         linear = montecarlo.gradient(KEY, lambda key, p: 3.0 * random.bernoulli(key, p), 1e-8, 999)
     assert_allclose(linear.value, 3, rtol=1e-5)
     with pytest.warns(montecarlo.ErrorBarWarning, match="too few draws"):
-        tail = montecarlo.gradient(KEY, lambda key, t: random.poisson(key, t) > 30, 2.0, 999)
+        tail = montecarlo.gradient(KEY, lambda key, t: random.geometric(key, t) > 40, 0.5, 999)
     assert not tail.is_reliable
 
 
