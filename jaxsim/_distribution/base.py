@@ -133,8 +133,8 @@ class Distribution:
         """Return the draws of `sample` and their `log_prob`.
 
         The second is right even for a draw that has rounded onto an end of the support, where
-        `log_prob` is infinite. It stays infinite for a subclass, and for a mixture of vectors with
-        poles or of different transforms.
+        `log_prob` is infinite. It stays infinite for a subclass, at a pole inside a mixture's
+        support, and for a mixture of vectors with poles or of different transforms.
         """
         options = {} if out_sharding is None else {"out_sharding": out_sharding}
         x = self.sample(key, shape, **options)

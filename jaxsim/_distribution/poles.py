@@ -27,6 +27,13 @@ _NEWTON_STEPS = 8
 _LEAST_SLOPE = 1e-3
 
 
+def step_inside(x: Array, is_top: Array) -> Array:
+    """Return a small step into the support from its end x, which survives rounding."""
+    info = np.finfo(x.dtype)
+    size = jnp.maximum(4 * info.eps * abs(x), info.tiny**0.75)
+    return lax.stop_gradient(jnp.where(is_top, -size, size))
+
+
 class Line(NamedTuple):
     """A logarithm at the outer point, and its change from there to the inner."""
 
@@ -52,11 +59,10 @@ class End(NamedTuple):
 
     @classmethod
     def of(cls, law: "ScalarLaw", x: Array) -> "End":
-        (low, high), info = lax.stop_gradient(law)._bounds(), np.finfo(x.dtype)
+        low, high = lax.stop_gradient(law)._bounds()
         is_top = x >= high
-        is_reached = jnp.isfinite(x) & (is_top | (x - low <= info.tiny))
-        step = lax.stop_gradient(jnp.maximum(4 * info.eps * abs(x), info.tiny**0.75))
-        step = jnp.where(is_reached, jnp.where(is_top, -step, step), 0)
+        is_reached = jnp.isfinite(x) & (is_top | (x - low <= np.finfo(x.dtype).tiny))
+        step = jnp.where(is_reached, step_inside(x, is_top), 0)
         return cls(is_reached, is_top, jnp.stack([x + 16 * step, x + step]))
 
     def lines(self, log_tails: tuple[Array, Array], log_density: Array) -> tuple[Line, Line]:

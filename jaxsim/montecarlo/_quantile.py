@@ -110,7 +110,9 @@ def _quantiles(
     return with_doubt(found, n * missed > margin / 4, Doubt.MISSED), widening
 
 
-def _constant_quantiles(key: Array, source: Source, level: Any, n: int, hold: Any) -> Any:
+def _constant_quantiles(
+    key: Array, source: Source, level: Any, n: int, hold: Any
+) -> tuple[Estimate, Array]:
     """All that the draws depend on, closures too, passes through `hold`."""
     below, above = level
     trace = jax.make_jaxpr(lambda: _quantiles(key, source, below, above, n), return_shape=True)
@@ -141,7 +143,7 @@ def _shortfall(key: Array, source: Source, level: Any, *, n: int) -> Estimate:
         return jnp.maximum(_number(x) - found.value, 0) / level[1].astype(found.value.dtype)
 
     beyond = average(key, excess, source, None, n, "plain", "auto", None, like=_number)
-    doubt = jnp.where(found._doubt > 0, found._doubt, beyond._doubt)  # type: ignore[arg-type]
+    doubt = jnp.where(found._doubt > 0, found._doubt, beyond._doubt)  # type: ignore[arg-type,operator]
     stderr = beyond.stderr * jnp.where(level[1] < level[0], widening, 1)
     return dataclasses.replace(
         beyond,

@@ -20,7 +20,7 @@ from ..._arguments.failures import fail_unless, flagged
 from ..._arguments.labels import aligned
 from ..._arguments.shapes import as_shape
 from ..._backend.modes import namespace, standard_promotion
-from ..._distribution import quantiles
+from ..._distribution import poles, quantiles
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Derived
 from ..._distribution.convert import as_scalar_law
@@ -162,8 +162,7 @@ class OrderStatistic(Derived, ScalarLaw):
         that power says whether the limit is 0, infinite, or the value found.
         """
         is_top = x >= lax.stop_gradient(self._law)._bounds()[1]
-        step = jnp.maximum(4 * np.finfo(x.dtype).eps * abs(x), np.finfo(x.dtype).tiny ** 0.75)
-        point = jnp.where(is_pole, lax.stop_gradient(x + jnp.where(is_top, -step, step)), x)
+        point = jnp.where(is_pole, lax.stop_gradient(x + poles.step_inside(x, is_top)), x)
         own, tails = self._law._log_density(point), self._law._log_tails(point)
         log = own + self._of_beta(_log_density, *tails, results=1)
         log_tail, count = (jnp.where(is_top, *y) for y in (tails[::-1], (self._above, self._k)))
