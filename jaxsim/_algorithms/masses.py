@@ -87,6 +87,11 @@ def _scaled(weights: Numbers, shift: Numbers) -> Numbers:
     return significand >> namespace(weights).minimum(shift - exponent, 63)
 
 
+def in_units(weights: Array) -> Array:
+    """Return weights of at most 1 as whole numbers of 2^-62, rounded down."""
+    return _scaled(weights, np.uint64(np.finfo(weights.dtype).maxexp - 1))
+
+
 def rough_masses(weights: Numbers) -> Numbers:
     """The first stage alone: each is a weight times one power of two, rounded down."""
     count = weights.shape[-1]
@@ -143,16 +148,18 @@ def _terms(w: Array, from_end: Numbers, known: _Totals, count: int) -> tuple[_To
 
 def search_unrolled(weights: Sequence[Array], position: Array) -> Array:
     """Return the first outcome whose running mass exceeds `position`, all in one fusion."""
-    count, known = len(weights), [jnp.zeros_like(position)] * len(_IS_MAXIMUM)
-
-    def each() -> list[tuple[_Totals, Array]]:
-        places = np.arange(count, 0, -1, dtype=np.uint64)
-        return [_terms(*pair, _Totals(*known), count) for pair in zip(weights, places, strict=True)]
-
-    for k, is_maximum in enumerate(_IS_MAXIMUM):
-        known[k] = functools.reduce(lax.max if is_maximum else lax.add, (x[k] for x, _ in each()))
-    ends = itertools.accumulate(mass for _, mass in each())
-    return functools.reduce(lax.add, ((end <= position).astype(np.uint32) for end in ends))
+    count, total = len(weights), functools.partial(functools.reduce, lax.add)
+    shift = functools.reduce(lax.max, (_parts(w)[1] for w in weights)) + _room(count)
+    shift -= _spare(total(_scaled(w, shift) for w in weights), count)
+    mass = [_scaled(w, shift) for w in weights]
+    factor = _factor(total(mass))
+    mass = [_divided(x, factor) for x in mass]
+    divided = total(mass)
+    mass = [_topped_up(x, divided) for x in mass]
+    largest, ends = functools.reduce(lax.max, mass), [*itertools.accumulate(mass)]
+    # From the first of the largest masses on, the running mass includes what was left over.
+    rests = itertools.accumulate(((x == largest) * (TOTAL - ends[-1]) for x in mass), lax.max)
+    return total((x + y <= position).astype(np.uint32) for x, y in zip(ends, rests, strict=True))
 
 
 def search_by_passes(weights: Array, position: Array) -> Array:

@@ -30,6 +30,7 @@ from .._math.exact import compensated_cumsum, serial_cumsum
 from .._math.rows import is_short, row_sum
 from .._math.wide import Wide, scaled
 from .._types import Array
+from .block_search import search_by_blocks
 from .masses import search_by_passes, search_unrolled
 from .search import binary_search, cumulative, draw_position, stored_position, unchecked_cumulative
 from .weights import MOST_UNROLLED, from_words, has_only_rounding_negatives, is_valid
@@ -185,11 +186,12 @@ def _are_valid(terms: Sequence[Array]) -> Array:
 
 
 def draw_index(
-    stream: Stream, rows: Array, to_weights: ToWeights = lambda rows: rows
+    stream: Stream, rows: Array, to_weights: ToWeights = lambda rows: rows, top: Array | None = None
 ) -> tuple[Array, Array]:
     """Draw an index for each element from its own weights, and say whether those are valid.
 
-    The non-negative weights are to_weights(rows), which works along the last axis.
+    The non-negative weights are to_weights(rows), which works along the last axis. If they
+    come from logits, so that the largest is 1, then `top` is the largest logit of each row.
     """
     rows, count = lax.stop_gradient(rows), rows.shape[-1]
     weights, draws = to_weights(rows), math.prod(stream.shape)
@@ -202,16 +204,18 @@ def draw_index(
     is_hardly_shared = size_bound(draws * count) <= _READS * size_bound(weights.size)
     is_searched = is_single and weights.ndim == 1 and count > MOST_UNROLLED
     is_searched = is_searched and draws * count**2 <= _MOST_FOR_SEARCH
-    # On an accelerator, each draw searches a short row exactly, all in one fusion.
-    is_few = target().accelerator and is_short(weights) and is_hardly_shared
-    with jax.enable_x64(is_tuned or is_few or has_x64()):
+    # On an accelerator, each draw searches a row of its own, with no running sums stored.
+    is_own = target().accelerator and is_hardly_shared and not is_symbolic(count)
+    with jax.enable_x64(is_tuned or is_own or has_x64()):
         if is_single and count <= MOST_UNROLLED and draws * count <= _MOST_FOR_FLOAT32:
             rough = _in_float32(weights, variate.half_hash(stream.replay()).high >> 1)
         elif is_searched and (target().in_loop or not is_hardly_shared):
             rough = _by_search(weights, _fraction(stream.replay(), count))
         elif is_tuned and (count <= MOST_UNROLLED or is_hardly_shared):
             rough = _roughly(weights, _fraction(stream.replay(), count))
-        elif is_few:
+        elif is_own and top is not None:
+            return search_by_blocks(weights, from_words(position())), top > -np.inf
+        elif is_own and is_short(weights):
             point, terms = from_words(position()), jnp.unstack(weights, axis=-1)
             return search_unrolled(terms, point), _are_valid(terms)
         elif target().accelerator:  # Its search ends on any masses, so none need wait for the test.
@@ -224,10 +228,10 @@ def draw_index(
 
 
 def index_or_failure(
-    stream: Stream, rows: Array, to_weights: ToWeights = lambda rows: rows
+    stream: Stream, rows: Array, to_weights: ToWeights = lambda rows: rows, top: Array | None = None
 ) -> Array:
     """Return `draw_index`, with -1 where the weights are not valid."""
-    index, valid = draw_index(stream, rows, to_weights)
+    index, valid = draw_index(stream, rows, to_weights, top)
     return fail_unless(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))
 
 

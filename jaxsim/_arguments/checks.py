@@ -137,6 +137,11 @@ def _report(*values: Array, test: _Test, message: str) -> None:
     checkify.debug_check(jnp.all(good), message.format(*fields), **payload)
 
 
+def _reporting(x: Array, *values: Array, test: _Test, message: str) -> Array:
+    _report(*values, test=test, message=message)
+    return x
+
+
 def _differentiate(primals: Any, tangents: Any, **parameters: Any) -> tuple[Array, Array]:
     return check_p.bind(*primals, **parameters), tangents[0]
 
@@ -154,4 +159,4 @@ mlir.register_lowering(check_p, lambda _, x, *__, **___: [x])
 ad.primitive_jvps[check_p] = _differentiate
 batching.primitive_batchers[check_p] = _batch
 #: Without the rule, a check is checkify's own, which is an effect.
-_HAS_RULE = internals.add_checkify_rule(check_p, _report)
+_HAS_RULE = internals.add_checkify_rule(check_p, _reporting)

@@ -135,8 +135,8 @@ def lowers_for_one_device(context: Any) -> bool:
         return False
 
 
-def add_checkify_rule(primitive: Primitive, report: Callable[..., None]) -> bool:
-    """Make checkify run report(*operands[1:], **parameters) for an identity primitive.
+def add_checkify_rule(primitive: Primitive, function: Callable[..., Any]) -> bool:
+    """Make checkify run function(*operands, **parameters) in place of a primitive.
 
     Returns whether that worked. checkify's table of rules is private.
     """
@@ -150,10 +150,11 @@ def add_checkify_rule(primitive: Primitive, report: Callable[..., None]) -> bool
         return False
 
     def rule(*arguments: Any, **parameters: Any) -> tuple[Any, Any]:
-        error, enabled, x, *values = arguments[contexts:]
-        jaxpr = jax.make_jaxpr(lambda *values: report(*values, **parameters))(*values)
+        error, enabled, *values = arguments[contexts:]
+        jaxpr = jax.make_jaxpr(lambda *values: function(*values, **parameters))(*values)
         run: Any = checkify_jaxpr
-        return run(*arguments[:contexts], jaxpr, enabled, error, *values)[0], x
+        error, results = run(*arguments[:contexts], jaxpr, enabled, error, *values)
+        return error, results if primitive.multiple_results else results[0]
 
     error_checks[primitive] = rule
     return True

@@ -20,6 +20,7 @@ from jax.tree_util import GetAttrKey
 from .._arguments.arrays import as_array, is_traced, on_host
 from .._arguments.shapes import as_shape
 from .._backend.modes import is_symbolic, namespace, standard_promotion, zeros_like_output
+from .._engine.pieces import Piece, in_pieces, mapped
 from .._types import Array, Numbers, PyTree, Shape
 
 #: Marks a field that holds no array.
@@ -188,7 +189,7 @@ def in_order(results: Sequence[PyTree], places: Sequence[Any], own: int = 0) -> 
 
 
 def in_chunks(function: Callable[..., PyTree], shape: Shape, length: int, *arguments: Any) -> Any:
-    """Compute function(*arguments), which has this shape, `length` elements at a time.
+    """Compute function(*arguments), which has this shape, in chunks of `length` elements.
 
     The arguments are laws and arrays that broadcast to the shape. On a mesh the work is left whole,
     for the compiler to partition.
@@ -215,14 +216,30 @@ def in_chunks(function: Callable[..., PyTree], shape: Shape, length: int, *argum
         results = function(*(map_arrays(cut, x) for x in rows))
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (length,)), results)
 
+    def piece(i: Array) -> PyTree:
+        return chunk(jnp.minimum(i * length, count - length).astype(np.int32))
+
+    results = in_pieces(functools.partial(_joined, count, length), piece, -(-count // length))
+    return jax.tree.map(lambda x: x.reshape(shape), results)
+
+
+def _joined(count: int, length: int, chunk: Piece, together: int) -> PyTree:
+    """Join chunks of this length into `count` elements. The last chunk ends at the last element."""
+    chunks = -(-count // length)
+    if together > 1:
+
+        def flat(x: Array) -> Array:
+            return jnp.concatenate([x[:-1].ravel(), x[-1, chunks * length - count :]])
+
+        return jax.tree.map(flat, mapped(chunk, together, lax.iota(np.uint32, chunks)))
+
     def fill(i: Array, results: PyTree) -> PyTree:
         start = jnp.minimum(i * length, count - length).astype(np.int32)
         store = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(store, results, chunk(start))
+        return jax.tree.map(store, results, chunk(i.astype(np.uint32)))
 
-    empty = zeros_like_output(chunk, jnp.zeros((), np.int32), length=count)
-    results = lax.fori_loop(0, -(-count // length), fill, empty)
-    return jax.tree.map(lambda x: x.reshape(shape), results)
+    empty = zeros_like_output(jax.jit(chunk), jnp.zeros((), np.uint32), length=count)
+    return lax.fori_loop(0, chunks, fill, empty)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Retrying only the rejected elements of a large draw, without sorting or compacting them.
+"""Retrying only the rejected elements of a large draw on a CPU, without sorting or compacting them.
 
 After a first pass, the elements are cut into *lanes*: runs of 32 to 512 neighbours. In each *round*
 of the loop, every lane computes one trial, for the highest of its elements that is still pending.
@@ -16,7 +16,6 @@ The pending flags are packed 32 to a word. A lane has up to 16 such words, and o
 bits say which of those are not empty. Counting leading zeros twice finds its next element.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,17 +27,11 @@ from jax import lax
 from .._backend.modes import varying_like
 from .._backend.target import target
 from .._backend.workarounds import materialize
-from .._bits.stream import Stream
 from .._types import Array, PyTree
 from .devices import take
 from .loops import any_in_batch, select
-from .plan import MOST_CPU_CHUNK
-
-_WORD = 32
-_MOST_WORDS = 16
-LONGEST_LANE = _MOST_WORDS * _WORD
-#: Long lanes even out their luck, but fewer lanes than this leave a round little to vectorise.
-_ENOUGH_LANES = 1024
+from .pending import pack
+from .plan import FLAGS_IN_WORD as _WORD
 
 
 class _Cursor(NamedTuple):
@@ -60,50 +53,7 @@ class _Round(NamedTuple):
     cursor: _Cursor
 
 
-def retry_in_lanes(
-    attempt: Callable[..., PyTree],
-    stream: Stream,
-    parameters: PyTree,
-    is_pending: Callable[[Any], Array],
-    max_attempts: int,
-    has_squeeze: bool,
-) -> PyTree:
-    """Run `retry`, given attempt(number, stream, parameters, **options) for any of the elements."""
-    count = math.prod(stream.shape)
-    # Only an accelerator has longer chunks. It has lanes to spare, and pays for each round.
-    words_per_lane = min(max(count // (_WORD * _ENOUGH_LANES), 1), _MOST_WORDS)
-    words_per_lane = words_per_lane if count <= MOST_CPU_CHUNK else 1
-    padding = -count % (_WORD * words_per_lane)
-
-    def flat(x: Array) -> Array:
-        return jnp.pad(jnp.broadcast_to(x, stream.shape).ravel(), (0, padding), "edge")
-
-    everything, arrays = _map_arrays(flat, (stream, parameters))
-    everything = everything.consume(shape=(count + padding,))
-
-    def at(index: Array, t: Array) -> PyTree:
-        some, args = _map_arrays(
-            lambda x: materialize(lambda: take(x, index, "clip")), (everything, arrays)
-        )
-        element = some.element
-        if some.consecutive:  # The stream then holds only the number of its first element.
-            element = element._replace(low=element.low + index)
-        return attempt(t, some.numbered(element, index.shape), args)
-
-    options = {"squeeze": True} if has_squeeze else {}
-    result = materialize(lambda: attempt(jnp.zeros((), np.uint32), everything, arrays, **options))
-    if has_squeeze or max_attempts > 1:
-        # What the squeeze left pending has yet to take the full test of attempt 0.
-        attempts = range(0 if has_squeeze else 1, max_attempts)
-        result = _redo_pending(at, result, is_pending, words_per_lane, attempts)
-    return jax.tree.map(lambda x: x[:count].reshape(stream.shape + x.shape[1:]), result)
-
-
-def _map_arrays(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: function(x) if np.ndim(x) else x, tree)
-
-
-def _redo_pending(
+def redo_in_lanes(
     trial: Callable[[Array, Array], PyTree],
     first: PyTree,
     is_pending: Callable[[Any], Array],
@@ -115,8 +65,8 @@ def _redo_pending(
     A round's trials are stored in the next round. A value that leaves the loop body is computed
     once, whereas XLA would repeat it for each use inside the body.
     """
-    flags = _pack(is_pending(first), _WORD)
-    occupied = _pack(flags != 0, words_per_lane)
+    flags = pack(is_pending(first))
+    occupied = pack(flags != 0, words_per_lane)
     lanes, nowhere = occupied.size, flags.size * _WORD
 
     def current_word(words: Array) -> Array:
@@ -157,13 +107,6 @@ def _redo_pending(
     return lax.while_loop(
         lambda last: any_in_batch(last.cursor.words != 0), one_round, state
     ).results
-
-
-def _pack(flags: Array, width: int) -> Array:
-    """Pack each run of `width` flags into one word, with the first flag in the lowest bit."""
-    flags = flags.reshape(-1, width)
-    powers = np.uint32(1) << lax.broadcasted_iota(np.uint32, flags.shape, 1)
-    return jnp.where(flags, powers, 0).sum(axis=1, dtype=np.uint32)
 
 
 def _top(word: Array) -> Array:

@@ -14,13 +14,12 @@ from .._backend.target import target
 from .._backend.workarounds import reduce_in_one_kernel
 from .._bits.stream import Stream
 from .._types import Array, Numbers, PyTree
+from .plan import takes_branch
 
 #: The longest loop of a classical method whose cost grows with a parameter.
 MOST_STEPS = 1 << 24
 #: XLA reduces more flags than this in several fusions.
 _MOST_PLAIN_FLAGS = 32
-#: On a CPU, skipping one hash for each element pays for a branch from this many elements on.
-_BRANCH_FROM = 1 << 12
 
 
 def select(mask: Array, new: PyTree, old: PyTree) -> PyTree:
@@ -96,15 +95,14 @@ def if_any(
     *,
     cheap: bool = False,
 ) -> Array:
-    """Return work() where it is needed, and skip it altogether if no element needs it.
+    """Return work() where it is needed, and skip it if no element needs it and that pays.
 
     Args:
         needed: a flag for all elements, or one for each.
         work: computes a float for every element of the stream.
         otherwise: the result where the work is not needed. With None, that may be any float.
         stream: gives the shape and the type of the result. It is not consumed.
-        cheap: whether the work is only about one hash. It then gets a branch only if one flag
-            decides it for a large draw on a CPU.
+        cheap: whether the work is only about one hash.
     """
 
     def skipped() -> Array:
@@ -114,8 +112,7 @@ def if_any(
     def done() -> Array:
         return work() if otherwise is None else jnp.where(needed, work(), skipped())
 
-    is_large = target().cpu and size_bound(math.prod(stream.shape)) >= _BRANCH_FROM
-    if target().branch_free or (cheap and (needed.ndim or not is_large)):
+    if not takes_branch(target(), math.prod(stream.shape), cheap, is_shared=not needed.ndim):
         return done()
     return lax.cond(any_in_batch(needed), done, skipped)
 

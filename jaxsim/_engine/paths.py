@@ -14,8 +14,10 @@ from .._arguments.failures import fail_unless, flagged
 from .._arguments.shapes import as_size
 from .._backend.modes import varying_like
 from .._backend.target import target
-from .._math.exact import compensated_add
+from .._backend.workarounds import rounded
+from .._math.exact import compensated_add, two_sum
 from .._types import Array, Numbers, PyTree
+from . import marks
 
 MOST_TIME_STEPS = 2**31 - 2
 #: Prepared steps are short, so on an accelerator this many share one turn of the loop, and
@@ -114,6 +116,23 @@ class Sum(NamedTuple):
         fails = ((total < self.total) != (term < 0)) | failed
         return Sum(total, self.error | fails.astype(term.dtype))
 
+    def running(self, terms: Array, failed: Numbers = False) -> "Sum":
+        """Return the sum after each of these terms, along their first axis, with no loop.
+
+        Floats are summed twice: roughly, and then what each step of the rough sums has missed.
+        """
+        is_float = jnp.issubdtype(terms.dtype, jnp.inexact)
+        terms = fail_unless(~failed, terms) if is_float and failed is not False else terms
+        rough = self.total[None] + lax.cumsum(terms)
+        before = jnp.concatenate([self.total[None], rough])[:-1]
+        if not is_float:
+            fails = ((rough < before) != (terms < 0)) | failed
+            return Sum(rough, self.error[None] | lax.cummax(fails.astype(terms.dtype)))
+        exact, lost = two_sum(before, terms)
+        missed = lax.stop_gradient(rounded(exact - rough) + lost)
+        missed = lax.cumsum(jnp.where(jnp.isfinite(exact - rough), missed, 0))
+        return Sum(*compensated_add(rough, self.error[None], missed))
+
     @property
     def value(self) -> Array:
         if jnp.issubdtype(self.total.dtype, jnp.inexact):
@@ -122,11 +141,21 @@ class Sum(NamedTuple):
 
 
 def sums_from_zero(terms: Array, failed: Numbers = False) -> Array:
-    """Return 0 and the sums of the first 1, 2, ... terms, in order, so more terms change none."""
+    """Return 0 and the sums of the first 1, 2, ... terms. More terms change none of them."""
     zero = Sum.zero(jnp.zeros_like(terms, shape=terms.shape[1:]))
 
     def add(t: Array, total: Sum) -> Sum:
         at = functools.partial(lax.dynamic_index_in_dim, index=t, keepdims=False)
         return total.plus(at(terms), failed is not False and at(failed))
 
-    return unfold(add, zero, len(terms) + 1, record=lambda total: total.value, like=terms)
+    def in_turn() -> Array:
+        return unfold(add, zero, len(terms) + 1, record=lambda total: total.value, like=terms)
+
+    def at_once() -> Array:
+        return jnp.concatenate([zero.total[None], zero.running(terms, failed).value])
+
+    if target().accelerator:
+        return at_once()
+    if target().cpu or marks.wanted():  # An estimate differentiates what it can read.
+        return in_turn()
+    return lax.platform_dependent(cpu=in_turn, default=at_once)

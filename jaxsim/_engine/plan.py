@@ -1,4 +1,8 @@
-"""Choosing how the elements on one device are computed. No plan changes a value.
+"""Choosing how the work on one device is cut up and computed. No plan changes a value.
+
+A CPU pays for work and for cache misses, so its pieces of work are sized for its cache. An
+accelerator pays for each kernel that it launches, and several times as much for each wait for its
+host. So its pieces are as large as a budget of memory allows. `piece_length` is that rule.
 
 Everything here is a pure function of static facts. `schedule.py` runs the plans, and
 docs/architecture.md lists them with the benchmark that would show the loss of each.
@@ -21,20 +25,24 @@ from .job import Job, Trait
 #: values at a time keeps them to the size of the result.
 _CHUNKS_FOR_MEMORY = 4
 #: A chunk on a CPU has enough values to keep the cores busy, and few enough to stay in the cache.
-_LEAST_CPU_CHUNK, MOST_CPU_CHUNK = 1 << 18, 1 << 20
-#: An accelerator needs far more values to be busy, and waits for its host after each chunk.
-_ACCELERATOR_CHUNK = 1 << 24
+_LEAST_CPU_CHUNK, _MOST_CPU_CHUNK = 1 << 18, 1 << 20
+#: The temporaries of one piece of work on an accelerator take at most about so many bytes.
+ACCELERATOR_BYTES = 1 << 30
+#: A kernel with loops is allowed so many of those bytes for each value.
+_BYTES_PER_VALUE = 64
+#: An accelerator computes about so many trials, or cheap values, in the time of one wait. That is
+#: an estimate from an H100's published rates.
+_WORK_OF_A_WAIT = 1 << 22
 #: A short vector carries as much state through a loop as one of this many values.
 _LEAST_VECTOR_WIDTH = 4
-#: A kernel may hold this many copies of a row of parameters, such as logits. So it gets only one
-#: in this many of the rows at a time, which keeps the copies to the size of the input.
+#: A kernel may hold this many copies of a row of parameters, such as logits. So a CPU gives it
+#: only one in this many of the rows at a time, which keeps the copies to the size of the input.
 _COPIES_OF_A_ROW = 16
 #: XLA runs a CPU program on the caller's thread, which saves a third of a small call, only if it
 #: counts under 1,000 operations. It counts a loop's body once, so this many are drawn in a loop.
 _DISPATCHED_INLINE = range(4, 25)
-#: An accelerator draws up to this many numbers without a loop or a branch. Above that, the extra
-#: attempts cost more than waiting for the host.
-MOST_BRANCH_FREE = 1 << 12
+#: An accelerator draws up to this many numbers without a loop or a branch.
+_MOST_BRANCH_FREE = 1 << 12
 #: For that limit, a vector counts as one number for each so many components.
 _COMPONENTS_PER_NUMBER = 16
 #: From this many elements on, a vectorised loop is worth a copy of the parameters.
@@ -66,6 +74,25 @@ _GUIDE_FROM, _LEAST_GUIDE = 64, 256
 #: XLA moves float sums of constant weights out of a loop. From this many weights on, they leave so
 #: many draws to be settled that exact masses are the cheaper.
 _EXACT_FROM = 1 << 18
+#: On a CPU, skipping one hash for each element pays for a branch from this many elements on.
+_BRANCH_FROM = 1 << 12
+
+#: Below this many elements a round of retries costs its overhead, whatever it computes.
+FEW = 256
+#: The flags of pending elements are packed in words, of which a lane has up to 16.
+FLAGS_IN_WORD, _MOST_LANE_WORDS = 32, 16
+LONGEST_LANE = _MOST_LANE_WORDS * FLAGS_IN_WORD
+#: Long lanes even out their luck, but fewer lanes than this leave a round little to vectorise.
+_ENOUGH_LANES = 1024
+#: Without a loop, an element gets so many attempts that all fail with at most this probability.
+_FAILURE = 2.0**-64
+#: With a loop, an accelerator makes so many that another turn has at most this probability.
+_ANOTHER_TURN = 1 / 16
+#: There is a slot for one element in so many, and the first pass leaves work for at most 3 turns.
+_ELEMENTS_PER_SLOT, _MOST_TURNS = 16, 3
+#: A trial whose acceptance is not known, such as a user's, may be large. It gets so many attempts
+#: in a turn, and above the second number of elements only that share of them is retried at once.
+_BLIND_ATTEMPTS, _MOST_BLIND = 8, 1 << 13
 
 
 class Layout(enum.Enum):
@@ -105,6 +132,31 @@ class Packing(enum.Enum):
     HALVES = enum.auto()
 
 
+class Retry(enum.Enum):
+    """How rejected elements get their further attempts."""
+
+    #: Compute every attempt that could be needed at once, with no loop.
+    SIDE_BY_SIDE = enum.auto()
+    #: In each round, compute trials for every element, and keep them for the pending ones.
+    REDO_ALL = enum.auto()
+    #: After a first pass, compute a trial for one pending element of each lane. See `lanes.py`.
+    LANES = enum.auto()
+    #: After a first pass, gather the pending elements and try each often. See `compaction.py`.
+    SLOTS = enum.auto()
+
+
+class RetryPlan(NamedTuple):
+    """A way to retry, with its sizes."""
+
+    kind: Retry
+    #: The attempts that are made before the loop, and those in each of its turns.
+    first: int = 0
+    together: int = 1
+    #: The words of flags in a lane, and the number of slots, for the kinds that have them.
+    lane_words: int = 0
+    slots: int = 0
+
+
 class Plan(NamedTuple):
     """A layout, and for the two that loop, the most elements in one turn."""
 
@@ -124,6 +176,11 @@ class Workload(NamedTuple):
     shared_row_length: int
     #: Whether a shared array, such as a table, differs along a mapped axis.
     has_mapped_tables: bool
+
+
+def piece_length(where: Target, on_cpu: int, bytes_each: int) -> int:
+    """Return how many items to compute at a time, if `on_cpu` of them suit a CPU's cache."""
+    return max(ACCELERATOR_BYTES // max(bytes_each, 1), on_cpu) if where.accelerator else on_cpu
 
 
 def refine_target(job: Job, where: Target) -> Target:
@@ -159,6 +216,52 @@ def choose_plan(job: Job, where: Target, work: Workload) -> Plan:
     if where.cpu and _needs_storing(job, where, work):
         return Plan(Layout.STORED)
     return Plan(Layout.WHOLE)
+
+
+def choose_retry(
+    where: Target, count: int, min_acceptance: float | None, has_squeeze: bool = False
+) -> RetryPlan:
+    """Choose the plan for `count` elements, whose trials are accepted at least so often."""
+    if not where.accelerator:
+        if not (where.local and count >= FEW):
+            return RetryPlan(Retry.REDO_ALL)
+        words = min(max(count // (FLAGS_IN_WORD * _ENOUGH_LANES), 1), _MOST_LANE_WORDS)
+        return RetryPlan(Retry.LANES, 1, lane_words=words if count <= _MOST_CPU_CHUNK else 1)
+    count = max(size_bound(count), 1)
+    if not min_acceptance:
+        if where.local and count > _MOST_BLIND:
+            return RetryPlan(Retry.SLOTS, 1, _BLIND_ATTEMPTS, slots=count // _BLIND_ATTEMPTS)
+        return RetryPlan(Retry.REDO_ALL, 0, _BLIND_ATTEMPTS if count <= _MOST_BLIND else 1)
+
+    def attempts_for(failure: float) -> int:
+        """Return after how many attempts an element is pending with at most this probability."""
+        return math.ceil(math.log(failure) / math.log(1 - min_acceptance))
+
+    if where.branch_free:
+        return RetryPlan(Retry.SIDE_BY_SIDE, attempts_for(_FAILURE))
+    enough = attempts_for(_ANOTHER_TURN / count)
+    if count * enough <= _WORK_OF_A_WAIT or not where.local:
+        return RetryPlan(Retry.REDO_ALL, enough)
+    first = 1 if has_squeeze else attempts_for(_MOST_TURNS / _ELEMENTS_PER_SLOT)
+    together = enough if has_squeeze else enough - first
+    return RetryPlan(Retry.SLOTS, first, together, slots=count // _ELEMENTS_PER_SLOT)
+
+
+def terms_in_a_turn(values_each: int) -> int:
+    """Return how many terms an accelerator draws before it asks whether a sum needs any more."""
+    return min(_WORK_OF_A_WAIT // max(size_bound(values_each), 1), _MOST_BLIND)
+
+
+def takes_branch(where: Target, count: int, is_cheap: bool, is_shared: bool) -> bool:
+    """Whether to test if any of `count` elements needs some work, so as to skip it otherwise.
+
+    Args:
+        is_cheap: whether the work is only about one hash for each element.
+        is_shared: whether one flag decides it for all elements.
+    """
+    if where.accelerator:
+        return not (is_cheap or where.branch_free) and size_bound(count) > _WORK_OF_A_WAIT
+    return not is_cheap or (is_shared and where.cpu and size_bound(count) >= _BRANCH_FROM)
 
 
 def choose_table(count: int, draws: int, is_constant: bool, leaves_a_loop: bool) -> Table:
@@ -230,7 +333,7 @@ def _is_small(job: Job) -> bool:
     if Trait.COMPONENTS in job.traits:
         shape, width = shape[:-1], shape[-1]
     numbers_each = -(-size_bound(width) // _COMPONENTS_PER_NUMBER)
-    return size_bound(math.prod(shape)) * numbers_each <= MOST_BRANCH_FREE
+    return size_bound(math.prod(shape)) * numbers_each <= _MOST_BRANCH_FREE
 
 
 def _is_plain(job: Job) -> bool:
@@ -280,10 +383,10 @@ def _has_temporaries(job: Job, where: Target, count: int) -> bool:
 
 def _chunk_length(job: Job, where: Target, work: Workload) -> int:
     count, width = math.prod(work.shape), max(job.width, work.row_length)
-    on_cpu = min(max(count * width // _CHUNKS_FOR_MEMORY, _LEAST_CPU_CHUNK), MOST_CPU_CHUNK)
-    values = on_cpu if where.cpu else _ACCELERATOR_CHUNK
+    on_cpu = min(max(count * width // _CHUNKS_FOR_MEMORY, _LEAST_CPU_CHUNK), _MOST_CPU_CHUNK)
+    values = piece_length(where, on_cpu, _BYTES_PER_VALUE)
     length = max(values // max(width, _LEAST_VECTOR_WIDTH), 1) if width > 1 else values
-    if work.row_length <= job.width:
+    if work.row_length <= job.width or where.accelerator:
         return length
     rows_in_least_chunk = _LEAST_CPU_CHUNK // work.row_length
     return min(length, max(max(count, rows_in_least_chunk) // _COPIES_OF_A_ROW, 1))

@@ -30,7 +30,7 @@ from .._math.gradients import finite
 from .._types import Array, PyTree
 from . import devices, schedule
 from .job import Job, Kernel, Operands, Trait
-from .retry import FEW
+from .plan import FEW
 
 draw_p = Primitive("draw")
 draw_p.multiple_results = True

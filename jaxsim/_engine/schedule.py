@@ -24,8 +24,7 @@ from .._types import Array, PyTree, Shape
 from . import devices, plan
 from .block import Block, Origin
 from .job import Job, Operands
-from .lanes import LONGEST_LANE
-from .plan import EVEN_SHARES, Layout, Plan, Workload
+from .plan import EVEN_SHARES, LONGEST_LANE, Layout, Plan, Workload
 
 
 def run(job: Job, where: Target, operands: Operands) -> PyTree:

@@ -24,9 +24,10 @@ from .._arguments.failures import flag_p, has_failure_value
 from .._backend.internals import Form
 from .._backend.modes import varying_like
 from .._types import Array, PyTree
-from .interpret import Interpreter, Step, holds
+from .interpret import Interpreter, Step, holds, steps
 from .job import Job
 from .marks import mark_p
+from .pieces import pieces_p
 from .primitive import draw_p
 
 
@@ -55,6 +56,12 @@ class _Tracker(Interpreter):
     def equation(self, step: Step, operands: list[Tracked]) -> list[Tracked]:
         values = step.apply([x.value for x in operands])
         return [Tracked(*pair) for pair in zip(values, _masks(step, operands, values), strict=True)]
+
+    def cond(self, step: Step, operands: list[Tracked]) -> list[Tracked]:
+        """The flags inside a `pieces` equation are out of reach, so take the loop of a CPU."""
+        if any(x.equation.primitive is pieces_p for x in steps(step.bodies[-1])):
+            return self.run(step.bodies[0], operands[1:])
+        return super().cond(step, operands)
 
     def filled(self, x: Tracked) -> Tracked:
         return Tracked(x.value, varying_like(x.mask, x.value))

@@ -123,3 +123,19 @@ def jvp_in(
         return function(*(changes.get(i, x) for i, x in enumerate(primals)))
 
     return jax.jvp(varied, [primals[i] for i in places], [tangents[i] for i in places])
+
+
+def moving_results(
+    function: Callable[..., Sequence[Array]], primals: Sequence[Array], places: Sequence[int]
+) -> list[int]:
+    """Return the places of the results that have a derivative in the arguments at these places."""
+    found: list[int] = []
+    watch = jax.custom_jvp(lambda results: ())
+
+    @functools.partial(watch.defjvp, symbolic_zeros=True)
+    def record(_: Any, tangents: Any) -> tuple[Any, Any]:
+        found.extend(moving(tangents[0]))
+        return (), ()
+
+    jax.make_jaxpr(lambda *x: jvp_in(places, lambda *x: watch(function(*x)), x, x))(*primals)
+    return found

@@ -1,8 +1,9 @@
 """Sums of a given number of draws.
 
 Term i of every sum is an element of the i-th array that the sampler draws. If the counts are about
-equal, those arrays are drawn whole. Otherwise the sums are sorted by their counts and cut into
-tiles, and a tile draws only its own elements, for as long as its largest count lasts.
+equal, those arrays are drawn whole. Otherwise a CPU sorts the sums by their counts and cuts them
+into tiles, and a tile draws only its own elements, for as long as its largest count lasts. An
+accelerator always draws whole arrays, and many of them at once.
 """
 
 import functools
@@ -26,6 +27,8 @@ from .._distribution.base import Distribution
 from .._distribution.convert import as_sampler, batch_shape
 from .._engine.loops import MOST_STEPS, any_in_batch, max_in_batch, select
 from .._engine.paths import Sum
+from .._engine.pieces import Piece, in_pieces, mapped
+from .._engine.plan import terms_in_a_turn
 from .._engine.subsets import NotElementwise, at_elements
 from .._engine.user_functions import compiled, draw_from, summable
 from .._math.gradients import no_gradient
@@ -76,14 +79,29 @@ def _roughly_sorted(n: Array) -> Array:
     return lax.sort(words, is_stable=False) & np.uint32((1 << _NUMBER_BITS) - 1)
 
 
-def _added(total: Sum, draw: Any, is_used: Array) -> Sum:
-    def term() -> list[Array]:
-        x, failed = draw()
-        is_float = jnp.issubdtype(x.dtype, jnp.inexact)
-        pair = [fail_unless(~failed, summable(x))] if is_float else [summable(x), failed]
-        return select(is_used, pair, [*map(jnp.zeros_like, pair)])
+def _term(drawn: tuple[Array, Array], is_used: Array) -> list[Array]:
+    """Return what `Sum.plus` takes, from draws and the mask of those that have failed."""
+    x, failed = drawn
+    is_float = jnp.issubdtype(x.dtype, jnp.inexact)
+    pair = [fail_unless(~failed, summable(x))] if is_float else [summable(x), failed]
+    return select(is_used, pair, [*map(jnp.zeros_like, pair)])
 
-    return total.plus(*materialize(term))
+
+def _added(total: Sum, draw: Any, is_used: Array) -> Sum:
+    return total.plus(*materialize(lambda: _term(draw(), is_used)))
+
+
+def _in_groups(most: int | None, term: Piece, together: int, n: Array, zero: Sum) -> Array:
+    """Draw the arrays of many terms at once. `most` is the largest count, if that is known."""
+    turns = -(-most // together) if most else -(-max_in_batch(n) // together)
+    length = -(-most // turns) if most else together
+
+    def add(turn: Array, total: Sum) -> Sum:
+        numbers = jnp.asarray(turn).astype(np.uint32) * length + lax.iota(np.uint32, length)
+        terms = mapped(term, length, varying_like(numbers, zero))
+        return jax.tree.map(lambda x: x[-1], total.running(*terms))
+
+    return lax.fori_loop(0, turns, add, zero).value
 
 
 def _in_tiles(draw: Any, n: Array, zero: Sum, order: Array | None, turns: int | None) -> Array:
@@ -140,11 +158,18 @@ def _convolve(
     def tiled() -> Array:
         return _in_tiles(draw, jnp.broadcast_to(n, shape), zero, order, plan and plan.turns)
 
-    may_tile = plan.turns if plan else _can_tile(n.shape, shape)
-    if not (may_tile and first.shape == shape and _has_subsets(draw, shape)):
-        total = whole()
-    else:
-        total = tiled() if plan else lax.cond(any_in_batch(_is_uneven(n)), tiled, whole)
+    def on_cpu() -> Array:
+        may_tile = plan.turns if plan else _can_tile(n.shape, shape)
+        if not (may_tile and first.shape == shape and _has_subsets(draw, shape)):
+            return whole()
+        return tiled() if plan else lax.cond(any_in_batch(_is_uneven(n)), tiled, whole)
+
+    def term(i: Array) -> list[Array]:
+        return _term(draw(i.astype(np.int32)), jnp.broadcast_to(i.astype(np.int32) < n, shape))
+
+    count = plan.most if plan else terms_in_a_turn(math.prod(first.shape))
+    loop = functools.partial(_in_groups, plan and plan.most)
+    total = in_pieces(loop, term, count, n, zero, on_cpu=on_cpu)
     valid = jnp.broadcast_to(valid, shape)
     is_float = jnp.issubdtype(first.dtype, jnp.inexact)
     total = fail_unless(valid, total.astype(first.dtype) if is_float else total)
@@ -161,8 +186,8 @@ def convolution(
 ) -> Array:
     """Draw the sum of n independent draws, in memory that does not grow with n.
 
-    Float sums are compensated, and an integer sum is -1 if it overflows or a term has failed. The
-    time follows the total of the counts if the sampler is jaxsim's draws and elementwise
+    Float sums are compensated, and an integer sum is -1 if it overflows or a term has failed. On a
+    CPU the time follows the total of the counts, if the sampler is jaxsim's draws and elementwise
     arithmetic. Otherwise every element takes the time of the largest count.
 
     Args:

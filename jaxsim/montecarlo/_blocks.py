@@ -1,5 +1,6 @@
 """Averaging over numbered blocks of points, in bounded memory and on any mesh."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +12,14 @@ from jax import lax
 from jax.sharding import Mesh
 
 from .._backend.modes import is_symbolic, varying_like
+from .._engine.loops import select
+from .._engine.pieces import Piece, in_pieces, mapped
 from .._types import Array, PyTree
 from ._diagnosis import Peaks
 from ._mesh import share_out
 from ._moments import pooled
 
-#: Numbers in one block of points.
+#: Numbers in one block of points. This decides the values, so it is the same on every target.
 _BLOCK = 1 << 17
 #: Blocks are summed into at most this many partial results, which are then pooled. The cut does
 #: not depend on the mesh, so neither does the rounding.
@@ -56,17 +59,38 @@ def in_slots(
     """
     block, rounds = jax.checkpoint(block), -(-count // slots)
 
-    def slot(index: Array, shared: Any) -> list[Any]:
-        def add(total: Any, r: Array) -> tuple[Any, None]:
-            both = jax.tree.map(lambda *x: jnp.stack(x), total, block(index * rounds + r, shared))
-            return varying_like(list(map(pooled, both)), index), None
-
-        like = jax.eval_shape(block, index, shared)
-        empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
-        empty = [Peaks(x.logs - np.inf) if isinstance(x, Peaks) else x for x in empty]
-        return lax.scan(add, varying_like(empty, index, shared), lax.iota(np.uint32, rounds))[0]
-
     def several(indices: Array, shared: Any) -> Any:
-        return lax.map(lambda index: slot(index, shared), indices)
+        def piece(number: Array) -> list[Any]:
+            return block(number, shared)
+
+        loop = functools.partial(_pooled_in_rounds, rounds)
+        return in_pieces(loop, piece, len(indices) * rounds, indices)
 
     return share_out(several, -(-count // rounds), shared, mesh, gather=True)
+
+
+def _pooled_in_rounds(rounds: int, block: Piece, together: int, indices: Array) -> list[Any]:
+    """For each of these slots, pool its `rounds` blocks. About `together` are computed at once."""
+    turns = -(-rounds // max(together // len(indices), 1))
+    length = -(-rounds // turns)
+
+    def slot(index: Array) -> list[Any]:
+        like = jax.eval_shape(block, index)
+        empty = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), x.dtype), like)
+        empty = [Peaks(x.logs - np.inf) if isinstance(x, Peaks) else x for x in empty]
+
+        def blocks(turn: Array) -> list[Any]:
+            if length == 1:
+                return jax.tree.map(lambda x: x[None], block(index * rounds + turn))
+            r = turn * length + lax.iota(np.uint32, length)
+            found = jax.vmap(block)(index * rounds + jnp.minimum(r, rounds - 1))
+            return select(r < rounds, found, empty)
+
+        def add(total: Any, turn: Array) -> tuple[Any, None]:
+            both = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), total, blocks(turn))
+            return varying_like(list(map(pooled, both)), index), None
+
+        start = varying_like(jax.tree.map(lambda x: x[0], empty), index)
+        return lax.scan(add, start, lax.iota(np.uint32, turns))[0]
+
+    return mapped(slot, min(together, len(indices)), indices)

@@ -20,6 +20,7 @@ from .._bits.stream import threefry_key
 from .._distribution.base import Distribution
 from .._distribution.calls import read_level
 from .._engine.keys import fold_in
+from .._engine.pieces import each_piece
 from .._math.gradients import no_gradient
 from .._math.ordinals import from_ordinal, to_ordinal
 from .._types import Array, ArrayLike, Sampler
@@ -52,7 +53,8 @@ def _sorted_draws(key: Array, source: Source, n: int) -> tuple[Array, Array]:
     """Return the draws of `expectation` in rising order, and their weights."""
     blocks = Blocks(source, key, _number, n, "plain")
     numbers = lax.iota(np.uint32, -(-n // blocks.designs.length))
-    x, logs = lax.map(lambda number: blocks.evaluate(number, key, _number, source, None), numbers)
+    block = jax.jit(lambda number: blocks.evaluate(number, key, _number, source, None))
+    x, logs = each_piece(block, numbers)
     x = x.ravel()[:n]
     if logs is None:
         return from_ordinal(lax.sort(to_ordinal(x), is_stable=False), x.dtype), jnp.ones_like(x)

@@ -16,6 +16,7 @@ from .._arguments.options import as_function
 from .._arguments.shapes import as_size
 from .._backend.modes import varying_like
 from .._engine.keys import fold_in
+from .._engine.pieces import in_batches, in_pieces
 from .._types import Array, PyTree
 from ._mesh import as_mesh, share_out
 
@@ -31,20 +32,21 @@ def _run(
     start: Array,
     *,
     n: int,
-    chunk: int,
+    chunk: int | None,
     mesh: Mesh | None,
     gather: bool,
 ) -> PyTree:
-    # Under vmap the rbg generators make all bits from the first key, so those go one at a time.
-    batch = None if "rbg" in str(key.dtype) else chunk
-
     def work(numbers: Array, shared: Any) -> PyTree:
         key, experiment, start = shared
 
         def one(i: Array) -> PyTree:
             return jax.tree.map(jnp.asarray, experiment(fold_in(varying_like(key, i), start + i)))
 
-        return lax.map(one, numbers, batch_size=batch and min(batch, max(numbers.size, 1)))
+        if "rbg" in str(key.dtype):  # Under vmap those generators make all bits from the first key.
+            return lax.map(one, numbers)
+        if chunk:
+            return in_batches(one, chunk, numbers)
+        return in_pieces(in_batches, jax.jit(one), numbers.size, numbers, least=_DEFAULT_CHUNK)
 
     return share_out(work, n, (key, experiment, start), mesh, gather)
 
@@ -67,8 +69,8 @@ def replicate(
         key: a PRNG key.
         experiment: takes a key and returns any pytree of arrays.
         start, n: with start + n at most 2^32.
-        chunk: how many replicates a device computes at once, which bounds the memory; 256 by
-            default.
+        chunk: how many replicates a device computes at once, which bounds the memory. By default
+            it is 256 on a CPU, and on an accelerator as many as take about a gigabyte.
         mesh: share the replicates out over these devices. The results stay sharded if the devices
             divide n and there is no progress bar; otherwise every device gets them all.
         progress: show a bar, which needs tqdm and cannot be traced.
@@ -82,7 +84,7 @@ def replicate(
     """
     key, start = as_key(key), as_size("start", start, 0, 2**32 - 1)
     n = as_size("n", n, 0, min(2**32 - start, 2**32 - 1))
-    chunk = as_size("chunk", _DEFAULT_CHUNK if chunk is None else chunk, 1)
+    chunk = None if chunk is None else as_size("chunk", chunk, 1)
     function, mesh = as_function("experiment", experiment), as_mesh(mesh)
 
     def run(first: int, count: int) -> PyTree:
@@ -98,7 +100,7 @@ def replicate(
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError("progress=True needs tqdm. Install jaxsim-sampling[progress].") from error
-    together = chunk * (mesh.size if mesh else 1)
+    together = (chunk or _DEFAULT_CHUNK) * (mesh.size if mesh else 1)
     stride, pieces = together * -(-n // (together * _UPDATES)), []
     with tqdm(total=n, unit="replicate") as bar:
         for first in range(0, n, stride):

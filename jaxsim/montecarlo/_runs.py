@@ -23,6 +23,7 @@ from .._backend.modes import varying_like
 from .._engine.interpret import Place
 from .._engine.keys import fold_in
 from .._engine.marks import Purpose, traced_with_marks
+from .._engine.pieces import Piece, in_batches, in_pieces
 from .._engine.tracking import tracked
 from .._types import Array, PyTree
 from ._relaxation import Relaxed, Relaxer, nudges_for
@@ -38,6 +39,7 @@ _LEAST_PILOT, _MOST_PILOT = 32, 256
 #: The linear term costs a pass for each result, so more results than this go without.
 _MOST_LINEAR_RESULTS = 16
 #: The runs in one block hold about this many numbers at a time, and keep this many for a gradient.
+#: That suits a CPU's cache. An accelerator computes many blocks at once.
 _NUMBERS_IN_BLOCK, _NUMBERS_KEPT, _LONGEST_BLOCK = 1 << 16, 1 << 24, 1 << 13
 #: An edge that moves more slowly than this, for a change of the parameters by their own size, is
 #: taken for a probability that has rounded to 0 or 1.
@@ -129,11 +131,21 @@ def for_each_run(run: Callable[[Array], PyTree], key: Array, numbers: Array, len
 
     if "rbg" in str(key.dtype):  # Under vmap those generators make all bits from the first key.
         return lax.map(one, numbers)
-    return (
-        jax.vmap(one)(numbers)
-        if len(numbers) <= length
-        else lax.map(one, numbers, batch_size=length)
-    )
+    if len(numbers) <= length:
+        return jax.vmap(one)(numbers)
+    return in_pieces(in_batches, jax.jit(one), len(numbers), numbers, least=length)
+
+
+def _summed(piece: Piece, together: int, numbers: Array) -> PyTree:
+    """Add up piece(i) for these numbers, at most `together` at a time."""
+    length = next(n for n in range(min(together, len(numbers)), 0, -1) if len(numbers) % n == 0)
+
+    def add(total: PyTree, numbers: Array) -> tuple[PyTree, None]:
+        terms = jax.vmap(piece)(numbers) if length > 1 else piece(numbers[0])
+        return jax.tree.map(lambda x, y: x + (y.sum(0) if length > 1 else y), total, terms), None
+
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(piece, numbers[0]))
+    return lax.scan(add, varying_like(zeros, numbers), numbers.reshape(-1, length))[0]
 
 
 class Tuning(NamedTuple):
@@ -200,17 +212,17 @@ class Surrogate:
             return {}
         length = min(max(self.simulation.block_length(is_reverse=True) // like.size, 1), count)
 
-        def block(total: Any, first: Array) -> tuple[Any, None]:
+        @jax.jit
+        def block(first: Array) -> Any:
             def mean(nudges: Any) -> Array:
                 run = functools.partial(self._relaxed, arrays, nudges=nudges)
                 return for_each_run(run, key, first + lax.iota(np.uint32, length), length).mean(0)
 
-            return jax.tree.map(jnp.add, total, jax.jacrev(mean)(nudges)), None
+            return jax.jacrev(mean)(nudges)
 
-        firsts: Any = np.arange(0, count - length + 1, length, dtype=np.uint32)
-        zeros = jax.tree.map(lambda x: jnp.zeros((like.size, *x.shape), x.dtype), nudges)
+        firsts = varying_like(jnp.arange(0, count - length + 1, length, np.uint32), arrays, key)
         try:
-            totals, _ = lax.scan(block, varying_like(zeros, arrays, key), firsts)
+            totals = in_pieces(_summed, block, len(firsts), firsts)
         except (TypeError, ValueError, NotImplementedError):  # A callback, say, has no derivative.
             return {}
         means = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1) / len(firsts), totals)

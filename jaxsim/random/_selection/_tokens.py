@@ -1,7 +1,8 @@
 """The cuts that language models make before they draw a token, found without sorting.
 
-Each cut keeps the logits from some value up. Floats are ordered as their bits are, so that value
-is settled a bit at a time, by a pass over the row for each.
+Each cut keeps the logits from some value up. Floats are ordered as their bits are, so a CPU
+settles that value a bit at a time, by a pass over the row for each. An accelerator finds the same
+value in three passes, by `radix_select.py`.
 """
 
 import dataclasses
@@ -13,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._algorithms.radix_select import highest_reaching
 from ..._algorithms.weights import MOST_WEIGHTS
 from ..._arguments.domains import NONNEGATIVE, PROBABILITY, WHOLE, Domain
 from ..._backend.modes import bit_length, varying_like
+from ..._backend.target import target
 from ..._math.ordinals import from_ordinal
 from ..._math.rows import row_max, row_sum, signed_row_max
 from ..._types import Array
@@ -60,13 +63,22 @@ def _nucleus(logits: Array, weights: Array, p: Array) -> tuple[Array, Array]:
         room = bit_length(logits.shape[-1])
         digits = raw << (63 - info.nmant) | np.uint64(1 << 63)
         masses = digits >> (room + info.maxexp - 1 - (raw >> info.nmant))
-        # Measured from the rest, a p of 1 leaves out nothing.
-        allowed = ((1 - p) * row_sum(masses).astype(p.dtype)).astype(np.uint64)
+
+        def share_left_out(total: Array) -> Array:
+            """Measured from the rest, a p of 1 leaves out nothing."""
+            return ((1 - p) * total.astype(p.dtype)).astype(np.uint64)
+
+        def share_kept(total: Array) -> Array:
+            return total - jnp.minimum(share_left_out(total), total - 1)
 
         def suffices(kept: Array) -> Array:
             return row_sum(jnp.where(kept, np.uint64(0), masses)) <= allowed
 
-        cut = jnp.fmin(_highest_cut(logits, suffices), signed_row_max(logits))
+        allowed = share_left_out(row_sum(masses))
+        if target().accelerator:
+            cut = highest_reaching(logits, masses, share_kept)
+        else:
+            cut = jnp.fmin(_highest_cut(logits, suffices), signed_row_max(logits))
         spare = allowed - row_sum(jnp.where(logits < cut, masses, np.uint64(0)))
         each = jnp.maximum(row_max(jnp.where(logits == cut, masses, np.uint64(0))), 1)
         return cut, jnp.minimum(spare // each, MOST_WEIGHTS).astype(np.int32)
@@ -109,7 +121,10 @@ def scaled_gaps(logits: Array, dtype: np.dtype, ties: Ties = "all", **cuts: Arra
     if "top_k" in cuts:
         k, size = cuts["top_k"], jnp.asarray(logits.shape[-1]).astype(np.int32)
         k = jnp.where((k > 0) & (k < size), k, size).astype(np.int32)
-        kth = jnp.fmin(_highest_cut(logits, lambda kept: count(kept) >= k), top)
+        if target().accelerator:
+            kth = highest_reaching(logits, jnp.ones((), np.int32), lambda _: k)
+        else:
+            kth = jnp.fmin(_highest_cut(logits, lambda kept: count(kept) >= k), top)
         gaps = from_cut(gaps, kth, lambda _: k - count(logits > kth))
     if "top_p" in cuts:
         cut, spare = _nucleus(logits, jnp.exp(gaps), cuts["top_p"])

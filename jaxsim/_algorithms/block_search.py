@@ -1,0 +1,102 @@
+"""Drawing from a row of logits on an accelerator, in one pass over its weights and with no loop.
+
+The masses of `masses.py` take seven dependent reductions of the row, and a running sum takes
+several kernels more. But the weights of logits have a known scale, since the largest is 1. So here
+each is a whole number of units of 2^-62, and their sums are held exactly, in two words. A long row
+is cut into about as many blocks as each has weights. The search finds the block and then the
+outcome, and either step takes so few running sums that each can be a reduction of its own.
+
+This resolves probabilities at least as finely as the masses do. The two pick different outcomes
+with a probability below count^2 2^-58, which is far less often than the last digit of an
+accelerator's exponential changes the outcome.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._backend.modes import varying_like
+from .._backend.workarounds import high_product
+from .._types import Array
+from .masses import in_units
+
+_ZERO, _LOW_WORD = np.uint64(0), np.uint64(0xFFFFFFFF)
+#: A short row is searched in one fusion. In units of 2^-59, and just below 1, its sums fit a word.
+_MOST_UNROLLED, _LARGEST_SHORT = 32, np.uint64(2**59 - 1)
+
+
+class _Sum(NamedTuple):
+    """The number high 2^32 + low. Both are uint64, so adding them up needs no carries."""
+
+    high: Array
+    low: Array
+
+    @staticmethod
+    def of(units: Array) -> "_Sum":
+        return _Sum(units >> 32, units & _LOW_WORD)
+
+    def plus(self, other: "_Sum") -> "_Sum":
+        return _Sum(self.high + other.high, self.low + other.low)
+
+    def carried(self) -> "_Sum":
+        return _Sum(self.high + (self.low >> 32), self.low & _LOW_WORD)
+
+    def is_at_most(self, other: "_Sum") -> Array:
+        """Compare two sums that are both `carried`."""
+        return self.high < other.high + (self.low <= other.low)
+
+    def share(self, position: Array) -> "_Sum":
+        """Return this carried sum times position / 2^63, rounded down."""
+        (high, low), fraction = self, position << 1
+        middle = (fraction * high >> 32) + high_product(fraction, low)
+        return _Sum(high_product(fraction, high), middle)
+
+
+def search_by_blocks(weights: Array, position: Array) -> Array:
+    """Return the outcome at `position`, out of 2^63. This needs x64.
+
+    The largest weight of a row must be 1. The rows broadcast against positions.
+    """
+    count = weights.shape[-1]
+    if count <= _MOST_UNROLLED:
+        units = (lax.min(in_units(x) >> 3, _LARGEST_SHORT) for x in jnp.unstack(weights, axis=-1))
+        ends = [*itertools.accumulate(units)]
+        level = high_product(position << 1, ends[-1])
+        return functools.reduce(lax.add, ((x <= level).astype(np.uint32) for x in ends))
+
+    weights, length = lax.broadcast_to_rank(weights, position.ndim + 1), math.isqrt(count)
+    padded = jnp.pad(in_units(weights), [(0, 0)] * position.ndim + [(0, -count % length)])
+    blocks = padded.reshape(*weights.shape[:-1], -1, length)
+    sums = _row_sums(_Sum.of(blocks))
+    running = _row_sums(_up_to_each(sums)).carried()
+    level = jax.tree.map(lambda x: x[..., -1:], running).share(position[..., None]).carried()
+    block = running.is_at_most(level).sum(-1, np.uint32, keepdims=True)
+
+    def at(x: Array, index: Array) -> Array:
+        return jnp.take_along_axis(x, index, -1, mode="fill", fill_value=0)
+
+    before = jax.tree.map(lambda x: at(x, block - 1), running)  # Before the first block, this wraps.
+    places = block * np.uint32(length) + lax.iota(np.uint32, length)
+    within = _row_sums(_up_to_each(_Sum.of(in_units(at(weights, places))))).plus(before).carried()
+    return places[..., 0] + within.is_at_most(level).sum(-1, np.uint32)
+
+
+def _up_to_each(terms: _Sum) -> _Sum:
+    """Return squares whose row i holds the terms up to the i-th, and then zeros."""
+    is_included = jnp.tri(terms.high.shape[-1], dtype=bool)
+    return jax.tree.map(lambda x: jnp.where(is_included, x[..., None, :], _ZERO), terms)
+
+
+def _row_sums(tree: Any) -> Any:
+    """Sum the last axes of several arrays, broadcast together, in one reduction."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = varying_like([*jnp.broadcast_arrays(*leaves)])
+    zeros = [x.dtype.type(0) for x in arrays]
+    sums = lax.reduce(arrays, zeros, lambda a, b: [*map(lax.add, a, b)], [arrays[0].ndim - 1])
+    return structure.unflatten(sums)
