@@ -55,6 +55,14 @@ class Program:
         return lambda: compiled(*self.arguments), facts
 
 
+@dataclasses.dataclass(frozen=True)
+class Queued:
+    """A call that returns before its device has finished, and wait(result), which does not."""
+
+    call: Callable
+    wait: Callable = jax.block_until_ready
+
+
 def page_faults():
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt if resource else 0
 

@@ -10,12 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim import compose, markov, methods, montecarlo, numpyro, random, stats
+from jaxsim import compose, markov, methods, montecarlo, random, stats
 from tests.catalogue import ENTRIES
-from tests.edges import test_numpyro
+from tests.edges import numpyro_cases
 from tests.joint import JOINT
+from tests.optional import optional
 from tests.stats.catalogue import FAMILIES
 from tests.stats.laws import COMBINED, HEADS
+
+numpyro = optional("jaxsim.numpyro")
 
 STORED = Path(__file__).with_name("golden.json")
 #: Enough elements that some of them are retried. The last ones are stored, and a sum of all.
@@ -33,6 +36,9 @@ OTHERS = {
     "uniform choice": lambda key: random.choice(key, 1000, COUNT),
     "distinct choice": lambda key: random.choice(key, 50, KEPT, False, np.arange(50)),
     "central truncated normal": lambda key: random.truncated_normal(key, -2, 1.5, COUNT),
+    "normal vector by sqrtm": lambda key: random.multivariate_normal(
+        key, [1.0, 9.0], [[2.0, 1.0], [1.0, 3.0]], KEPT, method="sqrtm"
+    ),
     "orthogonal by LAPACK": lambda key: random.orthogonal(key, 6, m=5),
     "beta without a boost": lambda key: random.beta(key, 2.5, 3.5, COUNT),
     "gamma with a boost": lambda key: random.gamma(key, 0.4, COUNT),
@@ -87,9 +93,9 @@ CASES |= {
     f"law: {name}": lambda key, make=make: make().sample(key, (COUNT // 2, 2))
     for name, make in (COMBINED | HEADS).items()
 }
-for name, given, _ in test_numpyro.CASES:
+for name, given, _ in numpyro_cases.CASES:
     keywords = ", ".join(given) if isinstance(given, dict) else ""
-    CASES[f"numpyro {name}({keywords})"] = lambda key, case=(name, given): test_numpyro.make(
+    CASES[f"numpyro {name}({keywords})"] = lambda key, case=(name, given): numpyro_cases.make(
         numpyro, *case
     ).sample(key, (KEPT,))
 

@@ -1,14 +1,12 @@
 """Statistical assertions that share one false-alarm level."""
 
 import contextlib
-from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsim._engine import schedule
 from jaxsim.diagnostics import goodness_of_fit
 
 #: Both suites together make about 5,000 statistical assertions, so a correct library fails
@@ -16,6 +14,8 @@ from jaxsim.diagnostics import goodness_of_fit
 ALPHA = 1e-3 / 5000
 SIGMAS = stats.norm.isf(ALPHA / 2)
 MANY = 1 << 20
+#: For a test of the code that only a CPU gets, or of a promise that is made only there.
+on_cpu_only = pytest.mark.skipif("jax.default_backend() != 'cpu'", reason="needs a CPU's programs")
 
 
 def assert_law(samples, law):
@@ -73,24 +73,6 @@ def slow_after(count, cases):
 
 def temporary_bytes(function, *args):
     return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
-
-
-@contextlib.contextmanager
-def as_accelerator():
-    """Lower every draw by the schedule that an accelerator gets, and run it on this device."""
-    run = schedule.run
-
-    def elsewhere(job, where, operands):
-        return run(
-            job, where._replace(cpu=False, accelerator=where.cpu or where.accelerator), operands
-        )
-
-    jax.clear_caches()
-    try:
-        with mock.patch.object(schedule, "run", elsewhere):
-            yield
-    finally:
-        jax.clear_caches()
 
 
 @contextlib.contextmanager

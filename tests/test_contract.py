@@ -3,7 +3,6 @@
 import contextlib
 import re
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,10 @@ from jax.experimental import checkify
 from jaxsim import random
 from tests.catalogue import KINDS, MAIN, SWEPT, sweep
 from tests.golden import COUNT as FEW
+from tests.optional import optional
 from tests.support import MANY, SIGMAS, assert_law, assert_same
+
+chex = optional("chex")
 
 #: Entries that assemble a vector out of their parameter, which is itself a transfer.
 BUILT_HERE = (

@@ -8,8 +8,9 @@ import pytest
 from jax import lax
 
 from tests.golden import COUNT
+from tests.gpu_model import as_accelerator
 from tests.joint import JOINT
-from tests.support import as_accelerator, assert_same, slow_after
+from tests.support import assert_same, slow_after
 from tests.test_contract import strict
 
 EACH = pytest.mark.parametrize("draw", JOINT.values(), ids=JOINT)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.arrays import is_traced, on_device
+from .._arguments.arrays import is_off_host, on_device
 from .._backend.modes import namespace, standard_promotion
 from .._bits.stream import Stream
 from .._bits.transforms import U64
@@ -134,4 +134,4 @@ def draw_column(stream: Stream, columns: U64, count: int) -> Array:
 
 def alias_columns(weights: Numbers) -> tuple[U64, Array]:
     """Run `build_alias` on the host for concrete weights, and as one compiled call otherwise."""
-    return on_device((jax.jit(build_alias) if is_traced(weights) else build_alias)(weights))
+    return on_device((jax.jit(build_alias) if is_off_host(weights) else build_alias)(weights))

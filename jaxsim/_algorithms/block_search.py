@@ -81,7 +81,8 @@ def search_by_blocks(weights: Array, position: Array) -> Array:
     def at(x: Array, index: Array) -> Array:
         return jnp.take_along_axis(x, index, -1, mode="fill", fill_value=0)
 
-    before = jax.tree.map(lambda x: at(x, block - 1), running)  # Before the first block, this wraps.
+    # For the first block this index wraps around, out of bounds, and so gives 0.
+    before = jax.tree.map(lambda x: at(x, block - 1), running)
     places = block * np.uint32(length) + lax.iota(np.uint32, length)
     within = _row_sums(_up_to_each(_Sum.of(in_units(at(weights, places))))).plus(before).carried()
     return places[..., 0] + within.is_at_most(level).sum(-1, np.uint32)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.arrays import as_array, is_traced, on_host, rounding_of
+from .._arguments.arrays import as_array, is_traced, on_host, rounding_of, within_reach
 from .._arguments.checks import checked
 from .._arguments.domains import FINITE
 from .._arguments.dtypes import working_dtype
@@ -26,7 +26,7 @@ from .._math.elementary import safe_sqrt
 from .._math.gradients import no_gradient
 from .._types import Array, ArrayLike, DType, Numbers, PyTree
 
-Factorization: TypeAlias = Literal["cholesky", "eigh", "svd"]
+Factorization: TypeAlias = Literal["cholesky", "eigh", "svd", "sqrtm"]
 
 
 #: A matrix may be this far from symmetric, so that one computed in low precision passes.
@@ -42,6 +42,10 @@ _LARGEST = 1 << 14
 _SMALL_NOISE = 0.05
 #: It is *absolutely small* up to this many roundings of 1, times the root of the size.
 _ROUNDINGS = 16
+_TF32 = (
+    'If it is a product that a GPU or a TPU computed, pass precision="highest" to that product, '
+    "since the default there keeps at most 10 bits."
+)
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
 
@@ -176,6 +180,16 @@ def _cholesky_jvp(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array
     return factor, _matmul(factor, solve(solve(_symmetric(tangents[0])).mT) * half)
 
 
+def _with_fixed_signs(vectors: Array) -> Array:
+    """Turn each column towards one direction. Each solver of a GPU has signs of its own.
+
+    The direction has no symmetry, so that no eigenvector of a structured matrix is square to it.
+    """
+    places = lax.broadcasted_iota(vectors.dtype, vectors.shape, vectors.ndim - 2)
+    leaning = (vectors * jnp.cos(jnp.sqrt(places + 2) * (places + 1))).sum(axis=-2, keepdims=True)
+    return jnp.where(leaning < 0, -vectors, vectors)
+
+
 class _Spectrum(NamedTuple):
     """cov = scales vectors diag(values) vectors' scales', with `values` as a row."""
 
@@ -186,16 +200,22 @@ class _Spectrum(NamedTuple):
     @staticmethod
     def of(cov: Array, scales: Array, method: Factorization) -> "_Spectrum":
         scaled = cov / scales / scales.mT
-        if method == "eigh":
+        if method != "svd":
             values, vectors = jnp.linalg.eigh(scaled)
         else:
             vectors, values, right = jnp.linalg.svd(scaled)
             values = jnp.where((vectors * right.mT).sum(axis=-2) < 0.5, -values, values)
+        # A CPU keeps LAPACK's signs, which decide the released values.
+        vectors = lax.platform_dependent(vectors, cpu=lambda x: x, default=_with_fixed_signs)
         return _Spectrum(scales, vectors, values[..., None, :])
 
     @property
     def factor(self) -> Array:
         return self.scales * self.vectors * safe_sqrt(self.values)
+
+    def turned_back(self, factor: Array, method: Factorization) -> Array:
+        """For "sqrtm", rotate a factor so that it no longer depends on the choice of vectors."""
+        return _matmul(factor, self.vectors.mT) if method == "sqrtm" else factor
 
     def is_semidefinite(self, slack: Numbers) -> Array:
         return _each(self.values >= -slack * self.values.max(axis=-1, keepdims=True))
@@ -224,7 +244,8 @@ def _spectrum(given: Array, eps: float, method: Factorization) -> _Spectrum:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 @standard_promotion()
 def _by_spectrum(cov: Array, eps: float, method: Factorization) -> Array:
-    return _spectrum(cov, eps, method).factor
+    spectrum = _spectrum(cov, eps, method)
+    return spectrum.turned_back(spectrum.factor, method)
 
 
 @_by_spectrum.defjvp
@@ -242,7 +263,8 @@ def _spectrum_jvp(
         values = jnp.maximum(values, 0)
         weights = jnp.sqrt(values) / jnp.maximum(values + values.mT, np.finfo(cov.dtype).tiny)
         turned = _matmul(_matmul((vectors / scales).mT, _symmetric(tangents[0])), vectors / scales)
-        return spectrum.factor, _matmul(scales * vectors, turned * weights)
+        pair = spectrum.factor, _matmul(scales * vectors, turned * weights)
+        return spectrum.turned_back(pair[0], method), spectrum.turned_back(pair[1], method)
 
 
 @jax.jit(static_argnums=(1, 2))
@@ -260,11 +282,12 @@ def _what_is_wrong(cov: np.ndarray) -> str:
     asymmetry = abs(cov - cov.mT).max()
     if asymmetry > -values[0]:
         return (
-            f"It differs from its transpose by {asymmetry:.3g}. If it is a factor L, pass L @ L.T."
+            f"It differs from its transpose by {asymmetry:.3g}. If it is a factor L, pass L @ L.T. "
+            + _TF32
         )
     return (
         f"Its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}. If it is a difference of "
-        "much larger matrices, add to its diagonal or compute it in float64."
+        "much larger matrices, add to its diagonal or compute it in float64. " + _TF32
     )
 
 
@@ -288,8 +311,10 @@ def square_root(
     ):
         factor = _factor(cov, eps, method)
     if is_traced(factor):
-        message += " Check its transpose and its eigenvalues."
+        message += f" Check its transpose and its eigenvalues. {_TF32}"
         return checked(lambda x: x == x, message, factor, result=factor)
-    if (is_bad := np.isnan(on_host(factor)).any(axis=(-2, -1))).any():
+    held = within_reach(factor)
+    if on_host((held != held).any()):
+        is_bad = np.isnan(on_host(held)).any(axis=(-2, -1))
         raise ValueError(f"{message} {_what_is_wrong(on_host(cov)[is_bad][0])}")
     return factor

@@ -2,7 +2,13 @@
 
 import jax.numpy as jnp
 
-from .._arguments.arrays import as_array, as_float, is_traced, on_host, placed_like
+from .._arguments.arrays import (
+    as_array,
+    as_float,
+    is_off_host,
+    placed_like,
+    within_reach,
+)
 from .._arguments.checks import checked
 from .._arguments.domains import POSITIVE_WHOLE
 from .._arguments.dtypes import as_dtype
@@ -27,13 +33,15 @@ def read_rank(k: Numbers, n: Numbers) -> tuple[Numbers, Numbers]:
         value = as_array(name, value)
         message = f"{name} must be {POSITIVE_WHOLE.text}, got {{}}. Pass a value from 1 up."
         value = checked(POSITIVE_WHOLE.holds, message, value, result=value)
-        return value if is_traced(value) else on_host(value)
+        return within_reach(value)
 
     originals = k, n
     n, k, dtype = read("n", n), read("k", k), as_dtype(None)
     as_shape(None, k=k.shape, n=n.shape)
     if namespace(k, n) is jnp:
-        k, n = (x if is_traced(x) or x.max(initial=0) < 2**31 else x.astype(dtype) for x in (k, n))
+        k, n = (
+            x if is_off_host(x) or x.max(initial=0) < 2**31 else x.astype(dtype) for x in (k, n)
+        )
     k = checked(
         lambda k, n: k <= n,
         "k must be from 1 to n, got k = {} and n = {}. Lower k.",

@@ -4,25 +4,28 @@ Item i arrives in turn, takes a uniform place from 0 to i, and sends whatever wa
 i. A CPU does just that. An accelerator finds the same outcome with a sort.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._arguments.dtypes import as_dtype
 from .._arguments.shapes import as_size
-from .._backend.modes import per_element, varying_like
+from .._backend.modes import per_element, size_bound, varying_like
 from .._backend.target import target
 from .._backend.workarounds import materialize
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.job import Trait
 from .._engine.loops import iterate
+from .._engine.plan import BYTES_PER_VALUE, piece_length
 from .._engine.sampler import kernel_sampler
 from .._types import Array, Shape
 from .integers import integer_below
 
-#: The items that arrive at a time when only the first places count: on a CPU, and elsewhere.
-_ARRIVALS = (1 << 15, 1 << 20)
+#: The items that arrive at a time when only the first places count, on a CPU.
+_ARRIVALS = 1 << 15
 
 
 def in_turn(places: Array) -> Array:
@@ -76,7 +79,8 @@ def _order(stream: Stream, *, n: int) -> Array:
 @kernel_sampler("permutation", traits=Trait.LOOPS)
 def _start(stream: Stream, *, n: int, count: int) -> Array:
     """A later item changes the first places only by taking one, and the last to do so keeps it."""
-    length = min(max(count, _ARRIVALS[target().accelerator]), n)
+    bytes_each = BYTES_PER_VALUE * size_bound(math.prod(stream.shape))
+    length = min(max(count, piece_length(target(), _ARRIVALS, bytes_each)), n)
     arrivals = stream.replay().expand(length)
 
     def arrive(turn: Array, order: Array) -> Array:

@@ -21,6 +21,7 @@ from .._arguments.arrays import (
     is_traced,
     on_host,
     rounding_of,
+    within_reach,
 )
 from .._arguments.checks import checked
 from .._arguments.domains import NONNEGATIVE
@@ -71,7 +72,7 @@ def has_only_rounding_negatives(weights: Array) -> Array:
 def read_weights(
     name: str, weights: Numbers, *, may_be_symbolic: bool = False, clamp: bool = True
 ) -> Numbers:
-    """One checked vector of float weights: a NumPy array if it is concrete.
+    """One checked vector of float weights: a NumPy array, unless it `is_off_host`.
 
     Without `clamp`, a traced weight that rounding left just below 0 stays there, which saves a
     pass for a caller that deals with it.
@@ -88,13 +89,13 @@ def read_weights(
     if is_traced(weights):
         weights = no_gradient(f"The {name} of a discrete law", replicated(as_float(name, weights)))
     else:
-        weights = on_host(weights)
+        weights = within_reach(weights)
     message = f"{name} must be non-negative and finite, got {{}}. Replace negative or NaN entries."
     result = weights if clamp or not is_traced(given) else replicated(as_float(name, given))
     weights = checked(NONNEGATIVE.holds, message, weights, result=result)
     if not is_traced(weights):
         if weights.dtype == np.float64:  # Scaling by a power of two saves 1e-50 from float32.
-            half, odd = divmod(-int(np.frexp(weights.max())[1]), 2)
+            half, odd = divmod(-int(np.frexp(on_host(weights.max()))[1]), 2)
             weights = weights * 2.0**half * 2.0 ** (half + odd)
         weights = as_float(name, weights)
     message = f"{name} are all zero. Make at least one of them positive."
@@ -118,7 +119,7 @@ def noting_counts(draws: Array, values: Numbers) -> Array:
     """Draws of indices, or of these values, `as_counts` if they are known not to be negative."""
     if not is_traced(draws) or not is_kind(draws.dtype, "integer") or is_traced(values):
         return draws
-    return as_counts(draws) if values is None or (on_host(values) >= 0).all() else draws
+    return as_counts(draws) if values is None or (within_reach(values) >= 0).all() else draws
 
 
 def random_bits(stream: Stream, outcomes: int) -> U64:

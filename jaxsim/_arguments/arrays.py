@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -16,6 +17,9 @@ from .._backend import internals
 from .._backend.modes import is_symbolic, namespace, standard_promotion
 from .._types import ArrayLike, DType, Numbers, PyTree, Shape
 from .dtypes import is_kind, jax_float
+
+#: Copying so many numbers from an accelerator should take longer than checking them there.
+LEAST_KEPT_ON_DEVICE = 1 << 16
 
 
 def is_traced(x: Any) -> bool:
@@ -25,6 +29,31 @@ def is_traced(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer) or (
         isinstance(x, jax.Array) and not (x.is_fully_addressable or x.is_fully_replicated)
     )
+
+
+def stays_on_device(x: Any) -> bool:
+    """Whether x is a concrete array that an eager call checks where it is, on an accelerator.
+
+    While a program is traced, a constant is copied after all, since that happens only once.
+    """
+    if type(x) is np.ndarray or not isinstance(x, jax.Array) or is_traced(x):
+        return False
+    is_far = x.size >= LEAST_KEPT_ON_DEVICE and not _is_in_host_memory(x)
+    return is_far and not isinstance(lax.stop_gradient(x), jax.core.Tracer)
+
+
+def _is_in_host_memory(x: jax.Array) -> bool:
+    return next(iter(x.devices())).platform == "cpu"
+
+
+def is_off_host(x: Any) -> bool:
+    """Whether JAX is to compute with x, because the host cannot read it or should not."""
+    return is_traced(x) or stays_on_device(x)
+
+
+def within_reach(x: Numbers) -> Numbers:
+    """Return x on the host, unless it `is_off_host`."""
+    return x if is_off_host(x) else on_host(x)
 
 
 def as_array(name: str, value: ArrayLike) -> Numbers:
@@ -116,9 +145,9 @@ def clamp_rounding_negatives(x: Numbers) -> Numbers:
     """Set to 0 each weight that rounding has left just below it, as in 1 - 0.9 - 0.1."""
     if not (is_kind(x.dtype, "float") and x.ndim and math.prod(x.shape) != 0):
         return x
-    if not is_traced(x) and not (on_host(x) < 0).any():
+    if not is_off_host(x) and not (on_host(x) < 0).any():
         return x
-    x = x if is_traced(x) else on_host(x)
+    x = within_reach(x)
     with standard_promotion(), np.errstate(all="ignore"):
         total = abs(x).sum(axis=-1, keepdims=True)
         return namespace(x).where(is_rounding(x, total, rounding_of(x)), 0, x)

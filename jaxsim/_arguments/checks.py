@@ -21,7 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from .._backend import internals
 from .._backend.modes import standard_promotion, varying_like
 from .._types import Array, Numbers
-from .arrays import is_traced, on_host
+from .arrays import is_traced, on_host, placed_like, stays_on_device
 
 #: values -> (where the condition holds, the values that the message shows).
 _Test: TypeAlias = Callable[..., tuple[Array, Sequence[Array]]]
@@ -83,6 +83,8 @@ def checked(
     """
     shown = message.count("{}")
     if not any(map(is_traced, values)):
+        if any(map(stays_on_device, values)) and _holds_on_device(holds, values):
+            return result
         values = tuple(map(on_host, values))
         with np.errstate(all="ignore"):
             good = holds(*values)
@@ -105,6 +107,14 @@ def checked(
         _report(*lax.stop_gradient(arrays), test=test, message=message)
         return result
     return check_p.bind(result, *arrays, test=test, message=message)
+
+
+def _holds_on_device(holds: Callable[..., Numbers], values: Sequence[Numbers]) -> bool:
+    """Fetch one flag in place of the values. They are copied only to say what is wrong."""
+    on_device = [x for x in values if stays_on_device(x)]
+    with standard_promotion(), jax.transfer_guard_host_to_device("allow"):
+        arrays = [x if stays_on_device(x) else placed_like(on_host(x), *on_device) for x in values]
+        return bool(on_host(jnp.all(holds(*map(jnp.asarray, arrays)))))
 
 
 def require(holds: Callable[..., Numbers], message: str, *values: Numbers) -> Numbers:

@@ -11,7 +11,15 @@ import numpy as np
 
 from .._backend.modes import namespace
 from .._types import ArrayLike, DType, Numbers
-from .arrays import as_array, as_float, clamp_rounding_negatives, is_traced, on_host, placed_like
+from .arrays import (
+    as_array,
+    as_float,
+    clamp_rounding_negatives,
+    is_off_host,
+    is_traced,
+    on_host,
+    placed_like,
+)
 from .checks import checked, require
 from .dtypes import is_kind
 from .shapes import as_shape
@@ -61,7 +69,7 @@ class Domain:
         array = self.shaped(owner, name, value)
         if self.conversion is Conversion.NONE:
             return array
-        if isinstance(array, jax.Array) and not is_traced(array):
+        if isinstance(array, jax.Array) and not is_off_host(array):
             host = on_host(array)
             converted = self.read(owner, name, host, dtype)
             return array if converted is host else placed_like(converted, array)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._types import Array, Numbers, PyTree
+from .._types import Array, DType, Numbers, PyTree
 from . import internals
 from .modes import size_bound, zeros_like_output
 from .target import target
@@ -54,6 +54,23 @@ def rounded(x: Array) -> Array:
     Seen on JAX 0.10.2.
     """
     return opaque(x)
+
+
+def rounded_to(x: Array, dtype: DType) -> Array:
+    """Return x.astype(dtype).astype(x.dtype), for floats.
+
+    XLA's GPU backend deletes a cast to a narrower float and back, and with it the rounding.
+
+    Seen on JAX 0.11.2 and 0.12.1.
+    """
+    narrow, own = jnp.finfo(dtype), jnp.finfo(x.dtype)
+    if narrow.bits >= own.bits:
+        return x
+    near = lax.reduce_precision(x, own.nexp, narrow.nmant)
+    if narrow.minexp > own.minexp:  # Its subnormal floats are evenly spaced.
+        spacing = float(narrow.smallest_subnormal)
+        near = jnp.where(abs(x) < float(narrow.tiny), jnp.round(x / spacing) * spacing, near)
+    return jnp.where(abs(near) > float(narrow.max), near * np.inf, near)
 
 
 def materialize(function: Callable[[], PyTree]) -> PyTree:

@@ -15,7 +15,6 @@ from jax import lax
 
 from .._backend.modes import varying_like
 from .._types import Array, PyTree
-from .devices import take
 from .loops import any_in_batch
 from .pending import pack
 from .plan import FLAGS_IN_WORD
@@ -69,12 +68,10 @@ def _first_flags(words: Array, slots: int) -> tuple[Array, Array]:
 
     A slot that is left over gets a place beyond the last flag.
     """
-    ends, rank = jnp.cumsum(lax.population_count(words)), lax.iota(np.uint32, slots)
-    number = jnp.searchsorted(ends, rank, "right", method="scan_unrolled").astype(np.uint32)
-    word = take(words, number, "clip")
-    # So many flags of its word lie above the wanted one, whose position is then found by bisection.
-    above = take(ends, number, "clip") - rank - 1
-    bit = jnp.zeros_like(word)
-    for step in (16, 8, 4, 2, 1):
-        bit = jnp.where(lax.population_count(word >> (bit + step)) > above, bit + step, bit)
-    return number * FLAGS_IN_WORD + bit, ends[-1]
+    counts, bit = lax.population_count(words), lax.iota(np.uint32, FLAGS_IN_WORD)
+    ends, nowhere = jnp.cumsum(counts), words.size * FLAGS_IN_WORD
+    from_here = words[:, None] >> bit
+    rank = jnp.where(from_here & 1, ends[:, None] - lax.population_count(from_here), slots)
+    places = varying_like(jnp.full(slots, nowhere, np.uint32), words)
+    each = lax.iota(np.uint32, nowhere)
+    return places.at[rank.ravel()].set(each, mode="drop", wrap_negative_indices=False), ends[-1]

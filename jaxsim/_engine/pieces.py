@@ -107,8 +107,7 @@ def _opened(
     closed, like = jax.make_jaxpr(numbered, return_shape=True)(np.uint32(0))
     own, tracers = internals.with_tracers_as_arguments(closed)
     given, tree = jax.tree.flatten(operands)
-    is_key = [jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in tracers]
-    kinds = [jax.random.key_impl(x) if key else None for x, key in zip(tracers, is_key, strict=True)]
+    kinds = [*map(_key_kind, tracers)]
     results, x64, split = jax.tree.structure(like), has_x64(), len(tracers)
 
     def run(together: int, *arrays: Array) -> list[Array]:
@@ -124,8 +123,13 @@ def _opened(
             return jax.tree.leaves(loop(piece, together, *tree.unflatten(arrays[split:])))
 
     # The keys pass as their data, or jax.debug_key_reuse would count them as consumed.
-    data = [jax.random.key_data(x) if key else x for x, key in zip(tracers, is_key, strict=True)]
+    data = [jax.random.key_data(x) if kind else x for x, kind in zip(tracers, kinds, strict=True)]
     return run, [*data, *given]
+
+
+def _key_kind(x: Array) -> Any:
+    """Return the implementation of a key, or None for any other array."""
+    return jax.random.key_impl(x) if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -29,10 +29,12 @@ _LEAST_CPU_CHUNK, _MOST_CPU_CHUNK = 1 << 18, 1 << 20
 #: The temporaries of one piece of work on an accelerator take at most about so many bytes.
 ACCELERATOR_BYTES = 1 << 30
 #: A kernel with loops is allowed so many of those bytes for each value.
-_BYTES_PER_VALUE = 64
+BYTES_PER_VALUE = 64
 #: An accelerator computes about so many trials, or cheap values, in the time of one wait. That is
 #: an estimate from an H100's published rates.
 _WORK_OF_A_WAIT = 1 << 22
+#: Retrying in slots takes about ten more kernels and one more wait, in which time it does this work.
+_WORK_OF_SLOTS = 1 << 23
 #: A short vector carries as much state through a loop as one of this many values.
 _LEAST_VECTOR_WIDTH = 4
 #: A kernel may hold this many copies of a row of parameters, such as logits. So a CPU gives it
@@ -90,6 +92,8 @@ _FAILURE = 2.0**-64
 _ANOTHER_TURN = 1 / 16
 #: There is a slot for one element in so many, and the first pass leaves work for at most 3 turns.
 _ELEMENTS_PER_SLOT, _MOST_TURNS = 16, 3
+#: A large draw that the compiler partitions stores so many attempts of each element at a time.
+_ATTEMPTS_ACROSS_DEVICES = 4
 #: A trial whose acceptance is not known, such as a user's, may be large. It gets so many attempts
 #: in a turn, and above the second number of elements only that share of them is retried at once.
 _BLIND_ATTEMPTS, _MOST_BLIND = 8, 1 << 13
@@ -240,8 +244,10 @@ def choose_retry(
     if where.branch_free:
         return RetryPlan(Retry.SIDE_BY_SIDE, attempts_for(_FAILURE))
     enough = attempts_for(_ANOTHER_TURN / count)
-    if count * enough <= _WORK_OF_A_WAIT or not where.local:
+    if count * enough <= _WORK_OF_SLOTS:
         return RetryPlan(Retry.REDO_ALL, enough)
+    if not where.local:  # The slots would be gathered from all devices.
+        return RetryPlan(Retry.REDO_ALL, 0, _ATTEMPTS_ACROSS_DEVICES)
     first = 1 if has_squeeze else attempts_for(_MOST_TURNS / _ELEMENTS_PER_SLOT)
     together = enough if has_squeeze else enough - first
     return RetryPlan(Retry.SLOTS, first, together, slots=count // _ELEMENTS_PER_SLOT)
@@ -384,7 +390,9 @@ def _has_temporaries(job: Job, where: Target, count: int) -> bool:
 def _chunk_length(job: Job, where: Target, work: Workload) -> int:
     count, width = math.prod(work.shape), max(job.width, work.row_length)
     on_cpu = min(max(count * width // _CHUNKS_FOR_MEMORY, _LEAST_CPU_CHUNK), _MOST_CPU_CHUNK)
-    values = piece_length(where, on_cpu, _BYTES_PER_VALUE)
+    # The width of a function of `stats` counts its temporaries already.
+    bytes_each = job.dtype.itemsize if Trait.KEYLESS in job.traits else BYTES_PER_VALUE
+    values = piece_length(where, on_cpu, bytes_each)
     length = max(values // max(width, _LEAST_VECTOR_WIDTH), 1) if width > 1 else values
     if work.row_length <= job.width or where.accelerator:
         return length

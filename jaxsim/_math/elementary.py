@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend.workarounds import opaque
+from .._backend.workarounds import opaque, rounded_to
 from .._types import Array, DType, Numbers
 from . import coefficients
 
@@ -99,12 +99,11 @@ def clip_inside(x: Array, low: Array, high: Array, dtype: DType, *, open_low: bo
     """
 
     def inside(bound: Array, direction: float, strictly: bool) -> Array:
-        near = lax.stop_gradient(bound).astype(dtype)
-        step = lax.nextafter(
-            near, jnp.full_like(near, direction * float(jnp.finfo(dtype).max))
-        ).astype(x.dtype)
-        gap = (near.astype(x.dtype) - bound) * direction
-        return jnp.where(gap <= 0 if strictly else gap < 0, step, near.astype(x.dtype))
+        near = rounded_to(lax.stop_gradient(bound), dtype)
+        far = jnp.full_like(near, direction * float(jnp.finfo(dtype).max), dtype)
+        step = lax.nextafter(near.astype(dtype), far).astype(x.dtype)
+        gap = (near - bound) * direction
+        return jnp.where(gap <= 0 if strictly else gap < 0, step, near)
 
     fixed = lax.stop_gradient(x)
     clipped = jnp.maximum(jnp.minimum(fixed, inside(high, -1, True)), inside(low, 1, open_low))

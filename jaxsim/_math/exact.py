@@ -1,6 +1,7 @@
 """Sums and products that lose no digits."""
 
 import functools
+import itertools
 import operator
 
 import jax
@@ -36,6 +37,25 @@ def halves(x: Array) -> tuple[Array, Array]:
     integer, spare = by_precision(x.dtype, (np.int32, 12), (np.int64, 27))
     high = lax.bitcast_convert_type(lax.bitcast_convert_type(x, integer) >> spare << spare, x.dtype)
     return high, x - high
+
+
+def quotient(a: Array, b: Array) -> Array:
+    """Return a / b, rounded as a CPU rounds it, for a quotient that a comparison will decide by.
+
+    A GPU multiplies by an approximate reciprocal, so that even s / s may be below 1. One step of
+    Newton's method mends that, with a remainder that is exact because it is taken by `halves`.
+    """
+    rough = a / b
+    if target().cpu or rough.dtype != np.float32:
+        return rough
+    a, b, fixed = lax.stop_gradient([x.astype(rough.dtype) for x in (a, b, rough)])
+    remainder = a
+    for x, y in itertools.product(halves(fixed), halves(b)):
+        remainder = rounded(remainder - x * y)
+    step = remainder / b
+    # Near the ends of the floats the remainder overflows or underflows.
+    is_sound = (abs(a) > 2.0**-100) & (abs(step) < abs(fixed) * 2.0**-20)
+    return rough + jnp.where(is_sound, step, jnp.where((a == b) & (fixed > 0), 1 - fixed, 0))
 
 
 def later_sums(x: Array) -> Array:

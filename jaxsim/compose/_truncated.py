@@ -11,7 +11,7 @@ from jax import lax
 
 from .. import stats
 from .._algorithms.inversion import both_sides, invert, uniform_and_rest
-from .._arguments.arrays import is_traced, on_host
+from .._arguments.arrays import is_traced, within_reach
 from .._arguments.checks import require
 from .._arguments.domains import ANY, NOT_NAN, require_ordered
 from .._arguments.dtypes import as_dtype
@@ -190,13 +190,13 @@ def _from_family(
     with host_arrays_allowed():
         levels, is_hard = _levels_of(law, low, high, is_ordered)
     options = {"shape": shape, "dtype": low.dtype, "out_sharding": out_sharding}
-    if not is_traced(is_hard) and is_hard.size and on_host(is_hard).all():
+    if not is_traced(is_hard) and is_hard.size and within_reach(is_hard).all():
         return _in_chunks(key, _by_truncation, stats.truncate(law, low, high), **options)
     with standard_promotion():
         bounds = jnp.where(is_hard, -np.inf, low), jnp.where(is_hard, np.inf, high)
         valid = is_ordered & (levels.mass > 0)
     x = _in_chunks(key, _by_own_tails, law, *bounds, levels, valid, **options)
-    if not is_traced(is_hard) and not on_host(is_hard).any():
+    if not is_traced(is_hard) and not within_reach(is_hard).any():
         return x
     arguments = jax.random.clone(as_key(key)), stats.truncate(law, low, high), is_hard, x
     return compiled(_with_hard_ones, out_sharding, shape, *arguments)

@@ -16,7 +16,7 @@ from .._algorithms.masses import rough_masses
 from .._algorithms.one_off import index_or_failure
 from .._algorithms.search import binary_search
 from .._algorithms.weights import from_words, is_valid, read_weights, to_words
-from .._arguments.arrays import as_array, as_float, is_traced, on_host
+from .._arguments.arrays import as_array, as_float, is_off_host, is_traced, on_host
 from .._arguments.checks import checked
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
@@ -101,7 +101,7 @@ def _score(indices: Array, weights: Array, method: str) -> marks.Score:
 
 
 def _from_logs(logs: Numbers) -> Numbers:
-    logs = as_float("weights", logs) if is_traced(logs) else on_host(logs).astype(float)
+    logs = as_float("weights", logs) if is_off_host(logs) else on_host(logs).astype(float)
     message = "resample: log weights must be finite or -inf, got {}. Replace NaN and inf."
     logs = checked(lambda x: x < np.inf, message, logs, result=logs)
     message = "resample: the log weights are all -inf. Make at least one finite."

@@ -17,7 +17,7 @@ from .._algorithms.weights import (
     read_values,
     to_words,
 )
-from .._arguments.arrays import is_traced, on_device
+from .._arguments.arrays import is_off_host, on_device
 from .._arguments.domains import PROBABILITY
 from .._arguments.dtypes import as_dtype
 from .._arguments.labels import labels_of
@@ -120,7 +120,7 @@ def _table(weights: Numbers, values: Numbers, search: str) -> InversionTable:
     given = weights
     weights, live = read_table_weights(weights)
     values = read_values(values, weights.size, labels_of(given))
-    build = jax.jit(_build, static_argnums=1) if is_traced(weights) else _build
+    build = jax.jit(_build, static_argnums=1) if is_off_host(weights) else _build
     ends, valid, guide, order = build(weights, search)
     return on_device(InversionTable(ends, valid, values, guide, order, search, live), given)
 

@@ -74,6 +74,8 @@ def _quantiles(
     is_upper, goal = above < below, n * jnp.minimum(below, above).astype(x.dtype)
 
     def from_either_end(terms: Array) -> list[Array]:
+        if not source.targets:  # XLA's GPU backend would take minutes to fold the sums of ones.
+            return [(lax.iota(np.uint32, n) + 1).astype(x.dtype)] * 2
         return [jnp.cumsum(terms), jnp.cumsum(terms[::-1])]
 
     sums, squares = from_either_end(weights), from_either_end(weights * weights)

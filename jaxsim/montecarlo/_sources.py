@@ -135,7 +135,8 @@ class Source:
         x = jnp.where(is_finite, x, 0)
         masses = jnp.where(is_finite, widths * jnp.exp(law._log_density(x)), 0)
         values = jax.vmap(lambda x: missing(self.tree.unflatten([x])))(x.astype(proposal._dtype))
-        beyond = jnp.tensordot(jnp.nan_to_num(masses, posinf=0).astype(values.dtype), values, 1)
+        masses = jnp.nan_to_num(masses, posinf=0).astype(values.dtype)
+        beyond = jnp.tensordot(masses, values, 1, precision="highest")
         return lax.stop_gradient(jnp.maximum(found, beyond))
 
 

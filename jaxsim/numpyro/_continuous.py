@@ -18,6 +18,7 @@ from .._arguments.dtypes import as_dtype
 from .._engine.job import Trait
 from .._engine.keys import split
 from .._engine.sampler import kernel_sampler
+from .._math.exact import quotient
 from .._types import Array, Numbers, Shape
 
 _bartlett = kernel_sampler(
@@ -53,7 +54,8 @@ def _between(low: Numbers, high: Numbers, key: Array, shape: Shape) -> Array:
 
 
 def _correlated(d: Any, key: Array, shape: Shape) -> Array:
-    return jnp.matvec(d.scale_tril, random.normal(key, shape + d.event_shape))
+    z = random.normal(key, shape + d.event_shape)
+    return jnp.einsum("...ij,...j->...i", d.scale_tril, z, precision="highest")
 
 
 def _multivariate_t(d: Any, key: Array, shape: Shape) -> Array:
@@ -69,7 +71,7 @@ def _wishart_factor(d: Any, key: Array, shape: Shape) -> Array:
 
 def _wishart(d: Any, key: Array, shape: Shape) -> Array:
     factor = _wishart_factor(d.base_dist, key, shape)
-    return factor @ factor.mT
+    return jnp.matmul(factor, factor.mT, precision="highest")
 
 
 def _bounds(d: Any) -> tuple[Numbers, Numbers]:
@@ -84,7 +86,8 @@ def _truncated(d: Any, key: Array, shape: Shape) -> Array:
 
     def standardised(bound: Numbers) -> Array:
         finite = jnp.isfinite(bound)  # An infinite bound must not reach the gradient.
-        return jnp.where(finite, (jnp.where(finite, bound, 0) - loc) / scale, bound)
+        distance = jnp.where(finite, bound, 0) - loc
+        return jnp.where(finite, quotient(distance, jnp.asarray(scale)), bound)
 
     lower, upper = map(standardised, bounds)
     x = loc + scale * random.truncated_normal(key, lower, upper, shape)

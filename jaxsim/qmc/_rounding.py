@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._backend.workarounds import rounded_to
 from .._types import Array
 
 
@@ -15,6 +16,11 @@ def stepped(x: Array, up: Array | bool, down: Array) -> Array:
 
 
 def rounded_down(high: Array, low: Array, dtype: np.dtype) -> Array:
-    """The last float of `dtype` up to high + low, where `high` is 0 or at least `low`."""
+    """The last float up to high + low, where `high` is 0 or at least `low`. All are of `dtype`."""
     nearest = (high + low).astype(dtype)
-    return stepped(nearest, False, nearest.astype(high.dtype) - high > low)
+    return stepped(nearest, False, nearest - high > low)
+
+
+def narrowed_down(x: Array, dtype: np.dtype) -> Array:
+    """The last float of a narrower type up to x, which is not negative."""
+    return x if x.dtype == dtype else stepped(x.astype(dtype), False, rounded_to(x, dtype) > x)

@@ -21,7 +21,7 @@ from .._bits.threefry import threefry
 from .._engine.user_functions import compiled
 from .._types import Array, ArrayLike, DType, Numbers, Sharding
 from ._directions import BITS, MOST_DIMENSIONS, direction_numbers
-from ._rounding import rounded_down
+from ._rounding import narrowed_down, rounded_down
 
 #: Even multipliers that mix well in `_scrambled`, found by Vegdahl (2021).
 _MIXERS = (0x3D20ADEA, 0x05526C56, 0x53A22864)
@@ -77,8 +77,10 @@ def _tiled_words(start: Array, n: int, directions: np.ndarray) -> Array:
 
 def _as_floats(word: Array, is_scrambled: bool, dtype: np.dtype) -> Array:
     """A scrambled point is the middle of its cell of width 2^-32."""
-    high, low = (x.astype(np.int32).astype(working_dtype(dtype)) for x in (word >> 8, word & 0xFF))
-    x = rounded_down(high * 2.0**-24, (low + 0.5 * is_scrambled) * 2.0**-32, dtype)
+    working = working_dtype(dtype)
+    high, low = (x.astype(np.int32).astype(working) for x in (word >> 8, word & 0xFF))
+    x = rounded_down(high * 2.0**-24, (low + 0.5 * is_scrambled) * 2.0**-32, working)
+    x = narrowed_down(x, dtype)
     return jnp.maximum(x, jnp.finfo(dtype).tiny) if is_scrambled and dtype == np.float16 else x
 
 

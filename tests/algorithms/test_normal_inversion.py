@@ -1,12 +1,14 @@
 """`truncated_normal(method="inversion")` is the quantile of the key's uniform, on any interval."""
 
 import jax
-import mpmath as mp
 import numpy as np
 from scipy import stats
 
 from jaxsim import random
+from tests.optional import optional
 from tests.support import assert_law, assert_same
+
+mp = optional("mpmath")
 
 INTERVALS = [
     *[(-2, 2), (0, np.inf), (-np.inf, np.inf), (2.9, np.inf), (0.5, 0.55)],  # Ordinary.

@@ -6,11 +6,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 from jaxsim import compose, methods, montecarlo, qmc, random, stats, walks
+from tests.optional import optional
 from tests.support import assert_same
+
+pd = optional("pandas")
 
 TAKING_A_PAIR = [
     random.dirichlet,

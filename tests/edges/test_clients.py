@@ -5,12 +5,14 @@ import inspect
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
-from flax import nnx
 
 from jaxsim import random
+from tests.optional import optional
 from tests.support import assert_same
+
+optax = optional("optax")
+nnx = optional("flax.nnx")
 
 
 @pytest.fixture

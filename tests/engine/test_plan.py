@@ -5,7 +5,7 @@ import pytest
 
 from jaxsim import random
 from jaxsim._backend.target import UNKNOWN_TARGET, Target
-from jaxsim._engine import plan, retry
+from jaxsim._engine import plan
 from jaxsim._engine.job import Trait
 from jaxsim._engine.plan import Layout
 from jaxsim._engine.sampler import kernel_sampler
@@ -67,11 +67,15 @@ def test_the_layouts_of_typical_calls(name, key, monkeypatch):
         (Target(cpu=True, local=True), 10_000, 0.9, "LANES"),
         (Target(cpu=True), 10_000, 0.9, "REDO_ALL"),
         (Target(accelerator=True, local=True, branch_free=True), 1000, 0.9, "SIDE_BY_SIDE"),
-        (Target(accelerator=True, local=True, branch_free=True), 1000, None, "LANES"),
+        (Target(accelerator=True, local=True, branch_free=True), 1000, None, "REDO_ALL"),
+        (Target(accelerator=True, local=True), 1 << 16, 0.9, "REDO_ALL"),
+        (Target(accelerator=True, local=True), 1 << 22, 0.9, "SLOTS"),
+        (Target(accelerator=True, local=True), 1 << 16, None, "SLOTS"),
+        (Target(accelerator=True), 1 << 22, 0.9, "REDO_ALL"),
     ],
 )
 def test_the_retry_plans(where, count, min_acceptance, expected):
-    assert retry.choose_retry_plan(where, count, min_acceptance).name == expected
+    assert plan.choose_retry(where, count, min_acceptance).kind.name == expected
 
 
 @pytest.mark.parametrize(

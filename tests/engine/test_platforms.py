@@ -11,7 +11,8 @@ from jaxsim._backend.workarounds import merges_loops
 from jaxsim._engine import pairs, plan
 from tests.catalogue import sweep
 from tests.golden import CASES, assert_golden
-from tests.support import as_accelerator, assert_same, slow_after
+from tests.gpu_model import as_accelerator
+from tests.support import assert_same, slow_after
 
 RNG = np.random.default_rng(0)
 MATRIX, CROWDED = RNG.dirichlet(np.ones(7), 7), RNG.random(1000) ** 8

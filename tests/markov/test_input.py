@@ -4,12 +4,14 @@ from fractions import Fraction
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 from jaxsim import markov
+from tests.optional import optional
+
+pd = optional("pandas")
 
 ROWS = [[0.75, 0.25], [0.5, 0.5]]
 FORMS = {

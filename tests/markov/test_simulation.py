@@ -1,12 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import sparse, stats
 
 from jaxsim import markov, random
+from tests.optional import optional
 from tests.support import assert_law, assert_mean, assert_same, temporary_bytes
+
+pd = optional("pandas")
 
 P = np.array(
     [

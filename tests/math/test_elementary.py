@@ -1,10 +1,12 @@
 import jax
-import mpmath as mp
 import numpy as np
 import pytest
 
 from jaxsim._backend import workarounds
 from jaxsim._math import elementary
+from tests.optional import optional
+
+mp = optional("mpmath")
 
 
 @mp.workdps(60)

@@ -1,6 +1,5 @@
 import math
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,10 @@ from scipy import stats
 
 from jaxsim import methods
 from tests.catalogue import Mixed
+from tests.optional import optional
 from tests.support import MANY, assert_law
+
+chex = optional("chex")
 
 
 def test_one_key_couples_two_laws_and_a_quantile_is_traced_once(key):

@@ -1,4 +1,3 @@
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +5,10 @@ import pytest
 from scipy import stats
 
 from jaxsim import methods, random
+from tests.optional import optional
 from tests.support import MANY, assert_law, assert_same, assert_share
+
+chex = optional("chex")
 
 C = np.sqrt(2 * np.e / np.pi)
 

@@ -1,6 +1,5 @@
 from functools import partial
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,10 @@ from scipy import stats
 
 from jaxsim import methods
 from tests.joint import METHODS
+from tests.optional import optional
 from tests.support import assert_law, assert_mean, assert_same, slow_after
+
+blackjax = optional("blackjax")
 
 WEIGHTS = np.array([0, 0.31, 0.04, 0, 0.5, 0.15, 0], "f")
 

@@ -10,17 +10,18 @@ import sys
 from pathlib import Path
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import jaxsim
 from benchmarks.__main__ import main as benchmark
 from benchmarks.suites import SUITES
-from jaxsim.numpyro._adopt import SAMPLERS
 from tests.catalogue import MAIN
+from tests.optional import optional
 from tests.project.test_surface import NAMESPACES, public_objects
 from tests.support import slow_after
+
+plt = optional("matplotlib.pyplot")
 
 ROOT = Path(__file__).parents[2]
 OBJECTS = dict(public_objects())
@@ -127,4 +128,4 @@ def test_the_docs_name_every_algorithm_and_every_numpyro_class():
     spaces = ("random", "methods", "stats", "qmc", "compose")
     names = {name.split(".")[-1] for name in OBJECTS if name.startswith(spaces)}
     assert {name for name in names if name.islower()} <= named("algorithms.md")
-    assert set(SAMPLERS) <= named("switching.md")
+    assert set(optional("jaxsim.numpyro._adopt").SAMPLERS) <= named("switching.md")

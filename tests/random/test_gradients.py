@@ -4,14 +4,16 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import mpmath
-import mpmath as mp
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from jaxsim import random
+from tests.optional import optional
 from tests.support import assert_mean
+
+mp = optional("mpmath")
+mpmath = optional("mpmath")
 
 
 def with_slope(draw, x):

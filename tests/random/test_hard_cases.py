@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import special, stats
 
 from jaxsim import random
+from tests.optional import optional
 from tests.support import (
     MANY,
     assert_count,
@@ -18,6 +18,8 @@ from tests.support import (
     slow_after,
     temporary_bytes,
 )
+
+pd = optional("pandas")
 
 
 @pytest.mark.parametrize("lam", [1e8, 2e9])

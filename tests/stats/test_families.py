@@ -2,7 +2,6 @@ import pickle
 
 import jax
 import jax.numpy as jnp
-import mpmath as mp
 import numpy as np
 import pytest
 import scipy.special
@@ -11,10 +10,13 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsim import stats
+from tests.optional import optional
 from tests.stats.catalogue import FAMILIES
 from tests.support import slow_after
 from tests.test_contract import strict
 from tools.stats_errors import DISCRETE, GOALS, errors, grid, reference
+
+mp = optional("mpmath")
 
 PARAMETERS = {"gamma": ()} | {name: sets[0] for name, sets in FAMILIES.items()}
 

@@ -6,14 +6,16 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.stats
 from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxsim import compose, markov, methods, stats
+from tests.optional import optional
 from tests.support import slow_after, temporary_bytes
+
+pd = optional("pandas")
 
 ROW = np.array([0.5, 1.0, 2.0], "f")
 #: Each takes a number, and has parts of different ranks.

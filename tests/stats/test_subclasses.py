@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from flax import nnx
 from numpy.testing import assert_allclose
 
 from jaxsim import montecarlo, stats
+from tests.optional import optional
+
+nnx = optional("flax.nnx")
 
 
 class Given(stats.Distribution):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._algorithms.bell import ROOT_TWO_PI
 from ..._algorithms.poisson import draw_poisson, poisson_bell
-from ..._arguments.arrays import as_array, is_traced, on_host
+from ..._arguments.arrays import as_array, is_traced, on_host, stays_on_device
 from ..._arguments.domains import NONNEGATIVE, Domain
 from ..._arguments.dtypes import as_dtype, working_dtype
 from ..._arguments.options import as_option
@@ -116,6 +116,8 @@ def _table(lam: float, _precision: DType) -> Any:
 
 def _refuse_hopeless(lam: Numbers, dtype: DType) -> None:
     most = float(jnp.iinfo(dtype).max)
+    if stays_on_device(lam):
+        lam = lam.max()
     rates = on_host(0 if is_traced(lam) else lam).astype(float)
     hopeless = rates[(rates > most + 10 * math.sqrt(most) + 100) & (rates < np.inf)]
     if hopeless.size:

@@ -7,7 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._algorithms.integers import integer_below
-from ..._arguments.arrays import as_array, as_float, is_traced, on_host, placed_like
+from ..._arguments.arrays import (
+    as_array,
+    as_float,
+    is_off_host,
+    is_traced,
+    placed_like,
+    within_reach,
+)
 from ..._arguments.checks import Strictness, require, strictness
 from ..._arguments.domains import ANY
 from ..._arguments.dtypes import as_dtype, is_kind
@@ -35,9 +42,9 @@ def _bound(name: str, value: ArrayLike, dtype: np.dtype) -> tuple[Numbers, Numbe
     if isinstance(value, int) and may_pass and value == info.max + 1:  # No array may hold it.
         return np.zeros((), dtype), np.True_, np.True_
     array = as_array(name, value)
-    array = array if is_traced(array) else on_host(array)
+    array = within_reach(array)
     if not is_kind(array.dtype, "integer"):
-        array = as_float(name, array) if is_traced(array) else array.astype(float)
+        array = as_float(name, array) if is_off_host(array) else array.astype(float)
 
     def inside(x: Numbers) -> Numbers:
         if not is_kind(x.dtype, "integer"):  # Both ends are 0 or a power of two, and so floats.

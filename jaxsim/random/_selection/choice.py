@@ -22,6 +22,7 @@ from ..._algorithms.weights import (
 from ..._arguments.arrays import (
     as_array,
     as_items,
+    is_off_host,
     is_traced,
     on_host,
     placed_like,
@@ -180,7 +181,7 @@ def _by_weights(
         return _one_off(key, placed_like(p, given), shape=shape, dtype=dtype, out_sharding=sharding)
     with np.errstate(divide="ignore", invalid="ignore"):
         logits = namespace(p).log(p)
-        if not is_traced(p):  # A weight too small for a float32 still comes next.
+        if not is_off_host(p):  # A weight too small for a float32 still comes next.
             exact = np.log(on_host(given).astype(float))
             exact += logits.max() - np.nanmax(exact)
             logits = np.where((p < np.finfo(p.dtype).tiny) & (exact > -np.inf), exact, logits)

@@ -24,7 +24,9 @@ _parts = kernel_sampler(
 def _normalised(parts: Gamma, dtype: DType) -> Array:
     base, exponent = (lax.stop_gradient(x.max(axis=-1, keepdims=True)) for x in parts)
     shares = parts.base / base * jnp.exp(parts.exponent - exponent)
-    return (shares / shares.sum(axis=-1, keepdims=True)).astype(dtype)
+    shares /= shares.sum(axis=-1, keepdims=True)
+    excess = lax.stop_gradient(jnp.maximum(shares - 1, 0))  # A GPU's x / x can be above 1.
+    return (shares - excess).astype(dtype)
 
 
 def dirichlet(

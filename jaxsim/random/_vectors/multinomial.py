@@ -20,7 +20,7 @@ from ..._engine.count import ExactCount
 from ..._engine.job import Trait
 from ..._engine.marks import Score, at_zero, times_log
 from ..._engine.sampler import kernel_sampler
-from ..._math.exact import later_sums
+from ..._math.exact import later_sums, quotient
 from ..._types import Array, ArrayLike, DType, PyTree, Shape, ShapeLike, Sharding
 
 #: Each category that is unrolled adds a whole sampler to what must be compiled.
@@ -67,7 +67,7 @@ def _multinomial(stream: Stream, n: Array, p: Array, *, out: np.dtype, unroll: i
         stream: Stream, left: ExactCount, own: Array, later: Array
     ) -> tuple[ExactCount, Array]:
         total = jnp.where(own + later > 0, own + later, 1)
-        count = draw_binomial(stream, left, own / total, later / total)
+        count = draw_binomial(stream, left, quotient(own, total), quotient(later, total))
         return left.minus(count), count.astype(out)
 
     left = ExactCount.of(jnp.broadcast_to(n, stream.shape), stream.dtype)

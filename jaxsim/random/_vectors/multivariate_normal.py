@@ -62,8 +62,9 @@ def multivariate_normal(
         dtype: the type of the draws.
         method: how to factor `cov`. If rounding has left it singular or just indefinite, "cholesky"
             raises the variances by the least that mends it, which is at most 4 n units in their
-            last place. "eigh" and "svd" add nothing; their draws are not continuous in `cov` at a
-            repeated eigenvalue, and have only a first derivative.
+            last place. The others add nothing, and have only a first derivative. "eigh" and "svd"
+            scale the eigenvectors, whose signs differ between a CPU and an accelerator, and so do
+            their draws. "sqrtm" takes the symmetric root, which is the same on every device.
         out_sharding: where the draws live, on several devices.
 
     Returns:

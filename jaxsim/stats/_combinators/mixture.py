@@ -17,7 +17,7 @@ from jax import lax
 from ... import random
 from ..._algorithms import scores
 from ..._algorithms.weights import has_mass
-from ..._arguments.arrays import as_array, is_traced, on_device, on_host
+from ..._arguments.arrays import as_array, is_off_host, is_traced, on_device, on_host, within_reach
 from ..._arguments.domains import WEIGHT_VECTOR, Relation
 from ..._arguments.dtypes import as_dtype, is_kind, jax_float
 from ..._arguments.failures import fail_unless, flagged
@@ -257,7 +257,7 @@ class Mixture(Computed, ScalarLaw):
             bounds = [x if x is None or not is_group else x[..., None] for x in (low, high)]
             fixed = calls.concrete((group, *bounds)) or lax.stop_gradient((group, *bounds))
             is_empty = restricted(*fixed)[1]() == -np.inf
-            if is_traced(is_empty) or on_host(is_empty).any():
+            if is_traced(is_empty) or within_reach(is_empty).any():
                 pairs = zip(bounds, (-np.inf, np.inf), strict=True)
                 bounds = [x if x is None else jnp.where(is_empty, end, x) for x, end in pairs]
             cut, log_mass = restricted(group, *bounds)
@@ -477,7 +477,7 @@ _WEIGHTS = Parameters(
 
 @standard_promotion()
 def _normalised(weights: Numbers) -> Array:
-    if not is_traced(weights):
+    if not is_off_host(weights):
         return on_device(on_host(weights) / on_host(weights).sum(axis=-1, keepdims=True), weights)
     valid, (weights,) = _WEIGHTS.guard([weights])
     return fail_unless(valid, weights / weights.sum(axis=-1, keepdims=True))

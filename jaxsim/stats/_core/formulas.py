@@ -75,6 +75,12 @@ class Formulas:
     def support(self, *parameters: Any) -> tuple[Numbers, Numbers]:
         return self.bounds
 
+    @property
+    def has_scaled_end(self) -> bool:
+        """Whether the support may have an end that a scale moves: one that is finite, and not 0."""
+        is_own = type(self).support is not Formulas.support
+        return is_own or any(0 < abs(end) < np.inf for end in self.bounds)
+
 
 class Counts(Formulas):
     """A family of whole numbers. Its points are `Count`s, and it has a `loc` but no `scale`."""

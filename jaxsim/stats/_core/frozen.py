@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._arguments.arrays import as_array, as_float, is_traced, on_host
+from ..._arguments.arrays import as_array, as_float, is_traced, on_host, within_reach
 from ..._arguments.checks import require
 from ..._arguments.domains import FINITE, POSITIVE
 from ..._arguments.dtypes import as_dtype, is_kind, jax_float
@@ -180,8 +180,12 @@ class Frozen(Computed, ScalarLaw):
         loc, scale = self._given.get("loc"), self._given.get("scale", 1)
         if loc is None or is_traced(loc) or is_traced(scale):
             return []
-        loc, scale = np.broadcast_arrays(on_host(loc), on_host(scale))
-        return np.unique(loc[abs(loc) > (1 << 23 if self.is_discrete else _FAR * scale)]).tolist()
+        loc, scale = within_reach(loc), within_reach(scale)
+        with standard_promotion(), calls.host_arrays_allowed():
+            is_far = abs(loc) > (1 << 23 if self.is_discrete else _FAR * scale)
+        if not on_host(is_far.any()):
+            return []
+        return np.unique(np.broadcast_to(on_host(loc), is_far.shape)[on_host(is_far)]).tolist()
 
     def _shifted(self, by: float) -> "Frozen | None":
         loc = self._given.get("loc", 0)

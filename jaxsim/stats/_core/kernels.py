@@ -21,7 +21,7 @@ from ..._backend.modes import standard_promotion
 from ..._backend.workarounds import stored
 from ..._distribution.level import Level
 from ..._distribution.quantiles import jump_slack
-from ..._math.exact import two_sum
+from ..._math.exact import quotient, two_sum
 from ..._math.gradients import finite, jvp_in, moving
 from ..._special.records import Count, Density, Point
 from ..._types import Array, Numbers, PyTree
@@ -63,6 +63,15 @@ class Values(NamedTuple):
         return jnp.where(jnp.isinf(x), lax.stop_gradient(x), moved)
 
 
+def _over(form: Form, x: Array, scale: Array) -> Array:
+    """Divide by the scale. No quotient that is an ulp off may take x past an end of the support."""
+    if not form.formulas.has_scaled_end:
+        return x / scale
+    z = quotient(x, scale)
+    # Even a CPU multiplies by the reciprocal of a constant.
+    return z + lax.stop_gradient(jnp.where(x == scale, 1 - z, 0))
+
+
 def _standardised(form: Form, pair: Sequence[Array], values: Values) -> tuple[Any, Numbers]:
     """Return the point in the standard form, and whether it is a possible value.
 
@@ -74,7 +83,8 @@ def _standardised(form: Form, pair: Sequence[Array], values: Values) -> tuple[An
         if form.is_standard or (loc is None and scale is None):
             return Point(x, lax.stop_gradient(rest)), True
         z = x if loc is None else x - loc
-        z = jnp.where(jnp.isinf(x), lax.stop_gradient(x), z if scale is None else z / scale)
+        z = z if scale is None else _over(form, z, scale)
+        z = jnp.where(jnp.isinf(x), lax.stop_gradient(x), z)
         return Point(z, lax.stop_gradient(1 - z)), True
     high, rest, loc = lax.stop_gradient((x, rest, loc))
     if loc is not None and not form.is_standard:

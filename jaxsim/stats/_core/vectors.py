@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from ..._algorithms.covariance import square_root
-from ..._arguments.arrays import as_array, is_traced, on_host
+from ..._arguments.arrays import as_array, is_traced, within_reach
 from ..._arguments.checks import checked
 from ..._arguments.domains import FINITE
 from ..._arguments.dtypes import as_dtype, is_kind, jax_float
@@ -149,4 +149,4 @@ def is_known_equal(x: Numbers, y: Numbers) -> bool:
     """Whether two parameters are surely equal: one and the same, or concrete and equal."""
     if x is y or is_traced(x) or is_traced(y):
         return x is y
-    return bool(np.all(on_host(x) == on_host(y)))
+    return bool(np.all(within_reach(x) == within_reach(y)))

@@ -16,9 +16,12 @@ from jax.scipy.special import ndtr
 from scipy import sparse, stats
 
 import jaxsim
-from jaxsim import diagnostics, markov, methods, montecarlo, numpyro, random
+from jaxsim import diagnostics, markov, methods, montecarlo, random
+from tests.optional import optional
 from tests.stats.catalogue import FAMILIES
 from tests.stats.laws import COMBINED, HEADS
+
+numpyro = optional("jaxsim.numpyro")
 
 WEIGHTS = [2, 0, 3, 1, 0.5]
 MATRIX = np.array([[0.9, 0.1, 0], [0.2, 0.3, 0.5], [0.4, 0, 0.6]])
