@@ -1,21 +1,26 @@
 """Reproduce the cause of each workaround in workarounds.py and packing.py, on the installed JAX.
 
-A workaround can go once its cause is gone on the oldest supported JAX.
+A workaround can go once its cause is gone on the oldest supported JAX. The command fails if the
+compiler contradicts the row of `releases.py` for this version. With `--no-clock` it runs only the
+probes that time nothing, which give the same answer on a busy machine.
 """
 
 import contextlib
 import re
+import sys
 import timeit
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec as P
 
 from jaxsim import random, stats
 from jaxsim._backend import workarounds
+from jaxsim._backend.releases import MEASURED, Facts
 from jaxsim._bits.threefry import threefry
 from jaxsim._engine import plan
 from jaxsim._engine.plan import Packing
@@ -202,29 +207,32 @@ def exp_or_nan():
         return not jnp.isnan(jax.jit(density)(0.0))
 
 
-PROBES = [
-    exp_or_nan,
-    opaque,
-    rounded,
-    materialize,
-    stored_keys,
-    with_stored_gradient,
-    stored,
-    has_avx512,
-    reduce_in_one_kernel,
-    minimum_by_sorting,
-    keep_threads,
-    on_one_thread,
-    doubled,
-    in_halves,
-    loop_variant_zero,
-    slice_rows,
-    high_product,
-    accurate_log1p,
+#: These read the compiled program or its results.
+UNTIMED = [
+    *(exp_or_nan, opaque, rounded, materialize, stored, reduce_in_one_kernel, minimum_by_sorting),
+    *(keep_threads, on_one_thread, loop_variant_zero, slice_rows, high_product, accurate_log1p),
 ]
+TIMED = [stored_keys, with_stored_gradient, has_avx512, doubled, in_halves]
+
+
+def main(arguments):
+    if set(arguments) - {"--no-clock"}:
+        return __doc__
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 2)
+    version, is_needed = jaxlib.__version__, {}
+    print(f"jaxlib {version}")
+    for probe in UNTIMED + ([] if arguments else TIMED):
+        is_needed[probe] = probe()
+        print(f"{probe.__name__:24}{'still needed' if is_needed[probe] else 'gone'}")
+    facts = Facts(keeps_barriers=not is_needed[materialize], merges_loops=is_needed[keep_threads])
+    row = f'    "{version}": {facts},'
+    if version not in MEASURED:
+        print(f"This version gets the cautious plans. Its row for releases.py is:\n{row}")
+    elif MEASURED[version] != facts:
+        return f"releases.py is wrong for this version. Its row should be:\n{row}"
+    return None
+
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)
-    print(f"JAX {jax.__version__}")
-    for probe in PROBES:
-        print(f"{probe.__name__:24}{'still needed' if probe() else 'gone'}")
+    sys.exit(main(sys.argv[1:]))

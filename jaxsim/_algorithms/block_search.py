@@ -58,34 +58,42 @@ class _Sum(NamedTuple):
         return _Sum(high_product(fraction, high), middle)
 
 
-def search_by_blocks(weights: Array, position: Array) -> Array:
-    """Return the outcome at `position`, out of 2^63. This needs x64.
+def search_by_blocks(weights: Array, position: Array) -> tuple[Array, Array]:
+    """Return the outcome at `position`, out of 2^63, and whether its row is free of NaN.
 
-    The largest weight of a row must be 1. The rows broadcast against positions.
+    The largest weight of such a row must be 1. The rows broadcast against the positions, and this
+    needs x64.
     """
     count = weights.shape[-1]
     if count <= _MOST_UNROLLED:
-        units = (lax.min(in_units(x) >> 3, _LARGEST_SHORT) for x in jnp.unstack(weights, axis=-1))
-        ends = [*itertools.accumulate(units)]
+        terms = jnp.unstack(weights, axis=-1)
+        ends = [*itertools.accumulate(lax.min(in_units(x) >> 3, _LARGEST_SHORT) for x in terms)]
         level = high_product(position << 1, ends[-1])
-        return functools.reduce(lax.add, ((x <= level).astype(np.uint32) for x in ends))
+        outcome = functools.reduce(lax.add, ((x <= level).astype(np.uint32) for x in ends))
+        return outcome, ~jnp.isnan(functools.reduce(lax.add, terms))
 
     weights, length = lax.broadcast_to_rank(weights, position.ndim + 1), math.isqrt(count)
-    padded = jnp.pad(in_units(weights), [(0, 0)] * position.ndim + [(0, -count % length)])
-    blocks = padded.reshape(*weights.shape[:-1], -1, length)
-    sums = _row_sums(_Sum.of(blocks))
-    running = _row_sums(_up_to_each(sums)).carried()
-    level = jax.tree.map(lambda x: x[..., -1:], running).share(position[..., None]).carried()
-    block = running.is_at_most(level).sum(-1, np.uint32, keepdims=True)
+
+    def in_blocks(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, 0)] * position.ndim + [(0, -count % length)])
+        return padded.reshape(*x.shape[:-1], -1, length)
 
     def at(x: Array, index: Array) -> Array:
         return jnp.take_along_axis(x, index, -1, mode="fill", fill_value=0)
 
-    # For the first block this index wraps around, out of bounds, and so gives 0.
-    before = jax.tree.map(lambda x: at(x, block - 1), running)
+    # The sums of floats serve only to show a NaN, at the cost of no further kernel.
+    sums, floats = _row_sums((_Sum.of(in_blocks(in_units(weights))), in_blocks(weights)))
+    running, floats = _row_sums((_up_to_each(sums), floats[..., None, :]))
+    running = running.carried()
+    level = jax.tree.map(lambda x: x[..., -1:], running).share(position[..., None]).carried()
+    block = running.is_at_most(level).sum(-1, np.uint32, keepdims=True)
+
+    earlier = jnp.maximum(block, 1) - 1
+    before = jax.tree.map(lambda x: jnp.where(block > 0, at(x, earlier), _ZERO), running)
     places = block * np.uint32(length) + lax.iota(np.uint32, length)
     within = _row_sums(_up_to_each(_Sum.of(in_units(at(weights, places))))).plus(before).carried()
-    return places[..., 0] + within.is_at_most(level).sum(-1, np.uint32)
+    outcome = places[..., 0] + within.is_at_most(level).sum(-1, np.uint32)
+    return outcome, ~jnp.isnan(floats[..., 0])
 
 
 def _up_to_each(terms: _Sum) -> _Sum:
@@ -100,4 +108,4 @@ def _row_sums(tree: Any) -> Any:
     arrays = varying_like([*jnp.broadcast_arrays(*leaves)])
     zeros = [x.dtype.type(0) for x in arrays]
     sums = lax.reduce(arrays, zeros, lambda a, b: [*map(lax.add, a, b)], [arrays[0].ndim - 1])
-    return structure.unflatten(sums)
+    return jax.tree.unflatten(structure, sums)

@@ -186,12 +186,15 @@ def _are_valid(terms: Sequence[Array]) -> Array:
 
 
 def draw_index(
-    stream: Stream, rows: Array, to_weights: ToWeights = lambda rows: rows, top: Array | None = None
+    stream: Stream,
+    rows: Array,
+    to_weights: ToWeights = lambda rows: rows,
+    are_logits: bool = False,
 ) -> tuple[Array, Array]:
     """Draw an index for each element from its own weights, and say whether those are valid.
 
-    The non-negative weights are to_weights(rows), which works along the last axis. If they
-    come from logits, so that the largest is 1, then `top` is the largest logit of each row.
+    The non-negative weights are to_weights(rows), which works along the last axis. With
+    `are_logits`, the largest weight of a row is 1, or else the row has a NaN.
     """
     rows, count = lax.stop_gradient(rows), rows.shape[-1]
     weights, draws = to_weights(rows), math.prod(stream.shape)
@@ -213,8 +216,8 @@ def draw_index(
             rough = _by_search(weights, _fraction(stream.replay(), count))
         elif is_tuned and (count <= MOST_UNROLLED or is_hardly_shared):
             rough = _roughly(weights, _fraction(stream.replay(), count))
-        elif is_own and top is not None:
-            return search_by_blocks(weights, from_words(position())), top > -np.inf
+        elif is_own and are_logits:
+            return search_by_blocks(weights, from_words(position()))
         elif is_own and is_short(weights):
             point, terms = from_words(position()), jnp.unstack(weights, axis=-1)
             return search_unrolled(terms, point), _are_valid(terms)
@@ -228,10 +231,13 @@ def draw_index(
 
 
 def index_or_failure(
-    stream: Stream, rows: Array, to_weights: ToWeights = lambda rows: rows, top: Array | None = None
+    stream: Stream,
+    rows: Array,
+    to_weights: ToWeights = lambda rows: rows,
+    are_logits: bool = False,
 ) -> Array:
     """Return `draw_index`, with -1 where the weights are not valid."""
-    index, valid = draw_index(stream, rows, to_weights, top)
+    index, valid = draw_index(stream, rows, to_weights, are_logits)
     return fail_unless(jnp.broadcast_to(valid, stream.shape), index.astype(np.int32))
 
 

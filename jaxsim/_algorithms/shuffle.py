@@ -19,7 +19,7 @@ from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.job import Trait
 from .._engine.loops import iterate
-from .._engine.plan import BYTES_PER_VALUE, piece_length
+from .._engine.plan import TEMPORARIES, piece_length
 from .._engine.sampler import kernel_sampler
 from .._types import Array, Shape
 from .integers import integer_below
@@ -79,7 +79,7 @@ def _order(stream: Stream, *, n: int) -> Array:
 @kernel_sampler("permutation", traits=Trait.LOOPS)
 def _start(stream: Stream, *, n: int, count: int) -> Array:
     """A later item changes the first places only by taking one, and the last to do so keeps it."""
-    bytes_each = BYTES_PER_VALUE * size_bound(math.prod(stream.shape))
+    bytes_each = TEMPORARIES * np.uint32().itemsize * size_bound(math.prod(stream.shape))
     length = min(max(count, piece_length(target(), _ARRIVALS, bytes_each)), n)
     arrivals = stream.replay().expand(length)
 

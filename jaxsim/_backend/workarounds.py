@@ -2,7 +2,8 @@
 
 Each says on which versions of JAX it was seen. `python tools/check_workarounds.py` reproduces
 each cause without its workaround, and reports whether it is still there. A workaround can go once
-that says "gone" on the oldest supported JAX.
+that says "gone" on the oldest supported JAX. Where the cure depends on the version, `releases.py`
+has the fact that decides it.
 
 A *fusion* is a group of operations that XLA compiles into one loop.
 """
@@ -19,6 +20,7 @@ from jax import lax
 from .._types import Array, DType, Numbers, PyTree
 from . import internals
 from .modes import size_bound, zeros_like_output
+from .releases import FACTS
 from .target import target
 
 _MOST_OPAQUE_ZEROS = 8
@@ -26,8 +28,6 @@ _MOST_OPAQUE_ZEROS = 8
 _STORED_KEYS_FROM = 16
 #: Integers are divided one at a time, and floats in vectors.
 _MOST_DIVIDED = {"uint32": 16, "float32": 256}
-#: Whether XLA's CPU backend keeps optimisation barriers until it has fused.
-_BARRIERS_LAST = jax.__version_info__ >= (0, 12, 1)
 
 
 @jax.custom_jvp
@@ -80,11 +80,11 @@ def materialize(function: Callable[[], PyTree]) -> PyTree:
     barrier should prevent that, but it drops those before it fuses. It never fuses out of a
     conditional, and it never copies a division, which serves for a tiny array.
 
-    Seen on JAX 0.10.2. From JAX 0.12.1 the barrier is enough.
+    Seen on JAX 0.10.2. From JAX 0.12.0 the barrier is enough.
     """
     if target().accelerator:
         return function()
-    if target().cpu and _BARRIERS_LAST:
+    if target().cpu and FACTS.prefers_barriers:
         return lax.optimization_barrier(function())
     function = jax.jit(function)
     if target().cpu and _is_tiny(like := jax.eval_shape(function)):
@@ -106,7 +106,7 @@ def stored_keys(words: Array) -> Array:
     Seen on JAX 0.12.1.
     """
     is_many = size_bound(words.size) >= _STORED_KEYS_FROM
-    return lax.optimization_barrier(words) if _BARRIERS_LAST and is_many else words
+    return lax.optimization_barrier(words) if FACTS.prefers_barriers and is_many else words
 
 
 @jax.custom_jvp
@@ -129,11 +129,11 @@ def stored(x: Array) -> Array:
 
     This is `materialize` for the result of a long formula, beside which a division costs nothing.
 
-    Seen on JAX 0.10.2. From JAX 0.12.1 the barrier is enough.
+    Seen on JAX 0.10.2. From JAX 0.12.0 the barrier is enough.
     """
     if not target().cpu:
         return x
-    if _BARRIERS_LAST:
+    if FACTS.prefers_barriers:
         return lax.optimization_barrier(x)
     return x / lax.optimization_barrier(x.dtype.type(1))
 
@@ -200,16 +200,8 @@ def minimum_by_sorting(a: Array, b: Numbers) -> Array:
     return lax.sort(jnp.array([a, b]))[0]
 
 
-def merges_loops() -> bool:
-    """Whether XLA's CPU backend compiles a loop as one kernel, however large its arrays are.
-
-    Seen on JAX 0.12.1. JAX 0.10.2 does so only to loops over a few numbers.
-    """
-    return _BARRIERS_LAST
-
-
 def on_one_thread(function: Callable[[], PyTree]) -> PyTree:
-    """Compute function() as one kernel, as XLA does with a loop if it `merges_loops`.
+    """Compute function() as one kernel, as XLA does with a loop if it `FACTS.merges_loops`.
 
     XLA shares a fusion of a few hundred hashes out among its threads, and waking one takes longer
     than the work. It also pays for each small fusion that it starts.
@@ -227,7 +219,7 @@ def keep_threads(words: tuple[Array, Array]) -> tuple[Array, Array]:
 
     Seen on JAX 0.12.1. JAX 0.10.2 does so only to small loops.
     """
-    if not _BARRIERS_LAST:
+    if not FACTS.merges_loops:
         return words
     first = words[0].ravel()[0]  # A sort of constants would be moved out of the loop.
     zero = minimum_by_sorting(first, np.uint32(0))
@@ -243,7 +235,7 @@ def loop_variant_zero(key_word: Array) -> Array:
     Seen on JAX 0.12.1.
     """
     zero = jnp.zeros((), np.uint32)
-    return lax.optimization_barrier((key_word, zero))[1] if _BARRIERS_LAST else zero
+    return lax.optimization_barrier((key_word, zero))[1] if FACTS.prefers_barriers else zero
 
 
 def slice_rows(x: Array, start: Array, length: int) -> Array:

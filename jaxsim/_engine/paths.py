@@ -142,7 +142,7 @@ class Sum(NamedTuple):
 
 def sums_from_zero(terms: Array, failed: Numbers = False) -> Array:
     """Return 0 and the sums of the first 1, 2, ... terms. More terms change none of them."""
-    zero = Sum.zero(jnp.zeros_like(terms, shape=terms.shape[1:]))
+    zero = Sum.zero(jnp.zeros_like(terms.sum(0, terms.dtype)))
 
     def add(t: Array, total: Sum) -> Sum:
         at = functools.partial(lax.dynamic_index_in_dim, index=t, keepdims=False)

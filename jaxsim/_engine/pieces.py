@@ -100,11 +100,8 @@ def _opened(
     loop: Callable[..., PyTree], piece: Piece, operands: PyTree
 ) -> tuple[Callable[..., list[Array]], list[Array]]:
     """Return the loop as a function of `together` and of all the tracers it reads, and those."""
-
-    def numbered(i: Array) -> PyTree:
-        return piece(varying_like(i, operands))
-
-    closed, like = jax.make_jaxpr(numbered, return_shape=True)(np.uint32(0))
+    number = varying_like(jnp.zeros((), np.uint32), operands)
+    closed, like = jax.make_jaxpr(piece, return_shape=True)(number)
     own, tracers = internals.with_tracers_as_arguments(closed)
     given, tree = jax.tree.flatten(operands)
     kinds = [*map(_key_kind, tracers)]
@@ -117,10 +114,12 @@ def _opened(
         ]
 
         def piece(i: Array) -> PyTree:
-            return results.unflatten(jax.core.eval_jaxpr(own.jaxpr, own.consts, *closure, i))
+            i = varying_like(i, arrays[split:])
+            found = jax.core.eval_jaxpr(own.jaxpr, own.consts, *closure, i)
+            return jax.tree.unflatten(results, found)
 
         with jax.enable_x64(x64), jax.disable_jit(False), standard_promotion():
-            return jax.tree.leaves(loop(piece, together, *tree.unflatten(arrays[split:])))
+            return jax.tree.leaves(loop(piece, together, *jax.tree.unflatten(tree, arrays[split:])))
 
     # The keys pass as their data, or jax.debug_key_reuse would count them as consumed.
     data = [jax.random.key_data(x) if kind else x for x, kind in zip(tracers, kinds, strict=True)]

@@ -16,24 +16,23 @@ import numpy as np
 
 from .._arguments.shardings import block_shape
 from .._backend.modes import is_symbolic, size_bound
+from .._backend.releases import FACTS
 from .._backend.target import Target
-from .._backend.workarounds import has_avx512, merges_loops
+from .._backend.workarounds import has_avx512
 from .._types import DType, Shape
 from .job import Job, Trait
 
 #: A kernel with loops holds up to four temporaries for each value. Computing a quarter of the
 #: values at a time keeps them to the size of the result.
-_CHUNKS_FOR_MEMORY = 4
+TEMPORARIES = 4
 #: A chunk on a CPU has enough values to keep the cores busy, and few enough to stay in the cache.
 _LEAST_CPU_CHUNK, _MOST_CPU_CHUNK = 1 << 18, 1 << 20
 #: The temporaries of one piece of work on an accelerator take at most about so many bytes.
 ACCELERATOR_BYTES = 1 << 30
-#: A kernel with loops is allowed so many of those bytes for each value.
-BYTES_PER_VALUE = 64
 #: An accelerator computes about so many trials, or cheap values, in the time of one wait. That is
 #: an estimate from an H100's published rates.
 _WORK_OF_A_WAIT = 1 << 22
-#: Retrying in slots takes about ten more kernels and one more wait, in which time it does this work.
+#: Retrying in slots takes ten more kernels and one more wait, which cost about so many trials.
 _WORK_OF_SLOTS = 1 << 23
 #: A short vector carries as much state through a loop as one of this many values.
 _LEAST_VECTOR_WIDTH = 4
@@ -195,7 +194,7 @@ def refine_target(job: Job, where: Target) -> Target:
         where = where._replace(in_loop=True)
     if any(map(is_symbolic, (*job.shape, job.width))):
         where = where._replace(local=False)  # Only the plainest plan serves any size.
-    if where.cpu and where.local and merges_loops():
+    if where.cpu and where.local and FACTS.merges_loops:
         shape = block_shape(job.sharding, job.shape) if job.sharding else job.shape
         where = where._replace(in_one_kernel=math.prod(shape) * job.width < _THREADS_FROM)
     return where._replace(branch_free=True) if where.accelerator and _is_small(job) else where
@@ -304,7 +303,7 @@ def needs_threads(job: Job, where: Target, shape: Shape) -> bool:
 
 def is_too_short_for_threads(values: int) -> bool:
     """Whether XLA might share out so many values, though they are done before a thread wakes."""
-    return merges_loops() and values in _ONE_THREAD
+    return FACTS.merges_loops and values in _ONE_THREAD
 
 
 def takes_one_thread(job: Job, where: Target, work: Workload) -> bool:
@@ -389,10 +388,10 @@ def _has_temporaries(job: Job, where: Target, count: int) -> bool:
 
 def _chunk_length(job: Job, where: Target, work: Workload) -> int:
     count, width = math.prod(work.shape), max(job.width, work.row_length)
-    on_cpu = min(max(count * width // _CHUNKS_FOR_MEMORY, _LEAST_CPU_CHUNK), _MOST_CPU_CHUNK)
+    on_cpu = min(max(count * width // TEMPORARIES, _LEAST_CPU_CHUNK), _MOST_CPU_CHUNK)
     # The width of a function of `stats` counts its temporaries already.
-    bytes_each = job.dtype.itemsize if Trait.KEYLESS in job.traits else BYTES_PER_VALUE
-    values = piece_length(where, on_cpu, bytes_each)
+    copies = 1 if Trait.KEYLESS in job.traits else TEMPORARIES
+    values = piece_length(where, on_cpu, copies * job.dtype.itemsize)
     length = max(values // max(width, _LEAST_VECTOR_WIDTH), 1) if width > 1 else values
     if work.row_length <= job.width or where.accelerator:
         return length

@@ -89,7 +89,7 @@ def retry(
     row = Row.of(attempt, stream, parameters, FLAGS_IN_WORD * chosen.lane_words or 1)
     # What a squeeze leaves pending has yet to take the full test of attempt 0.
     attempts = range(0 if has_squeeze else chosen.first, max_attempts, chosen.together)
-    first_pass = functools.partial(row.trial, **({"squeeze": True} if has_squeeze else {}))
+    first_pass = functools.partial(row.trial, squeeze=True) if has_squeeze else row.trial
     if chosen.first > 1:
         results = several(first_pass, chosen.first)
     else:

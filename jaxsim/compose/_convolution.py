@@ -93,12 +93,12 @@ def _added(total: Sum, draw: Any, is_used: Array) -> Sum:
 
 def _in_groups(most: int | None, term: Piece, together: int, n: Array, zero: Sum) -> Array:
     """Draw the arrays of many terms at once. `most` is the largest count, if that is known."""
-    turns = -(-most // together) if most else -(-max_in_batch(n) // together)
+    turns: Any = -(-(most or max_in_batch(n)) // together)
     length = -(-most // turns) if most else together
 
     def add(turn: Array, total: Sum) -> Sum:
         numbers = jnp.asarray(turn).astype(np.uint32) * length + lax.iota(np.uint32, length)
-        terms = mapped(term, length, varying_like(numbers, zero))
+        terms = mapped(term, length, numbers)
         return jax.tree.map(lambda x: x[-1], total.running(*terms))
 
     return lax.fori_loop(0, turns, add, zero).value

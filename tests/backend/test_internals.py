@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxsim
 from jaxsim._backend import internals
-from jaxsim._backend.workarounds import merges_loops
+from jaxsim._backend.releases import FACTS
 
 PRIVATE = r"jax\._src|module_context|manual_axis_type|primitive\.name|jax\.config\.|debug_info"
 
@@ -105,7 +105,7 @@ def test_a_call_takes_hints_for_the_compiler_or_goes_without(monkeypatch):
     def program():
         return jax.jit(lambda x: internals.with_attributes(lambda: x + 1, hint="taken"))
 
-    assert "taken" in program().lower(1.0).as_text() or not merges_loops()
+    assert "taken" in program().lower(1.0).as_text() or not FACTS.merges_loops
     assert program()(1.0) == 2
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
     assert "taken" not in program().lower(1.0).as_text() and program()(1.0) == 2

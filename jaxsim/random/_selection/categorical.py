@@ -29,7 +29,6 @@ from ..._engine.marks import Score
 from ..._engine.pairs import in_pairs
 from ..._engine.sampler import KernelSampler, kernel_sampler
 from ..._math.exact import two_sum
-from ..._math.rows import signed_row_max
 from ..._types import Array, ArrayLike, DType, Numbers, Shape, ShapeLike, Sharding
 from .._modes import JaxMode
 from ._tokens import CUTS, Ties, scaled_gaps
@@ -84,14 +83,13 @@ def _sampler_for(replace: bool, *names: str, is_searched: bool = False) -> Kerne
     def kernel(
         stream: Stream, logits: Array, *cuts: Array, draws: Shape = (), ties: Ties = "all"
     ) -> Array:
-        top = signed_row_max(logits)[..., 0]
         if replace and not cuts:
             return index_or_failure(
-                stream, logits, lambda x: jnp.exp(scaled_gaps(x, stream.dtype)), top
+                stream, logits, lambda x: jnp.exp(scaled_gaps(x, stream.dtype)), are_logits=True
             )
         gaps = scaled_gaps(logits, stream.dtype, ties, **dict(zip(names, cuts, strict=True)))
         if replace:
-            return index_or_failure(stream, gaps, jnp.exp, top)
+            return index_or_failure(stream, gaps, jnp.exp, are_logits=True)
         return _without_replacement(
             stream, gaps, gaps if cuts else logits.astype(gaps.dtype), draws
         )
