@@ -43,10 +43,6 @@ HEADLINES = {
 LOSS = 0.95
 
 
-def without_last_column(text):
-    return re.sub(r"(?m)^(\|.*\|)[^|]*\|$", r"\1", text)
-
-
 def duration(row):
     ns = row["results"]["jaxsim"]["ns_per_draw"]
     unit, size = next((pair for pair in [("ms", 1e6), ("us", 1e3)] if ns >= pair[1]), ("ns", 1))
@@ -167,6 +163,9 @@ def loops(rows):
     )
 
 
+PAGES = ("benchmarks", "estimates", "gpu")
+
+
 def sections(records, gpu):
     rows, about = {name: record["rows"] for name, record in records.items()}, records["large"]
     for row in rows["float64"]:
@@ -203,7 +202,7 @@ def sections(records, gpu):
             ["job", "the faster peer", "jaxsim's speed"],
             ([job, peer, times(ratio)] for ratio, job, peer in losses),
         ),
-        "gpu": without_last_column(re.search(r"^jaxsim /.*\n\n(\|.*\n)+", gpu, re.M)[0].strip()),
+        "gpu": gpu[gpu.index("jaxsim /") : gpu.index("## The other jobs")].strip(),
     }
 
 
@@ -227,7 +226,7 @@ def main():
         if not (options.reuse and kept.exists()):
             kept.write_text(report())
         texts[name] = kept.read_text().strip()
-    for page in (ROOT / "README.md", ROOT / "docs/benchmarks.md", ROOT / "docs/estimates.md"):
+    for page in (ROOT / "README.md", *(ROOT / f"docs/{name}.md" for name in PAGES)):
         mark = re.compile(r"(<!-- figures: (\w+) -->\n).*?(<!-- end -->)", re.S)
         page.write_text(mark.sub(lambda m: f"{m[1]}\n{texts[m[2]]}\n\n{m[3]}", page.read_text()))
 

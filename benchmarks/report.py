@@ -26,6 +26,9 @@ PACKAGES = [
     "blackjax",
     "distrax",
     "tfp-nightly",
+    "torch",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
 ]
 SETTINGS = ["XLA_FLAGS", "GLIBC_TUNABLES"]
 

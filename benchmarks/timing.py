@@ -16,6 +16,8 @@ except ImportError:  # On Windows.
 
 #: A call that takes fewer seconds than this is repeated in each turn.
 SHORTEST_TURN = 0.005
+#: A queue of calls is longer, since it pays once for starting and once for waiting.
+SHORTEST_QUEUE = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,21 +69,26 @@ def page_faults():
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt if resource else 0
 
 
-def measurements(call):
+def measurements(call, wait=None):
     """Seconds, cores in use, and page faults. On a shared machine the last two explain outliers.
 
     A result lives until the next one arrives, as in `x = draw()` in a loop. Dropped at once, its
     memory may go back to the system, and each call then pays to map it again.
+
+    Each call is awaited, unless wait(result) is given. The calls of a turn are then queued, so that
+    the host dispatches one while the device runs another, and only the last is awaited.
     """
     calls = 1
     while True:
         faults, busy, start = page_faults(), time.process_time(), time.perf_counter()
         for _ in range(calls):
-            _result = jax.block_until_ready(call())
+            result = call() if wait else jax.block_until_ready(call())
+        if wait:
+            wait(result)
         seconds = time.perf_counter() - start
         cores = (time.process_time() - busy) / seconds
         yield seconds / calls, cores, (page_faults() - faults) // calls
-        calls = int(SHORTEST_TURN * calls / seconds) + 1
+        calls = int((SHORTEST_QUEUE if wait else SHORTEST_TURN) * calls / seconds) + 1
 
 
 def race(job, contenders, size, options):

@@ -36,6 +36,13 @@ MOST_MEGABYTES = 2 * ACCELERATOR_BYTES / 1e6
 MOST_TESTS = 6
 #: These must store nothing.
 ONE_PASS = ["alias table*", "poisson table*", "density by table*"]
+#: Plain JAX needs large temporaries for these, and jaxsim must need no more.
+HEAVY_IN_JAX = [f"{x}*, 2^2[0-9]" for x in ("gamma", "beta", "poisson", "binomial", "guide table")]
+HEAVY_IN_JAX += ["gradient of gamma*", "chain, one path*"]
+#: The jobs that the manual shows.
+SHOWN = ["normal, 2^22", "gamma, own*", "gamma, 2*", "poisson, 2*", "alias table of 1,000, *"]
+SHOWN += ["tokens, 2^21", "tokens, top_k and top_p, 2^21", "actions, 2^16", "mean of *"]
+SHOWN += ["gradient of paths*", "integrate, 2*", "brownian*", "replicate*", "systematic*"]
 #: The parameters of the rejection samplers. The last ones are those at which they retry the most.
 RETRIED = {
     "gamma": ([2.5], [1.0]),
@@ -68,31 +75,39 @@ def patched(job):
     return Job(f"patched: {job.name}", dict(zip(COMPARED, pair, strict=True)))
 
 
-def grid():
-    """Return every job with each of its sizes, by a label."""
+def grid(share=None):
+    """Return every job with each of its sizes, by a label.
+
+    With share = (i, n), all but the i-th of n shares of the less common jobs are left out.
+    """
     keys = [
         deriving("split, one key", lambda r, keys: r.split(keys[0])),
         deriving("split, many keys", lambda r, keys: jax.vmap(r.split)(keys)),
         deriving("fold_in, many keys", lambda r, keys: jax.vmap(r.fold_in, (0, None))(keys, 3)),
     ]
     named = {job.name for job in headline.JOBS}
-    groups = [
+    common = [
         (keys, [12]),
         ([patched(job) for job in programs.JOBS if "jaxsim, patched" in job.contenders], [0]),
-        ([*map(own_parameters, RETRIED)], [0, 12, 18]),
+        ([*map(own_parameters, RETRIED)], [0, 12]),
         *(([job], [job.log_size]) for job in headline.JOBS),
+        (jobs.TOKENS, [21]),
+        ([job for job in jobs.ESTIMATES if not job.name.startswith("jax.grad")], [26]),
+    ]
+    others = [
+        ([*map(own_parameters, RETRIED)], [18]),
         ([job for job in jobs.SAMPLERS if job.name in ("gamma", "poisson")], [26]),
         ([job for job in catalogue.JOBS if job.name not in named], [20]),
-        (jobs.TOKENS, [16, 21, 26]),
-        (jobs.ESTIMATES, [26]),
+        (jobs.TOKENS, [16, 26]),
+        ([job for job in jobs.ESTIMATES if job.name.startswith("jax.grad")], [26]),
         (jobs.OTHERS, [24]),
     ]
-    return {
-        f"{job.name}, 2^{size}": (job, size)
-        for group, sizes in groups
-        for job in group
-        for size in sizes
-    }
+    first, rest = (
+        [(job, size) for group, sizes in groups for job in group for size in sizes]
+        for groups in (common, others)
+    )
+    rest = rest[share[0] % share[1] :: share[1]] if share else rest
+    return {f"{job.name}, 2^{size}": (job, size) for job, size in first + rest}
 
 
 def compare(label):
@@ -146,18 +161,16 @@ def faults(label, ours, theirs=None):
         yield "it takes more memory than plain JAX"
 
 
-#: Plain JAX needs large temporaries for these, and jaxsim must need no more.
-HEAVY_IN_JAX = [
-    f"{name}*, 2^2[0-9]" for name in ("gamma,", "beta", "poisson", "binomial", "gradient of gamma")
-] + ["guide table*", "chain, one path*"]
-
-
 def report(found, tests):
     """Return the table of counts and that of losses, in Markdown."""
-    rows = (
-        [label, *(" / ".join(f"{x:,}" for x in column) for column in zip(*counts, strict=True))]
-        for label, counts in found.items()
-    )
+
+    def counted(labels):
+        columns = (
+            [" / ".join(map("{:,}".format, x)) for x in zip(*found[y], strict=True)] for y in labels
+        )
+        rows = ([label, *row] for label, row in zip(labels, columns, strict=True))
+        return table(["job, values", "launches", "waits", "temporary MB"], rows)
+
     lost = [label for label, x in found.items() if len(x) > 1 and x[0].cost > x[1].cost]
     losses = (
         [loss.what, loss.why, loss.instead]
@@ -167,10 +180,12 @@ def report(found, tests):
     most = ", ".join(f"{name} {count}" for name, count in tests.items())
     return "\n\n".join(
         [
-            table(["what loses", "why", "the call that avoids it"], losses),
-            f"At their worst parameters, 2^22 draws test the condition of a loop so often: {most}.",
             f"jaxsim / plain JAX, compiled by JAX {jax.__version__} for an H100, and not run:",
-            table(["job, values", "launches", "waits", "temporary MB"], rows),
+            counted([label for label in found if matches(label, SHOWN)]),
+            f"At their worst parameters, 2^22 draws test the condition of a loop so often: {most}.",
+            table(["what takes more kernels or waits", "why", "the call that avoids it"], losses),
+            "## The other jobs",
+            counted([label for label in found if not matches(label, SHOWN)]),
         ]
     )
 
@@ -178,10 +193,12 @@ def report(found, tests):
 def main():
     parser = argparse.ArgumentParser(prog=f"python -m {__spec__.name}", description=__doc__)
     parser.add_argument("--jobs", nargs="+", default=["*"], help="names or patterns")
-    patterns, found = parser.parse_args().jobs, {}
-    labels = [label for label in grid() if matches(label, patterns)]
+    parser.add_argument("--share", metavar="I/N", help="only so much of the less common jobs")
+    options, found = parser.parse_args(), {}
+    patterns, share = options.jobs, options.share and [*map(int, options.share.split("/"))]
+    labels = [label for label in grid(share) if matches(label, patterns)]
     retried = [name for name in RETRIED if matches(name, patterns)]
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")  # XLA warns of each sort without a device.
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "2"  # Without a device, XLA warns of each large sort.
     workers = min(os.cpu_count() or 1, 4)
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         for label, counts in zip(labels, pool.map(compare, labels), strict=True):

@@ -88,6 +88,8 @@ def counts(program):
     )
     with program.context():
         lowered = jax.jit(program.function, keep_unused=True).lower(*arguments)
-    compiled = lowered.compile({"xla_gpu_autotune_level": 0})
+    # The assembler comes after all that is counted here, so it need not optimise.
+    options = {"xla_gpu_autotune_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
+    compiled = lowered.compile(options)
     megabytes = round(compiled.memory_analysis().temp_size_in_bytes / 1e6, 1)
     return Counts(*launches_and_waits(compiled.as_text()), megabytes)
