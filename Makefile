@@ -2,20 +2,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 JAX ?= jax
+# The extra that the tests get. With WITH=pytest they skip whatever needs an optional package.
+WITH ?= test
 BIN := $(VENV)/bin
-# Test workers share a GPU, so none may claim all its memory.
-PYTEST := XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest -q -n 2 --dist worksteal
+PYTEST := $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist worksteal $(ARGS)
 EIGHT_DEVICES := JAX_PLATFORMS=cpu JAX_NUM_CPU_DEVICES=8
 
-.PHONY: demo test test-slow mutants lint docs bench figures gpu-compile install-check
+.PHONY: demo test test-full test-slow test-as-gpu probes mutants lint docs bench figures
+.PHONY: gpu-compile install-check
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/tour.py
 
-test-slow: ONLY := -m slow $(if $(SHARE),--share $(SHARE))
-test test-slow: $(VENV)/with-test
-	$(PYTEST) $(ONLY) --ignore tests/devices
-	$(EIGHT_DEVICES) $(PYTEST) $(ONLY) tests/devices
+test: ONLY := -m quick
+test-slow: ONLY := -m slow
+test test-full test-slow: $(VENV)/with-$(WITH)
+	$(PYTEST) $(ONLY) $(if $(SHARE),--share $(SHARE)) --ignore tests/devices
+	$(EIGHT_DEVICES) $(PYTEST) $(ONLY) $(if $(SHARE),--share $(SHARE)) tests/devices || [ $$? = 5 ]
+
+test-as-gpu: $(VENV)/with-$(WITH)
+	JAX_PLATFORMS=cpu $(PYTEST) --as-gpu tests/project/test_golden.py
+
+probes: $(VENV)/with-$(WITH)
+	$(BIN)/python tools/check_workarounds.py --no-clock
 
 mutants: $(VENV)/with-test
 	$(BIN)/python tools/mutants.py $(ARGS)
@@ -39,8 +48,9 @@ figures: $(VENV)/with-bench
 	$(BIN)/python tools/stats_errors.py --every 5 --write
 
 gpu-compile:
-	$(MAKE) .venv-cuda/with-plot VENV=.venv-cuda JAX='jax[cuda13]'
-	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu_compile
+	$(MAKE) .venv-cuda/with-pytest VENV=.venv-cuda JAX='jax[cuda13]'
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.accelerator.guard \
+		$(if $(SHARE),--share $(SHARE)) $(ARGS)
 
 install-check:
 	PYTHON=$(PYTHON) bash tools/install_check.sh

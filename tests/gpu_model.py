@@ -26,9 +26,9 @@ from jax import lax
 from jax._src.interpreters import mlir
 
 from jaxsim._engine import schedule
+from tests.support import apart
 
-#: JAX keys its caches by this, so the model needs none of them cleared.
-_mode = jax.make_user_context(None)
+_platform_dependent = lax.platform_dependent
 #: The largest errors of an H100, in units in the last place.
 _ULPS = {"sqrt": 1, "log": 1, "log1p": 1, "expm1": 1.5, "rsqrt": 2, "exp": 2}
 
@@ -79,7 +79,7 @@ def _override(primitive, rule):
     entry = table.get(primitive) or mlir._lowerings[primitive]
 
     def either(*args, **parameters):
-        if _mode.value == "arithmetic":
+        if apart.value == "arithmetic":
             return rule(entry.rule, *args, **parameters)
         return entry.rule(*args, **parameters)
 
@@ -137,17 +137,17 @@ def _install_arithmetic():
 @contextlib.contextmanager
 def as_accelerator(mode="plans"):
     """Take the plans of an accelerator, and run them on this device."""
-    run, choose = schedule.run, lax.platform_dependent
+    run = schedule.run
 
     def elsewhere(job, where, operands):
         where = where._replace(cpu=False, accelerator=where.cpu or where.accelerator)
         return run(job, where, operands)
 
     def not_for_a_cpu(*args, cpu, default):
-        return choose(*args, tpu=cpu, default=default)
+        return _platform_dependent(*args, tpu=cpu, default=default)
 
     with (
-        _mode(mode),
+        apart(mode),
         mock.patch.object(schedule, "run", elsewhere),
         mock.patch.object(lax, "platform_dependent", not_for_a_cpu),
     ):

@@ -1,6 +1,7 @@
 """Packages that the suite can do without. A test that needs a missing one is skipped, by name."""
 
 import importlib
+import importlib.util
 
 import pytest
 
@@ -8,6 +9,10 @@ OPTIONAL = {
     *("blackjax", "chex", "diffrax", "equinox", "flatbuffers", "flax", "funsor", "hypothesis"),
     *("matplotlib", "mpmath", "numpyro", "optax", "pandas", "tqdm"),
 }
+
+
+def missing_packages():
+    return sorted(name for name in OPTIONAL if importlib.util.find_spec(name) is None)
 
 
 def missing_package(error):

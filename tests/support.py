@@ -43,15 +43,19 @@ def assert_count(count, trials, probability):
     assert min(law.cdf(count), law.sf(count - 1)) > ALPHA / 2, (count, law.mean())
 
 
+def _cells(x, bins):
+    """Group values by their middle rank. However uneven, two values make at least two cells."""
+    _, index, counts = np.unique(x, return_inverse=True, return_counts=True)
+    assert len(counts) > 1 and not np.isnan(x).any(), "constant or NaN, and so tells nothing"
+    return ((counts.cumsum() - counts / 2) * bins / x.size).astype(int)[index]
+
+
 def assert_independent(x, y, bins=8):
     """A chi-square test on a table of quantiles, which sees more than a correlation does."""
-    x, y = np.asarray(x, float), np.asarray(y, float)
-    cells = [
-        np.searchsorted(np.unique(np.quantile(v, np.arange(1, bins) / bins)), v) for v in (x, y)
-    ]
-    table = np.bincount(cells[0] * bins + cells[1], minlength=bins**2).reshape(bins, bins)
+    rows, columns = (_cells(np.asarray(v, float), bins) for v in (x, y))
+    table = np.bincount(rows * bins + columns, minlength=bins**2).reshape(bins, bins)
     table = table[table.any(1)][:, table.any(0)]
-    assert min(table.shape) == 1 or stats.chi2_contingency(table).pvalue > ALPHA, table
+    assert stats.chi2_contingency(table).pvalue > ALPHA, table
 
 
 def assert_same(actual, expected):
@@ -71,13 +75,28 @@ def slow_after(count, cases):
     return [*cases[:count], *(pytest.param(*case, marks=pytest.mark.slow) for case in rest)]
 
 
+def lowered_for_cpu(function, *args):
+    """Lower for a CPU, whatever the default device is. The promises of memory are made there."""
+    try:
+        cpu = jax.devices("cpu")[0]
+    except RuntimeError:
+        pytest.skip("needs the CPU among JAX's platforms")
+    with jax.default_device(cpu):
+        return jax.jit(function).lower(*args)
+
+
 def temporary_bytes(function, *args):
-    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
+    return lowered_for_cpu(function, *args).compile().memory_analysis().temp_size_in_bytes
+
+
+#: Inside `with apart(name):`, JAX reuses only what it has traced under that name. So a test can
+#: change a plan without clearing the caches that all tests share.
+apart = jax.make_user_context(None)
 
 
 @contextlib.contextmanager
 def setting(name, value):
-    before = getattr(jax.config, name)
+    before = jax.config.values[name]
     jax.config.update(name, value)
     try:
         yield

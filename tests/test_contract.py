@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unittest
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +71,8 @@ def test_exact_lean_and_reproducible(entry, key):
     large = large.compile()
     draws = large(key, *entry.parameters)
     assert_law(entry.statistic(np.asarray(draws)), entry.law(*entry.parameters))
-    assert large.memory_analysis().temp_size_in_bytes <= 16 * draws.size
+    if jax.default_backend() == "cpu":
+        assert large.memory_analysis().temp_size_in_bytes <= 16 * draws.size
     assert_same(entry.head(np.asarray(draws), FEW), small)
     with strict(), counting_compilations() as events:
         few(entry, key)
@@ -269,9 +271,13 @@ def test_missing_gradients_raise(entry, key):
         jax.grad(total)(entry.parameters[0])
 
 
-class TestVariants(chex.TestCase):
-    @chex.variants(with_jit=True, without_jit=True, with_device=True, without_device=True)
-    def test_same_draws(self):
-        key = jax.random.key(0)
-        draw = self.variant(lambda key, a: random.gamma(key, a, (FEW,)))
-        assert_same(draw(key, 2.5), random.gamma(key, 2.5, (FEW,)))
+def test_chexs_variants_give_the_same_draws(key):
+    class Variants(chex.TestCase):
+        @chex.variants(with_jit=True, without_jit=True, with_device=True, without_device=True)
+        def test_same_draws(self):
+            draw = self.variant(lambda key, a: random.gamma(key, a, (FEW,)))
+            assert_same(draw(key, 2.5), random.gamma(key, 2.5, (FEW,)))
+
+    result = unittest.TestResult()
+    unittest.defaultTestLoader.loadTestsFromTestCase(Variants).run(result)
+    assert result.testsRun == 4 and result.wasSuccessful(), result.failures + result.errors

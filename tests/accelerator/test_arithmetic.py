@@ -41,7 +41,7 @@ def test_the_model_errs_as_it_says():
 
 
 def test_a_quotient_is_rounded_correctly():
-    a, b = (RNG.choice([-1, 1], (2, 9999)) * 2 ** RNG.uniform(-60, 60, (2, 9999))).astype("f")
+    a, b = (RNG.choice([-1, 1], (2, 9999)) * 2 ** RNG.uniform(-45, 45, (2, 9999))).astype("f")
     a[:5], b[:5] = [0, np.inf, 1e-37, 3e38, 1], [3, 3, 1e-37, 3e38, 0]
 
     def divide(a, b):

@@ -33,20 +33,19 @@ def calls(monkeypatch):
     return called
 
 
-class Network(nnx.Module):
-    def __init__(self, rngs):
-        def initial(key, shape, dtype):
-            return random.truncated_normal(key, -2, 2, shape, dtype) / np.sqrt(shape[0])
-
-        self.hidden = nnx.Linear(2, 32, kernel_init=initial, rngs=rngs)
-        self.dropout = nnx.Dropout(0.1, rngs=rngs)
-        self.last = nnx.Linear(32, 1, kernel_init=initial, rngs=rngs)
-
-    def __call__(self, x):
-        return self.last(self.dropout(nnx.relu(self.hidden(x))))[:, 0]
-
-
 def test_a_model_with_dropout_trains_with_noisy_gradients(key, calls):
+    class Network(nnx.Module):
+        def __init__(self, rngs):
+            def initial(key, shape, dtype):
+                return random.truncated_normal(key, -2, 2, shape, dtype) / np.sqrt(shape[0])
+
+            self.hidden = nnx.Linear(2, 32, kernel_init=initial, rngs=rngs)
+            self.dropout = nnx.Dropout(0.1, rngs=rngs)
+            self.last = nnx.Linear(32, 1, kernel_init=initial, rngs=rngs)
+
+        def __call__(self, x):
+            return self.last(self.dropout(nnx.relu(self.hidden(x))))[:, 0]
+
     model, x = Network(nnx.Rngs(0)), random.normal(key, (256, 2))
     noisy = optax.chain(optax.add_noise(1e-4, 0.55, key=1), optax.adam(0.03))
     optimizer = nnx.Optimizer(model, noisy, wrt=nnx.Param)

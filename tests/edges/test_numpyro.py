@@ -4,16 +4,16 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import pytest
-from numpyro import distributions as theirs
-from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from scipy import stats
 
-from jaxsim import numpyro as ours
-from jaxsim.numpyro._adopt import SAMPLERS
 from tests.edges.numpyro_cases import CASES, make
+from tests.optional import optional
 from tests.support import ALPHA, assert_law, assert_same, slow_after
+
+numpyro = pytest.importorskip("numpyro")
+theirs, infer, ours = map(optional, ("numpyro.distributions", "numpyro.infer", "jaxsim.numpyro"))
+SAMPLERS = optional("jaxsim.numpyro._adopt").SAMPLERS
 
 
 def test_every_name_resolves_and_every_replacement_has_a_case():
@@ -35,7 +35,7 @@ def test_under_predictive(key, name, arguments, law):
         with numpyro.plate("items", 50):
             numpyro.sample("x", mine)
 
-    x = Predictive(model, num_samples=1000, parallel=True)(key)["x"]
+    x = infer.Predictive(model, num_samples=1000, parallel=True)(key)["x"]
     other = parent.sample(key, (50_000,) if law is None else ())
     assert x.shape == (1000, 50, *parent.event_shape) and x.dtype == other.dtype
     assert_same(jax.jit(lambda d: d.log_prob(x[0]))(mine), jax.jit(parent.log_prob)(x[0]))
@@ -90,7 +90,9 @@ def test_nuts_sums_out_a_discrete_site(key):
             side = numpyro.sample("side", ours.Bernoulli(share), infer={"enumerate": "parallel"})
             numpyro.sample("x", ours.Normal(20.0 * side), obs=20.0 * (jnp.arange(10) < 7))
 
-    chain = MCMC(NUTS(model), num_warmup=300, num_samples=5000, thinning=10, progress_bar=False)
+    chain = infer.MCMC(
+        infer.NUTS(model), num_warmup=300, num_samples=5000, thinning=10, progress_bar=False
+    )
     chain.run(key)
     assert_law(chain.get_samples()["share"], stats.beta(8, 4))
 
@@ -108,7 +110,7 @@ def test_svi_finds_a_conjugate_posterior(key):
         shape, mean = (jnp.exp(numpyro.param(name, 1.0)) for name in ("log_shape", "log_mean"))
         numpyro.sample("rate", ours.Gamma(shape, shape / mean))
 
-    svi = SVI(model, guide, numpyro.optim.Adam(0.01), Trace_ELBO(64))
+    svi = infer.SVI(model, guide, numpyro.optim.Adam(0.01), infer.Trace_ELBO(64))
     found = svi.run(key, 2000, progress_bar=False).params
     np.testing.assert_allclose(
         np.exp([found["log_shape"], found["log_mean"]]), [27, 4.5], rtol=0.15

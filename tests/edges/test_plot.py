@@ -1,9 +1,11 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsim import plot, random, walks
+from jaxsim import random, walks
+from tests.optional import optional
+
+plt, plot = optional("matplotlib.pyplot"), optional("jaxsim.plot")
 
 
 @pytest.fixture(autouse=True)

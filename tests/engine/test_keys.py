@@ -9,7 +9,7 @@ import pytest
 from jax.experimental import checkify
 
 from jaxsim import random
-from tests.support import assert_same, slow_after
+from tests.support import assert_same, lowered_for_cpu, slow_after
 
 
 def words(tree):
@@ -97,7 +97,7 @@ def test_a_chain_does_not_copy_its_hashes(derive, key):
             key = derive(key)
         return key
 
-    rounds = jax.jit(chain).lower(key).compile().as_text().count(" shift-left(")
+    rounds = lowered_for_cpu(chain, key).compile().as_text().count(" shift-left(")
     assert rounds <= 12 * 20
 
 

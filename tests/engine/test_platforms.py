@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from jaxsim import markov, methods, random
-from jaxsim._backend.workarounds import merges_loops
+from jaxsim._backend.releases import FACTS
 from jaxsim._engine import pairs, plan
 from tests.catalogue import sweep
 from tests.golden import CASES, assert_golden
 from tests.gpu_model import as_accelerator
-from tests.support import assert_same, slow_after
+from tests.support import apart, assert_same, lowered_for_cpu, slow_after
 
 RNG = np.random.default_rng(0)
 MATRIX, CROWDED = RNG.dirichlet(np.ones(7), 7), RNG.random(1000) ** 8
@@ -78,9 +78,8 @@ def test_same_values_with_and_without_vector_lookups(key, draw, monkeypatch):
     results = []
     for fast in (True, False):
         monkeypatch.setattr(plan, "has_avx512", lambda fast=fast: fast)
-        jax.clear_caches()
-        results.append(draw(key))
-    jax.clear_caches()
+        with apart(f"AVX-512: {fast}"):
+            results.append(draw(key))
     assert_same(*results)
 
 
@@ -116,7 +115,8 @@ def test_no_packing_changes_a_value(key, name, packing, count, monkeypatch):
             return plan.Packing["PLAIN" if is_refused else packing]
 
         monkeypatch.setattr(pairs, "choose_packing", choose)
-        monkeypatch.setattr(plan, "merges_loops", lambda: in_one_kernel and merges_loops())
+        merges_loops = in_one_kernel and FACTS.merges_loops
+        monkeypatch.setattr(plan, "FACTS", FACTS._replace(merges_loops=merges_loops))
         return jax.jit(lambda key, x: PAIRED[name](key, x))(key, x)
 
     assert_same(drawn(packing, True), drawn("PLAIN", False))
@@ -124,8 +124,12 @@ def test_no_packing_changes_a_value(key, name, packing, count, monkeypatch):
 
 def test_a_small_retry_in_a_loop_has_no_scatter(key):
     """XLA would compile all of that loop without unrolling."""
-    loop = jax.jit(lambda keys: jax.lax.map(lambda key: random.gamma(key, 2.0, 1024), keys))
-    assert ("scatter" not in loop.lower(jax.random.split(key)).as_text()) == merges_loops()
+
+    def loop(keys):
+        return jax.lax.map(lambda key: random.gamma(key, 2.0, 1024), keys)
+
+    text = lowered_for_cpu(loop, jax.random.split(key)).as_text()
+    assert ("scatter" not in text) == FACTS.merges_loops
 
 
 BRANCH_FREE = ["gamma", "beta", "poisson", "binomial", "truncated_normal", "t", "f", "chisquare"]
@@ -168,6 +172,7 @@ def test_small_draws_for_cuda_have_no_loop_and_no_branch(entry, key):
     "name", slow_after(1, sorted(CASES, key=lambda name: name != "random.gamma"))
 )
 def test_golden_values_on_an_accelerator(name):
+    """`make test-as-gpu` checks them all under these plans, with a GPU's arithmetic as well."""
     with as_accelerator():
         assert_golden(name)
 
@@ -180,7 +185,7 @@ def test_no_trace_for_one_target_is_reused_for_another(key, name):
         traced = jax.jit(lambda x: getattr(random, name)(key, x)).trace(np.ones((64, 80), "f"))
         return traced.lower(lowering_platforms=(platform,)).as_text()
 
-    jax.clear_caches()
-    fresh = text("cuda")
-    jax.clear_caches()
-    assert text("cpu") != fresh and text("cuda") == fresh
+    with apart(f"{name}, for CUDA first"):
+        fresh = text("cuda")
+    with apart(f"{name}, for a CPU first"):
+        assert text("cpu") != fresh and text("cuda") == fresh

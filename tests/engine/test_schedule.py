@@ -7,7 +7,7 @@ import pytest
 from jaxsim import random
 from jaxsim._backend.target import Target, targeting
 from jaxsim._engine import schedule
-from tests.support import assert_same, slow_after
+from tests.support import apart, assert_same, slow_after
 
 SHAPES = [("rayleigh", (5001,), (5001,)), ("geometric", (1667, 3), (3,))]
 SHAPES += [
@@ -32,9 +32,8 @@ def test_flattened_shapes(key, name, shape, own, mapped, monkeypatch):
 
     tuned = draw()
     monkeypatch.setattr(schedule, "_on_device", plainly(schedule._on_device))
-    jax.clear_caches()
-    assert_same(tuned, draw())
-    jax.clear_caches()
+    with apart("the plain schedule"):
+        assert_same(tuned, draw())
 
 
 def plainly(on_device):

@@ -9,7 +9,7 @@ from tests.optional import optional
 mp = optional("mpmath")
 
 
-@mp.workdps(60)
+@pytest.mark.usefixtures("many_digits")
 def test_log1p_keeps_its_digits_at_negative_arguments(precision):
     x = np.concatenate([np.linspace(-0.999, 0, 5000), -np.geomspace(1e-30, 0.1, 100), [-1]])
     x = x.astype(precision)
@@ -18,7 +18,7 @@ def test_log1p_keeps_its_digits_at_negative_arguments(precision):
     np.testing.assert_allclose(jax.jit(workarounds.accurate_log1p)(x), expected, rtol=rtol)
 
 
-@mp.workdps(60)
+@pytest.mark.usefixtures("many_digits")
 def test_elementary_functions_keep_their_digits(precision):
     eps = np.finfo(precision).eps
     t = np.concatenate([np.geomspace(1e-12, 1e6, 200), -np.geomspace(1e-12, 0.5, 200)]).astype(

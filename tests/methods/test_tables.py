@@ -2,46 +2,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
 from jaxsim import methods
 from jaxsim._algorithms.alias import pick
 from jaxsim._algorithms.search import binary_search
 from jaxsim._bits.transforms import U64
-from tests.support import MANY, assert_law, assert_same, assert_share, slow_after
+from tests.support import MANY, assert_law, assert_same, assert_share
 
 BUILDERS = [
     methods.alias_table,
     methods.guide_table,
     lambda *a: methods.search_table(*a, search="reordered"),
 ]
-WEIGHT = st.one_of(
-    st.sampled_from([0.0, 1.0, 2.0]),
-    st.floats(2.0**-100, 2.0**100, width=32),
-    st.floats(0.5, 2, width=32),
-)
-VECTORS = (
-    st.sampled_from([1, 2, 5, 16])
-    .flatmap(lambda n: st.lists(WEIGHT, min_size=n, max_size=n))
-    .filter(any)
-)
-
-
-@pytest.mark.parametrize("build", slow_after(1, BUILDERS))
-@settings(max_examples=150, deadline=None, derandomize=True, database=None)
-@given(VECTORS)
-def test_the_stored_table_holds_the_weights_whether_traced_or_not(build, weights):
-    weights = np.array(weights, np.float32)
-    table = build(weights)
-    assert_same(jax.jit(build)(weights), table)
-    with jax.enable_x64():
-        stored = np.asarray(table.probabilities)
-    np.testing.assert_allclose(
-        stored, weights / weights.sum(dtype=float), rtol=1e-15, atol=2.0**-59
-    )
-    assert not stored[weights == 0].any()
 
 
 @pytest.mark.parametrize("build", BUILDERS[:2])

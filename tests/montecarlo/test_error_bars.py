@@ -40,7 +40,7 @@ def test_a_doubtful_error_bar_warns_and_says_so_under_jit(f, law, proposal, reas
     with pytest.warns(montecarlo.ErrorBarWarning, match=reason) as seen:
         assert not estimate(KEY).is_reliable.all()
     assert seen[0].filename == __file__
-    jax.make_jaxpr(lambda key: estimate(key).is_reliable)(KEY)
+    assert not jax.jit(lambda key: estimate(key).is_reliable.all())(KEY)
 
 
 @pytest.mark.parametrize(

@@ -21,9 +21,10 @@ PRIZES = jnp.array([4.0, 1.0, 9.0])
 
 
 def assert_slope(simulate, at, right, **options):
-    found = montecarlo.gradient(KEY, simulate, at, N, **options)
+    """The runs cost little beside compiling, so there are enough to show an error of 5%."""
+    found = montecarlo.gradient(KEY, simulate, at, 16 * N, **options)
     assert abs(found.value - right) <= SIGMAS * found.stderr + 1e-3 * abs(right), found
-    assert found.stderr <= 0.05 * abs(right), found
+    assert SIGMAS * found.stderr <= 0.05 * abs(right), found
     return found
 
 
@@ -140,6 +141,8 @@ def test_the_gradient_is_unbiased(name):
 
 
 WITH_PARAMETERS = [x for x in ENTRIES if x.parameters and isinstance(x.parameters[0], float)]
+#: These alone may refuse. Any other that raises has lost its score.
+REFUSED = {"random.erlang", "random.erlang product", "methods.rejection", "methods.rejection_box"}
 
 
 @pytest.mark.slow
@@ -150,16 +153,43 @@ def test_every_sampler_has_an_unbiased_gradient_or_raises(entry):
     def simulate(key, t):
         return jnp.arctan(1.0 * entry.statistic(entry.draw(key, (), t, *others)) - 0.5)
 
-    try:
-        found = montecarlo.gradient(KEY, simulate, first, N)
-    except TypeError as error:
-        assert "gradient" in str(error) or "concrete" in str(error)
+    if entry.name in REFUSED:
+        with pytest.raises(TypeError, match="no reparameterised gradient"):
+            montecarlo.gradient(KEY, simulate, first, N)
         return
+    found = montecarlo.gradient(KEY, simulate, first, N)
     step = 0.02 * abs(first) or 0.02
     ends = (partial(simulate, t=first + x) for x in (step, -step))
     right = montecarlo.mean(KEY, lambda key, ends=(*ends,): ends[0](key) - ends[1](key), 8 * N)
     error = np.hypot(found.stderr, right.stderr / (2 * step))
     assert abs(found.value - right.value / (2 * step)) <= SIGMAS * error + 0.01 * abs(found.value)
+
+
+#: Continuous functions of JAX that compare inside: one for each file and name that is trusted.
+CONTINUOUS = {
+    "nn": jax.nn.elu,
+    "scipy": lambda x: jax.scipy.special.log_ndtr(4 * x),
+    "third party": lambda x: jax.scipy.special.betaln(4 + 9 * x * x, 3.0),
+    "linalg": lambda x: jnp.linalg.pinv(jnp.array([[9 + x, 2], [0, 10]])),
+    "interp": lambda x: jnp.interp(x, jnp.arange(3.0), PRIZES),
+    "hypot": lambda x: jnp.hypot(x, 1.0),
+    "sinc": jnp.sinc,
+    "median": lambda x: jnp.median(jnp.append(PRIZES - 4, x)),
+    "quantile": lambda x: jnp.quantile(jnp.append(PRIZES - 4, x), 0.4),
+}
+
+
+def test_the_continuous_functions_of_jax_are_quiet_and_right():
+    def results(x):
+        return jnp.stack([function(x).sum() for function in CONTINUOUS.values()])
+
+    found = montecarlo.gradient(KEY, lambda key, t: results(t + random.normal(key)), 0.5, N)
+    # For a normal z, the slope of E f(t + z) is E z f(t + z), which needs no derivative of f.
+    z = np.linspace(-7, 7, 2801, dtype="f")
+    weights = z * np.exp(-z * z / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
+    right = weights @ np.asarray(jax.jit(jax.vmap(results))(0.5 + z), float)
+    assert (abs(found.value - right) <= SIGMAS * found.stderr + 1e-3 * abs(right)).all()
+    assert (SIGMAS * found.stderr <= 0.25 * abs(right)).all()
 
 
 #: A count, and two derivatives of the mean of its cube where its parameter is 2.

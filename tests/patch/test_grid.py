@@ -91,7 +91,10 @@ def kind_of(x):
     return "nan" if np.isnan(x).all() else str(np.unique(x)) if is_extreme else None
 
 
-@pytest.mark.parametrize("name", slow_after(3, [x for x in NAMES if ARRAY_PARAMETERS[x]]))
+WITH_ARRAYS = sorted((x for x in NAMES if ARRAY_PARAMETERS[x]), key=lambda x: x != "rayleigh")
+
+
+@pytest.mark.parametrize("name", slow_after(4, WITH_ARRAYS))
 def test_infinite_and_bad_parameters_get_jax_s_answer(name, key):
     sampler, arrays, others = call(name)
     draw = jax.jit(lambda x: sampler(key, **x, **others))

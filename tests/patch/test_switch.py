@@ -15,7 +15,7 @@ import jaxsim
 from jaxsim import random
 from jaxsim.__main__ import main
 from tests.engine.test_keys import derived, words
-from tests.support import assert_same, slow_after
+from tests.support import assert_same, lowered_for_cpu, slow_after
 
 
 def test_no_compiled_program_crosses_the_switch(key):
@@ -72,7 +72,7 @@ def test_an_unknown_jax_is_refused_and_left_alone(key, monkeypatch):
     with pytest.raises(RuntimeError, match=r"wald is not a plain function.*Nothing was changed"):
         jaxsim.patch()
     assert jax.random.normal(key) == before
-    assert "stablehlo.while" in jax.jit(lambda key: jax.random.split(key)).lower(key).as_text()
+    assert "stablehlo.while" in lowered_for_cpu(lambda key: jax.random.split(key), key).as_text()
     monkeypatch.delattr("jax._src.interpreters.mlir._platform_specific_lowerings")
     with pytest.raises(RuntimeError, match="lowering rule"):
         jaxsim.patch(samplers=False)

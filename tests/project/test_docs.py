@@ -30,7 +30,6 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
-PAGES.sort(key=lambda page: page.name != "README.md")
 FIGURES = sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"common", "cluster"})
 #: Other quick tests compile these already, so their examples run in the slow suite.
 RARER = [
@@ -52,7 +51,7 @@ def test_docstring(name, key):
     assert result.attempted and not result.failed
 
 
-@pytest.mark.parametrize("page", slow_after(1, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, capsys, request):
     """Every snippet runs, and prints what the block of text after it shows."""
     request.addfinalizer(jaxsim.unpatch)
@@ -112,6 +111,24 @@ def test_the_benchmark_writes_its_reports_and_names_a_missing_peer(tmp_path, mon
     assert record["versions"]["jax"] == jax.__version__
     assert "MKL: skipped, not installed" in capsys.readouterr().out
     assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".md", ".png"}
+
+
+def test_the_short_form_of_the_accelerators_benchmark(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.accelerator", "--short", "--out", tmp_path]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    record = json.loads((tmp_path / "accelerator.json").read_text())
+    assert [*record["golden"].values()] == ["same"] * 5 and not record["not_reached"]
+    assert all(row["results"]["jax.random"]["seconds"] > 0 for row in record["rows"])
+    assert "5/5 bootstrap" in run.stderr and "CuPy" in run.stdout
+    assert plt.imread(tmp_path / "accelerator.png").std() > 0.05
+
+
+def test_the_accelerators_benchmark_ends_in_its_time_and_names_what_it_left(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.accelerator", "--minutes", "0.05", "--out"]
+    run = subprocess.run([*command, tmp_path], cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0 and "Not reached in the time: " in run.stdout, run.stderr
+    assert json.loads((tmp_path / "accelerator.json").read_text())["not_reached"]
 
 
 def test_every_sampler_has_a_benchmark_and_a_range():

@@ -72,12 +72,27 @@ def declared_in(*paths):
     return set().union(*map(private_names, classes))
 
 
+#: The private members that any file may read of a law. Admit one only in exchange for another.
+PROTOCOL = {
+    *("_batch_shape", "_event_shape", "_dtype", "_draw", "_log_density", "_bounds", "_moments"),
+    *("_tails", "_log_tails", "_quantile", "_density", "_log_mass", "_covariance", "_entropy"),
+    *("_divergence", "_draw_and_log_density", "_draws_at", "_log_density_at_level", "_curve"),
+    *("_edges", "_fills_space", "_has_pole", "_landmarks", "_hard_quantile", "_restricted"),
+    *("_origins", "_shifted", "_prepared", "_compiles_itself", "_has_closures", "_is_opaque"),
+    *("_own_axes", "_labels", "_name", "_named", "_public"),
+}
+
+
+def test_the_protocol_of_laws_has_not_grown():
+    declared = declared_in(ROOT / "_distribution/law.py", ROOT / "_distribution/parts.py")
+    assert {name for name in declared if name[0] == "_" and name[1] != "_"} == PROTOCOL
+
+
 def test_a_law_is_used_by_its_protocol_alone():
     """A file may read the private members of its own classes, and those of the protocol."""
-    protocol = declared_in(ROOT / "_distribution/law.py", ROOT / "_distribution/parts.py")
     for place in ("_distribution", "stats", "compose", "montecarlo", "walks"):
         for path in (ROOT / place).rglob("*.py"):
-            allowed = protocol | declared_in(path) | {"_replace", "_doubt", "_is_proportion"}
+            allowed = PROTOCOL | declared_in(path) | {"_replace", "_doubt", "_is_proportion"}
             reads = (
                 x for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.Attribute)
             )

@@ -28,12 +28,13 @@ LAWS |= {f"law {name}": make for name, make in COMBINED.items()}
 LAWS |= {f"head {name}": make for name, make in HEADS.items()}
 
 
-def described(x):
+def described(x, numbers=np.ndarray.tolist):
     """A law as its family or class and its parameters, down to plain numbers."""
     if isinstance(x, stats.Distribution):
-        parts = jax.tree.map(described, x.parameters, is_leaf=lambda y: hasattr(y, "parameters"))
+        inner = partial(described, numbers=numbers)
+        parts = jax.tree.map(inner, x.parameters, is_leaf=lambda y: hasattr(y, "parameters"))
         return type(x), repr(x).partition("(")[0] if "(" in repr(x) else None, parts
-    return x if isinstance(x, str) else np.asarray(x, "f").tolist()
+    return x if isinstance(x, str) else numbers(np.asarray(x, "f"))
 
 
 def cases(entries):
@@ -46,7 +47,9 @@ def test_a_released_law_opens_as_it_would_be_built(name, release):
     opened = pickle.loads(RELEASED[name, release][0])
     again = pickle.dumps(opened)
     assert not re.search(rb"jaxsim[a-z.]*\._", again)
-    expected = described(LAWS[name]())
+    # A law may compute what it stores, and another device then gives it other last digits.
+    near = np.ndarray.tolist if jax.default_backend() == "cpu" else partial(pytest.approx, rel=1e-6)
+    expected = described(LAWS[name](), near)
     assert described(opened) == described(pickle.loads(again)) == expected
 
 

@@ -11,6 +11,7 @@ import jax
 import jaxsim
 from tests.catalogue import SWEPT
 from tests.joint import JOINT
+from tests.optional import missing_packages
 
 NAMESPACES = [
     "random",
@@ -25,6 +26,13 @@ NAMESPACES = [
     "plot",
     "numpyro",
 ]
+#: The namespaces that cannot be imported here, with the packages that they need.
+LACKING = {
+    space: package
+    for space, package in (("plot", "matplotlib"), ("numpyro", "numpyro"))
+    if package in missing_packages()
+}
+NAMESPACES = [space for space in NAMESPACES if space not in LACKING]
 PINNED = Path(__file__).with_name("surface.txt")
 
 
@@ -64,7 +72,8 @@ def surface():
 
 
 def test_the_surface_is_the_pinned_one():
-    assert surface() == PINNED.read_text()
+    lines = PINNED.read_text().splitlines(keepends=True)
+    assert surface() == "".join(x for x in lines if not x.startswith(tuple(LACKING)))
 
 
 def test_namespaces_export_only_what_they_list():

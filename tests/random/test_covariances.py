@@ -17,7 +17,9 @@ def posterior(length, jitter, amplitude):
     x = jnp.linspace(0, 1, 50)
     prior = amplitude * jnp.exp(-((x[:, None] - x) ** 2) / length)
     seen = prior[::5, ::5] + amplitude * jitter * jnp.eye(10)
-    return prior - prior[:, ::5] @ jnp.linalg.solve(seen, prior[::5])
+    return prior - jnp.matmul(
+        prior[:, ::5], jnp.linalg.solve(seen, prior[::5]), precision="highest"
+    )
 
 
 @METHODS

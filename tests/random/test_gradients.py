@@ -20,7 +20,7 @@ def with_slope(draw, x):
     return jax.jit(lambda x: jax.jvp(draw, (x,), (jnp.ones_like(x),)))(jnp.asarray(x))
 
 
-@mp.workdps(50)
+@pytest.mark.usefixtures("many_digits")
 def test_gamma_slopes_are_the_implicit_ones(key, precision):
     a = np.repeat([0.01, 0.3, 0.999, 1, 1.7, 2.5, 10, 300], 2000).reshape(8, -1).astype(precision)
     draws, slopes = map(np.asarray, with_slope(lambda a: random.loggamma(key, a), a))

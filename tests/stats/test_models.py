@@ -143,10 +143,16 @@ PAIRS = {
 }
 
 
+def test_every_closed_form_of_a_divergence_has_a_pair():
+    closed = {
+        name for name in FAMILIES if getattr(stats, name)(*FAMILIES[name][0])._formulas.divergence
+    }
+    assert len(closed) >= 20 and closed <= set(PAIRS)
+
+
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_divergence_within_a_family(name):
     ours, theirs = ([getattr(x, name)(*own) for own in PAIRS[name]] for x in (stats, scipy.stats))
-    assert name in FAMILIES
     assert_allclose(stats.kl_divergence(*ours), integrated(*theirs), 3e-5)
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from jaxsim import compose, markov, methods, stats
 from tests.optional import optional
-from tests.support import slow_after, temporary_bytes
+from tests.support import lowered_for_cpu, slow_after, temporary_bytes
 
 pd = optional("pandas")
 
@@ -107,7 +107,7 @@ def test_large_batches_go_in_chunks_with_the_same_results(key):
 def test_many_components_compile_as_few_do_and_draw_in_little_memory(key):
     def lowered(count):
         law = stats.mixture(np.ones(count), [stats.norm(float(i)) for i in range(count)])
-        return jax.jit(lambda key, law: law.sample(key, 1 << 22)).lower(key, law)
+        return lowered_for_cpu(lambda key, law: law.sample(key, 1 << 22), key, law)
 
     many = lowered(100)
     assert len(many.as_text()) < 2 * len(lowered(40).as_text())

@@ -24,14 +24,6 @@ class Given(stats.Distribution):
         return self.function(x)
 
 
-class Shift(nnx.Module):
-    def __init__(self, by):
-        self.by = nnx.Param(jnp.asarray(by))
-
-    def __call__(self, x):
-        return jax.nn.sigmoid(x - self.by[...])
-
-
 class Erlang(stats.Distribution):
     def __init__(self, k, rate):
         self.k, self.parameters = k, {"rate": rate}
@@ -42,6 +34,13 @@ class Erlang(stats.Distribution):
 
 
 def test_closures_and_modules_keep_their_gradients():
+    class Shift(nnx.Module):
+        def __init__(self, by):
+            self.by = nnx.Param(jnp.asarray(by))
+
+        def __call__(self, x):
+            return jax.nn.sigmoid(x - self.by[...])
+
     def cut_median(c):
         return stats.truncate(Given(lambda x: jax.nn.sigmoid(x - c)), c).median()
 

@@ -1,0 +1,66 @@
+"""The tests of `make test`: the start of each one's name, as pytest prints it, without "tests/".
+
+They pass through every namespace, pin the golden values of the main samplers, and hold the checks
+of the project that compile nothing. Together they may take about seven minutes of one core, so add
+one only in exchange for another. Every other test that is not slow runs in `make test-full`.
+"""
+
+QUICK = [
+    "accelerator/test_arithmetic.py::test_a_quotient",
+    "accelerator/test_pieces.py::test_transformations[reverse]",
+    "accelerator/test_plans.py::test_a_search_by_blocks",
+    "algorithms/test_bell.py::test_the_hat",
+    "algorithms/test_squeezes.py",
+    "arguments/",
+    "backend/",
+    "bits/",
+    "compose/test_compose.py::test_convolution",
+    "compose/test_compose.py::test_order_statistics",
+    "devices/test_sharding.py::test_explicit_mesh",
+    "edges/test_diagnostics.py",
+    "edges/test_numpyro.py::test_each_key",
+    "edges/test_numpyro.py::test_every_name",
+    "edges/test_numpyro.py::test_joint",
+    "edges/test_plot.py",
+    "engine/test_plan.py",
+    "engine/test_platforms.py::test_golden",
+    "engine/test_platforms.py::test_small_draws",
+    "engine/test_primitive.py::test_vmap_and_grad",
+    "engine/test_tracking.py::test_what_counts",
+    "markov/test_analysis.py::test_closed_form",
+    "markov/test_simulation.py::test_frequencies",
+    "math/",
+    "methods/test_inversion.py::test_invert_pdf",
+    "methods/test_resample.py::test_counts",
+    "methods/test_tables.py",
+    "montecarlo/test_estimates.py::test_intervals_cover",
+    "montecarlo/test_gradients.py::test_a_jump_that_cannot",
+    "montecarlo/test_gradients.py::test_the_gradient_is_unbiased[geometric]",
+    "patch/test_samplers.py::test_every_sampler",
+    "patch/test_samplers.py::test_valid_calls",
+    "patch/test_switch.py::test_no_compiled_program",
+    "project/test_docs.py::test_every",
+    "project/test_docs.py::test_page[README.md]",
+    "project/test_docs.py::test_the_docs",
+    *(
+        f"project/test_golden.py::test_golden_values[{start}"
+        for start in ("random.", "methods.", "markov.", "walks.", "qmc.", "mean]", "integrate]")
+    ),
+    "project/test_layers.py",
+    "project/test_stored.py::test_a_released_law_opens",
+    "project/test_surface.py",
+    "qmc/test_points.py::test_scrambled",
+    "qmc/test_points.py::test_the_plain",
+    "random/test_drop_in.py::test_shape",
+    "random/test_drop_in.py::test_signature",
+    "random/test_hard_cases.py::test_a_huge",
+    "random/test_hard_cases.py::test_mistakes",
+    "random/test_tokens.py::test_each_row",
+    *(f"stats/test_formulas.py::test_formulas[{name}]" for name in ("gamma", "geom", "norm")),
+    "stats/test_models.py::test_a_divergence_within",
+    "stats/test_transform.py::test_a_squashed",
+    "test_contract.py::test_bad_concrete",
+    "test_contract.py::test_exact_lean",
+    "test_contract.py::test_has_no_effect",
+    "walks/",
+]
