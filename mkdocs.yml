@@ -41,6 +41,7 @@ nav:
       - estimates.md
       - gradients.md
       - reproducibility.md
+      - gpu.md
       - switching.md
       - gallery.md
   - Evidence: [exact.md, benchmarks.md]
