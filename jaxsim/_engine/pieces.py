@@ -206,7 +206,8 @@ def _transpose(cotangents: Any, *arrays: Any, program: _Program) -> list[Array |
             results = program.run(together, *(both[i] for i in range(len(both))))
             return [results[i] for i in used]
 
-        return jax.vjp(function, *map(ad.zeros_like_aval, types))[1](list(given[len(known) :]))
+        transposed = jax.linear_transpose(function, *map(ad.zeros_like_aval, types))
+        return transposed(list(given[len(known) :]))
 
     given = [*(arrays[i] for i in known), *(cotangents[i] for i in used)]
     found = dict(zip(linear, program.bind(run, types, *given), strict=True))

@@ -117,7 +117,7 @@ def _first_accepted(
     def better(a: Any, b: Any) -> Any:
         return jax.tree.map(functools.partial(lax.select, a[0] < b[0]), a, b)
 
-    if isinstance(results, jax.Array):  # One reduction, so that no attempt is stored.
+    if isinstance(results, jax.Array):  # One reduction takes fewer kernels than the way below.
         worst = np.uint32(2**32 - 1), results.dtype.type(0)
         return lax.reduce(varying_like((rank, results)), worst, better, [0])[1]
     best = lax.argmin(rank, 0, np.int32)

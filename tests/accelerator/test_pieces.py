@@ -38,7 +38,24 @@ def waves(a, b):
     return moving.sum() + jnp.sqrt(constant - constant).sum() + numbers.astype(a.dtype).sum()
 
 
+@jax.custom_vjp
+def reverse_only(x):
+    return jnp.sin(x)
+
+
+reverse_only.defvjp(lambda x: (jnp.sin(x), x), lambda x, slope: (slope * jnp.cos(x),))
+
+
+def in_a_scan(a, b):
+    def piece(i):
+        return lax.scan(lambda x, _: (reverse_only(a * x + i), None), b, length=3)[0]
+
+    return pieces.each_piece(jax.checkpoint(piece), NUMBERS).sum()
+
+
 TRANSFORMED = {
+    "custom_vjp": jax.grad(in_a_scan, (0, 1)),
+    "custom_vjp, mapped": lambda a, b: jax.grad(lambda a: jax.vmap(in_a_scan)(a, b).sum())(a),
     "plain": waves,
     "reverse": jax.grad(waves, (0, 1)),
     "forward": jax.jacfwd(waves),
