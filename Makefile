@@ -60,5 +60,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet '$(JAX)' --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile '$(JAX)' --editable '.[$*]'
 	touch $@

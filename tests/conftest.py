@@ -35,6 +35,7 @@ def pytest_addoption(parser):
     add = parser.addoption
     add("--share", metavar="I/N", help="run only the I-th of N shares of the tests")
     add("--as-gpu", action="store_true", help="run under the model of a GPU in gpu_model.py")
+    add("--optimise-all", action="store_true", help="give every test the compiler of users")
     add("--need-all", action="store_true", help="fail, and do not skip, if a package is missing")
 
 
@@ -134,6 +135,7 @@ def _compiler(request):
     is_plain = request.node.nodeid.removeprefix("tests/").startswith(UNOPTIMISED)
     is_plain |= is_modelled  # An accelerator's plans are slow for a CPU's compiler.
     is_plain &= jax.default_backend() == "cpu" and not request.node.get_closest_marker("slow")
+    is_plain &= not request.config.getoption("--optimise-all")
     with contextlib.ExitStack() as stack:
         if is_plain:
             stack.enter_context(setting("jax_disable_most_optimizations", True))

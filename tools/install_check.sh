@@ -11,8 +11,8 @@ cd "$work"
 "${PYTHON:-python3}" -m venv git
 git clone --quiet "$checkout" source
 wheel/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist ./source
-wheel/bin/python -m pip install --quiet dist/*.whl
-git/bin/python -m pip install --quiet "git+file://$checkout"
+wheel/bin/python -m pip install --quiet --no-compile dist/*.whl
+git/bin/python -m pip install --quiet --no-compile "git+file://$checkout"
 
 for environment in wheel git; do
     "$environment/bin/python" - <<'PYTHON'
@@ -34,5 +34,5 @@ PYTHON
     echo "Installed from $environment, and sampled correctly."
 done
 
-wheel/bin/python -m pip install --quiet matplotlib
+wheel/bin/python -m pip install --quiet --no-compile matplotlib
 wheel/bin/python source/examples/tour.py --out figures

@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import os
 import re
 import subprocess
 import sys
@@ -13,7 +14,9 @@ from mkdocs.structure.files import File
 import jaxsim
 
 ROOT = Path(__file__).parents[1]
-FIGURES = ROOT / "out/gallery"
+#: CI runs the examples at a small size, and keeps those figures apart.
+QUICK = ["--quick"] if os.getenv("QUICK_GALLERY") else []
+FIGURES = ROOT / "out" / ("quick-gallery" if QUICK else "gallery")
 NAMESPACES = [name for name in jaxsim.__all__ if inspect.ismodule(getattr(jaxsim, name))]
 EXAMPLES_ASSUME = (
     "The examples assume `import jax, jax.numpy as jnp, numpy as np`, jaxsim's modules under their "
@@ -87,7 +90,7 @@ def gallery():
         parts += [f"## {script.stem}", ast.get_docstring(ast.parse(source))]
         if "save(" in source:
             if not figure.exists() or figure.stat().st_mtime < script.stat().st_mtime:
-                subprocess.run([sys.executable, script, "--out", FIGURES], check=True)
+                subprocess.run([sys.executable, script, *QUICK, "--out", FIGURES], check=True)
             parts.append(f"![The figure of {script.name}](gallery/{figure.name})")
         summary = f'<details markdown="1"><summary>{script.name}</summary>'
         parts += [summary, f"```python\n{source}```", "</details>"]

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 COLLECT = """
 import sys, pytest
 sys.modules.update(dict.fromkeys(sys.argv[1:]))
-sys.exit(pytest.main(["--collect-only", "-q", "-m", "quick"]))
+sys.exit(pytest.main(["--collect-only", "-q"]))
 """
 
 
@@ -28,8 +28,10 @@ def test_it_collects_without_optional_packages_and_every_quick_name_is_a_test():
     command = [sys.executable, "-c", COLLECT, *OPTIONAL]
     run = subprocess.run(command, cwd=ROOT, env=own, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout[-3000:] + run.stderr
-    unmatched = [x for x in QUICK if f"\ntests/{x}" not in "\n" + run.stdout]
-    assert all("numpyro" in x for x in unmatched), unmatched
+    for start in QUICK:
+        path = f"tests/{start.partition('::')[0]}"
+        is_skipped = (ROOT / path).is_file() and path not in run.stdout
+        assert f"tests/{start}" in run.stdout or is_skipped, start
 
 
 def test_independence_can_fail_for_a_lopsided_coin_and_for_a_constant():

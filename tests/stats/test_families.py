@@ -14,26 +14,28 @@ from tests.optional import optional
 from tests.stats.catalogue import FAMILIES
 from tests.support import slow_after
 from tests.test_contract import strict
-from tools.stats_errors import DISCRETE, GOALS, errors, grid, reference
 
-mp = optional("mpmath")
+mp, stats_errors = optional("mpmath"), optional("tools.stats_errors")
 
 PARAMETERS = {"gamma": ()} | {name: sets[0] for name, sets in FAMILIES.items()}
 
 
 @pytest.mark.parametrize("name", slow_after(1, list(PARAMETERS)))
 def test_errors_in_single_precision(name):
-    cases = grid(name)
-    assert max(errors(name, "float32", cases[:: max(len(cases) // 20 | 1, 1)])) < GOALS["float32"]
+    cases = stats_errors.grid(name)
+    assert (
+        max(stats_errors.errors(name, "float32", cases[:: max(len(cases) // 20 | 1, 1)]))
+        < stats_errors.GOALS["float32"]
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PARAMETERS)
 def test_errors_over_a_wider_grid(name, precision):
-    cases = grid(name)
+    cases = stats_errors.grid(name)
     assert (
-        max(errors(name, precision.name, cases[:: 1 + 4 * (len(cases) > 100)]))
-        < GOALS[precision.name]
+        max(stats_errors.errors(name, precision.name, cases[:: 1 + 4 * (len(cases) > 100)]))
+        < stats_errors.GOALS[precision.name]
     )
 
 
@@ -41,11 +43,19 @@ def test_the_reference_agrees_with_the_incomplete_functions_of_mpmath():
     for x, a, b in [(1e-9, 1e-3, 20.0), (0.6, 700.0, 1.3), (0.9, 0.5, 1e-3)]:
         with mp.workdps(40):
             assert (
-                abs(reference("beta", x, a, b)[0] / mp.betainc(a, b, 0, x, regularized=True) - 1)
+                abs(
+                    stats_errors.reference("beta", x, a, b)[0]
+                    / mp.betainc(a, b, 0, x, regularized=True)
+                    - 1
+                )
                 < 1e-15
             )
             assert (
-                abs(reference("gamma", x, a)[1] / mp.gammainc(a, x, regularized=True) - 1) < 1e-15
+                abs(
+                    stats_errors.reference("gamma", x, a)[1] / mp.gammainc(a, x, regularized=True)
+                    - 1
+                )
+                < 1e-15
             )
 
 
@@ -53,7 +63,7 @@ def test_the_reference_agrees_with_the_incomplete_functions_of_mpmath():
 def test_ends_loc_and_scale_are_scipys(name):
     # A loc of -1 would cancel this log-uniform's lower end, and leave a float32 two digits there.
     loc = -3.0 if name == "loguniform" else -1.0
-    shift = {"loc": 3} if name in DISCRETE else {"loc": loc, "scale": 2.0}
+    shift = {"loc": 3} if name in stats_errors.DISCRETE else {"loc": loc, "scale": 2.0}
     ours, theirs = (
         getattr(module, name)(*PARAMETERS[name], **shift) for module in (stats, scipy.stats)
     )
@@ -178,7 +188,8 @@ def test_a_count_above_two_to_the_24_keeps_its_last_digit():
 
 
 @pytest.mark.parametrize(
-    "name", slow_after(1, ["norm", *(x for x in PARAMETERS if x not in (*DISCRETE, "norm"))])
+    "name",
+    slow_after(1, ["norm", *(x for x in PARAMETERS if x not in (*stats_errors.DISCRETE, "norm"))]),
 )
 def test_second_derivatives_at_the_median_and_where_formulas_switch(name):
     ours, theirs = (getattr(x, name)(*PARAMETERS[name]) for x in (stats, scipy.stats))

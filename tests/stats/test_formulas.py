@@ -8,9 +8,9 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 from jaxsim import stats
+from tests.optional import optional
 from tests.stats.catalogue import FAMILIES
 from tests.support import assert_law, slow_after
-from tools.stats_errors import REFERENCES
 
 LEVELS = np.array([1e-6, 0.013, 0.31, 0.52, 0.87, 0.9993])[:, None]
 
@@ -27,7 +27,7 @@ def both(name, sets=None, **placing):
 
 def test_the_catalogue_and_the_table_of_errors_have_every_family():
     families = {name for name in stats.__all__ if isinstance(getattr(stats, name), stats.Family)}
-    assert families == set(FAMILIES) == set(REFERENCES)
+    assert families == set(FAMILIES) == set(optional("tools.stats_errors").REFERENCES)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
