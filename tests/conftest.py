@@ -13,29 +13,18 @@ import pytest
 from tests.gpu_model import as_gpu
 from tests.optional import missing_package, missing_packages, optional
 from tests.quick import QUICK
-from tests.support import apart, setting
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Test workers share a GPU, so none may claim all its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 #: A cache of compiled programs that has grown beyond this is emptied.
 MOST_CACHED_BYTES = 2 << 30
-#: These tests compile long programs and hardly run them, so LLVM does not optimise for them, which
-#: saves a third of their time. XLA's own passes still run. The golden values, the engine, the
-#: formulas and every slow test keep the compiler that users have.
-UNOPTIMISED = (
-    *("montecarlo/", "edges/", "compose/", "project/test_docs", "project/test_stored"),
-    *(f"stats/test_{x}" for x in ("combinators", "interface", "models", "pytrees", "rounded")),
-    *("stats/test_subclasses", "stats/test_transform", "methods/test_rejection"),
-    *("accelerator/test_pieces", "engine/test_tracking"),
-)
 
 
 def pytest_addoption(parser):
     add = parser.addoption
     add("--share", metavar="I/N", help="run only the I-th of N shares of the tests")
     add("--as-gpu", action="store_true", help="run under the model of a GPU in gpu_model.py")
-    add("--optimise-all", action="store_true", help="give every test the compiler of users")
     add("--need-all", action="store_true", help="fail, and do not skip, if a package is missing")
 
 
@@ -129,19 +118,8 @@ def precision(request):
 
 
 @pytest.fixture(autouse=True)
-def _compiler(request):
-    """Choose the compiler for a test. What one compiles is kept apart from the others."""
-    is_modelled = request.config.getoption("--as-gpu")
-    is_plain = request.node.nodeid.removeprefix("tests/").startswith(UNOPTIMISED)
-    is_plain |= is_modelled  # An accelerator's plans are slow for a CPU's compiler.
-    is_plain &= jax.default_backend() == "cpu" and not request.node.get_closest_marker("slow")
-    is_plain &= not request.config.getoption("--optimise-all")
-    with contextlib.ExitStack() as stack:
-        if is_plain:
-            stack.enter_context(setting("jax_disable_most_optimizations", True))
-            stack.enter_context(apart("unoptimised"))
-        if is_modelled:
-            stack.enter_context(as_gpu())
+def _modelled(request):
+    with as_gpu() if request.config.getoption("--as-gpu") else contextlib.nullcontext():
         yield
 
 
