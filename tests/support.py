@@ -96,7 +96,7 @@ apart = jax.make_user_context(None)
 
 @contextlib.contextmanager
 def setting(name, value):
-    before = jax.config.values[name]
+    before = getattr(jax.config, name)
     jax.config.update(name, value)
     try:
         yield

@@ -171,12 +171,7 @@ def report(found, tests):
         rows = ([label, *row] for label, row in zip(labels, columns, strict=True))
         return table(["job, values", "launches", "waits", "temporary MB"], rows)
 
-    lost = [label for label, x in found.items() if len(x) > 1 and x[0].cost > x[1].cost]
-    losses = (
-        [loss.what, loss.why, loss.instead]
-        for loss in LOSSES
-        if any(matches(label, loss.jobs) for label in lost)
-    )
+    losses = ([loss.what, loss.why, loss.instead] for loss in LOSSES)
     most = ", ".join(f"{name} {count}" for name, count in tests.items())
     return "\n\n".join(
         [

@@ -87,6 +87,13 @@ LOSSES = [
         extra=52,
     ),
     Loss(
+        "very many Poisson counts at one rate",
+        ["poisson, 2^26"],
+        "two branches skip the algorithm that the rate does not need",
+        '`method="table"`',
+        ratio=1.25,
+    ),
+    Loss(
         "a small orthogonal matrix",
         ["orthogonal*"],
         "its columns are made orthogonal in turn, with no call of a solver",

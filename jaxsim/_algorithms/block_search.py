@@ -58,19 +58,21 @@ class _Sum(NamedTuple):
         return _Sum(high_product(fraction, high), middle)
 
 
-def search_by_blocks(weights: Array, position: Array) -> tuple[Array, Array]:
-    """Return the outcome at `position`, out of 2^63, and whether its row is free of NaN.
+def search_by_blocks(logits: Array, weights: Array, position: Array) -> tuple[Array, Array]:
+    """Return the outcome at `position`, out of 2^63, and whether its row of logits is valid.
 
-    The largest weight of such a row must be 1. The rows broadcast against the positions, and this
-    needs x64.
+    The weights are the exponentials of the logits, over the largest of them. The rows broadcast
+    against the positions, and this needs x64.
     """
     count = weights.shape[-1]
     if count <= _MOST_UNROLLED:
         terms = jnp.unstack(weights, axis=-1)
+        # A test of the weights would have XLA store them. Not every maximum passes a NaN on.
+        is_valid = (logits.max(-1) > -np.inf) & ~jnp.isnan(logits).any(-1)
         ends = [*itertools.accumulate(lax.min(in_units(x) >> 3, _LARGEST_SHORT) for x in terms)]
         level = high_product(position << 1, ends[-1])
         outcome = functools.reduce(lax.add, ((x <= level).astype(np.uint32) for x in ends))
-        return outcome, ~jnp.isnan(functools.reduce(lax.add, terms))
+        return outcome, is_valid
 
     weights, length = lax.broadcast_to_rank(weights, position.ndim + 1), math.isqrt(count)
 

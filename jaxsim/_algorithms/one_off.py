@@ -194,7 +194,7 @@ def draw_index(
     """Draw an index for each element from its own weights, and say whether those are valid.
 
     The non-negative weights are to_weights(rows), which works along the last axis. With
-    `are_logits`, the largest weight of a row is 1, or else the row has a NaN.
+    `are_logits`, they are the exponentials of the rows, over the largest of them.
     """
     rows, count = lax.stop_gradient(rows), rows.shape[-1]
     weights, draws = to_weights(rows), math.prod(stream.shape)
@@ -217,7 +217,7 @@ def draw_index(
         elif is_tuned and (count <= MOST_UNROLLED or is_hardly_shared):
             rough = _roughly(weights, _fraction(stream.replay(), count))
         elif is_own and are_logits:
-            return search_by_blocks(weights, from_words(position()))
+            return search_by_blocks(rows, weights, from_words(position()))
         elif is_own and is_short(weights):
             point, terms = from_words(position()), jnp.unstack(weights, axis=-1)
             return search_unrolled(terms, point), _are_valid(terms)

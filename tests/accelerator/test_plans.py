@@ -79,7 +79,9 @@ def test_a_search_by_blocks_is_exact_on_both_sides_of_a_boundary(count):
     positions = np.clip(boundary + RNG.choice([-128, 128], 200), 0, 2**63 - 128)
     expected = (ends << 63 <= (positions * ends[:, -1])[:, None]).sum(-1)
     with jax.enable_x64():
-        found, _ = jax.jit(search_by_blocks)(weights.astype("f"), positions.astype(np.uint64))
+        found, _ = jax.jit(search_by_blocks)(
+            jnp.log(weights), weights.astype("f"), positions.astype(np.uint64)
+        )
     np.testing.assert_array_equal(found, expected)
 
 
