@@ -29,7 +29,8 @@ def highest_reaching(values: Array, amounts: Array, goal: Callable[[Array], Numb
     ordinals, width = to_ordinal(values), 8 * values.dtype.itemsize
     bits = min(max(size_bound(values.shape[-1]).bit_length(), _LEAST_BITS), _MOST_BITS)
     # The many tokens of a mask would all contend for one bin.
-    is_counted = (amounts > 0) & (values > -np.inf)
+    lowest = jnp.asarray(-np.inf, values.dtype)
+    is_counted = (amounts > 0) & (values > lowest)
     found = jnp.zeros((*values.shape[:-1], 1), ordinals.dtype)
     above, wanted = jnp.zeros_like(found, amounts.dtype), None
     for unsettled in range(width, 0, -bits):
@@ -43,7 +44,7 @@ def highest_reaching(values: Array, amounts: Array, goal: Callable[[Array], Numb
         digit, passed = _last_reaching(from_each, wanted - above)
         found, above = found | digit.astype(found.dtype) << shift, above + passed
     cut = from_ordinal(found, values.dtype)
-    return jnp.where(jnp.isnan(cut) & jnp.signbit(cut), -np.inf, cut)
+    return jnp.where(jnp.isnan(cut) & jnp.signbit(cut), lowest, cut)
 
 
 def _histogram(digits: Array, amounts: Array, bins: int) -> Array:
