@@ -134,6 +134,8 @@ def test_long_sums_of_floats_do_not_drift_and_have_gradients(key):
 
     found, expected = both(lambda key: jax.jvp(lambda x: walk(key, x), [1.0], [1.0]), key)
     np.testing.assert_allclose(found[0], expected[0], rtol=3e-7)
+    # Both are nearly always the exact sum, rounded once. A plain sum seldom is.
+    assert np.mean(found[0] != expected[0]) < 0.05
     np.testing.assert_allclose(found[1], expected[0], rtol=1e-5)
 
 
