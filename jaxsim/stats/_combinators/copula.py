@@ -58,8 +58,11 @@ class Copula(Computed):
     def _named(self) -> dict[str, Any]:
         joint = self._joint._named()
         marginals = parts.ungrouped(self._groups, self._places)
+        product = joint.get("cov", joint.get("shape"))
+        # The product of the factor with itself rounds. A NaN stays, since it marks a bad matrix.
+        is_diagonal = np.broadcast_to(np.eye(product.shape[-1], dtype=bool), product.shape)
         return {
-            "correlation": joint.get("cov", joint.get("shape")),
+            "correlation": jnp.where(is_diagonal & ~jnp.isnan(product), 1, product),
             "marginals": marginals,
             "df": joint.get("df"),
         }
