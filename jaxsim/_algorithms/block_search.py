@@ -4,7 +4,7 @@ The masses of `masses.py` take seven dependent reductions of the row, and a runn
 several kernels more. But the weights of logits have a known scale, since the largest is 1. So here
 each is a whole number of units of 2^-62, and their sums are held exactly, in two words. A long row
 is cut into about as many blocks as each has weights. The search finds the block and then the
-outcome, and either step takes so few running sums that each can be a reduction of its own.
+outcome, and either step takes few running sums.
 
 This resolves probabilities at least as finely as the masses do. The two pick different outcomes
 with a probability below count^2 2^-58, which is far less often than the last digit of an
@@ -21,14 +21,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend.modes import varying_like
+from .._backend.modes import size_bound, varying_like
 from .._backend.workarounds import high_product
 from .._types import Array
-from .masses import in_units
+from .masses import LOW_WORD, in_units
 
-_ZERO, _LOW_WORD = np.uint64(0), np.uint64(0xFFFFFFFF)
+_ZERO = np.uint64(0)
 #: A short row is searched in one fusion. In units of 2^-59, and just below 1, its sums fit a word.
 _MOST_UNROLLED, _LARGEST_SHORT = 32, np.uint64(2**59 - 1)
+#: Up to so many additions, running sums are quicker by one reduction than by a scan's kernels.
+_MOST_ADDITIONS = 1 << 23
 
 
 class _Sum(NamedTuple):
@@ -39,13 +41,13 @@ class _Sum(NamedTuple):
 
     @staticmethod
     def of(units: Array) -> "_Sum":
-        return _Sum(units >> 32, units & _LOW_WORD)
+        return _Sum(units >> 32, units & LOW_WORD)
 
     def plus(self, other: "_Sum") -> "_Sum":
         return _Sum(self.high + other.high, self.low + other.low)
 
     def carried(self) -> "_Sum":
-        return _Sum(self.high + (self.low >> 32), self.low & _LOW_WORD)
+        return _Sum(self.high + (self.low >> 32), self.low & LOW_WORD)
 
     def is_at_most(self, other: "_Sum") -> Array:
         """Compare two sums that are both `carried`."""
@@ -66,10 +68,11 @@ def search_by_blocks(logits: Array, weights: Array, position: Array) -> tuple[Ar
     """
     count = weights.shape[-1]
     if count <= _MOST_UNROLLED:
-        terms = jnp.unstack(weights, axis=-1)
+        # Cut into columns any sooner, the weights would be computed in a pass of their own.
+        terms = jnp.unstack(lax.min(in_units(weights) >> 3, _LARGEST_SHORT), axis=-1)
         # A test of the weights would have XLA store them. Not every maximum passes a NaN on.
         is_valid = (logits.max(-1) > -np.inf) & ~jnp.isnan(logits).any(-1)
-        ends = [*itertools.accumulate(lax.min(in_units(x) >> 3, _LARGEST_SHORT) for x in terms)]
+        ends = [*itertools.accumulate(terms)]
         level = high_product(position << 1, ends[-1])
         outcome = functools.reduce(lax.add, ((x <= level).astype(np.uint32) for x in ends))
         return outcome, is_valid
@@ -85,7 +88,7 @@ def search_by_blocks(logits: Array, weights: Array, position: Array) -> tuple[Ar
 
     # The sums of floats serve only to show a NaN, at the cost of no further kernel.
     sums, floats = _row_sums((_Sum.of(in_blocks(in_units(weights))), in_blocks(weights)))
-    running, floats = _row_sums((_up_to_each(sums), floats[..., None, :]))
+    running, floats = _running_sums(sums, floats)
     running = running.carried()
     level = jax.tree.map(lambda x: x[..., -1:], running).share(position[..., None]).carried()
     block = running.is_at_most(level).sum(-1, np.uint32, keepdims=True)
@@ -93,15 +96,20 @@ def search_by_blocks(logits: Array, weights: Array, position: Array) -> tuple[Ar
     earlier = jnp.maximum(block, 1) - 1
     before = jax.tree.map(lambda x: jnp.where(block > 0, at(x, earlier), _ZERO), running)
     places = block * np.uint32(length) + lax.iota(np.uint32, length)
-    within = _row_sums(_up_to_each(_Sum.of(in_units(at(weights, places))))).plus(before).carried()
+    within = _running_sums(_Sum.of(in_units(at(weights, places))))[0].plus(before).carried()
     outcome = places[..., 0] + within.is_at_most(level).sum(-1, np.uint32)
     return outcome, ~jnp.isnan(floats[..., 0])
 
 
-def _up_to_each(terms: _Sum) -> _Sum:
-    """Return squares whose row i holds the terms up to the i-th, and then zeros."""
-    is_included = jnp.tri(terms.high.shape[-1], dtype=bool)
-    return jax.tree.map(lambda x: jnp.where(is_included, x[..., None, :], _ZERO), terms)
+def _running_sums(terms: _Sum, floats: Array | None = None) -> tuple[_Sum, Any]:
+    """Return the running sums of each row, and a column or more with the sums of the floats."""
+    length = terms.high.shape[-1]
+    if size_bound(terms.high.size) * length > _MOST_ADDITIONS:
+        total = None if floats is None else floats.sum(-1, keepdims=True)
+        return _Sum(*jnp.cumsum(jnp.stack(terms), -1)), total
+    is_included = jnp.tri(length, dtype=bool)
+    squares = jax.tree.map(lambda x: jnp.where(is_included, x[..., None, :], _ZERO), terms)
+    return _row_sums((squares, None if floats is None else floats[..., None, :]))
 
 
 def _row_sums(tree: Any) -> Any:

@@ -24,12 +24,12 @@ from .._math.rows import row_max, row_sum
 from .._types import Array, Numbers
 
 TOTAL = np.uint64(1 << 63)
-_LOW_WORD = np.uint64(0xFFFFFFFF)
+LOW_WORD = np.uint64(0xFFFFFFFF)
 
 
 def _times(x: Numbers, fraction: Numbers) -> Numbers:
     """floor(x fraction / 2^32), for fraction <= 2^32."""
-    high, low = x >> 32, x & _LOW_WORD
+    high, low = x >> 32, x & LOW_WORD
     high *= fraction  # In place on the host, where a new array costs more than the arithmetic.
     low *= fraction
     low >>= 32
@@ -62,7 +62,7 @@ def _spare(total: Numbers, count: int) -> Numbers:
 
 def _factor(total: Numbers) -> Numbers:
     """2^93 / total, less under a relative 2^-30."""
-    return np.uint64(1 << 62) // ((total + (_LOW_WORD >> 1)) >> 31)
+    return np.uint64(1 << 62) // ((total + (LOW_WORD >> 1)) >> 31)
 
 
 def _divided(mass: Numbers, factor: Numbers) -> Numbers:

@@ -49,8 +49,6 @@ class Trait(enum.Flag):
     LOOKUP = enum.auto()
     #: The kernel hashes nothing, so fusing it into its uses does no harm.
     KEYLESS = enum.auto()
-    #: The last axis of the elements runs along a vector.
-    COMPONENTS = enum.auto()
     #: The kernel returns one number of the dtype asked for, so no trace is needed to learn that.
     SCALAR = enum.auto()
 

@@ -29,11 +29,11 @@ TEMPORARIES = 4
 _LEAST_CPU_CHUNK, _MOST_CPU_CHUNK = 1 << 18, 1 << 20
 #: The temporaries of one piece of work on an accelerator take at most about so many bytes.
 ACCELERATOR_BYTES = 1 << 30
-#: An accelerator computes about so many trials, or cheap values, in the time of one wait. That is
-#: an estimate from an H100's published rates.
+#: An accelerator computes about so many trials, or cheap values, in the time of one wait. This and
+#: the next size were measured on an H100.
 _WORK_OF_A_WAIT = 1 << 22
 #: Retrying in slots takes ten more kernels and one more wait, which cost about so many trials.
-_WORK_OF_SLOTS = 1 << 23
+_WORK_OF_SLOTS = 1 << 22
 #: A short vector carries as much state through a loop as one of this many values.
 _LEAST_VECTOR_WIDTH = 4
 #: A kernel may hold this many copies of a row of parameters, such as logits. So a CPU gives it
@@ -42,10 +42,9 @@ _COPIES_OF_A_ROW = 16
 #: XLA runs a CPU program on the caller's thread, which saves a third of a small call, only if it
 #: counts under 1,000 operations. It counts a loop's body once, so this many are drawn in a loop.
 _DISPATCHED_INLINE = range(4, 25)
-#: An accelerator draws up to this many numbers without a loop or a branch.
-_MOST_BRANCH_FREE = 1 << 12
-#: For that limit, a vector counts as one number for each so many components.
-_COMPONENTS_PER_NUMBER = 16
+#: An accelerator draws up to this many numbers without a loop or a branch. On an H100 the
+#: spare attempts of that many cost as much as a loop's own kernels, and save its waits.
+_MOST_BRANCH_FREE = 1 << 16
 #: From this many elements on, a vectorised loop is worth a copy of the parameters.
 _FLATTENED_FROM = 1 << 12
 #: XLA vectorises a CPU loop only along a last axis of at least this length,
@@ -91,11 +90,16 @@ _FAILURE = 2.0**-64
 _ANOTHER_TURN = 1 / 16
 #: There is a slot for one element in so many, and the first pass leaves work for at most 3 turns.
 _ELEMENTS_PER_SLOT, _MOST_TURNS = 16, 3
+#: If the slots would compute more trials than this, each gets only two attempts at first. One in so
+#: many of them can then get the others.
+_WORK_OF_LATE_SLOTS, _EARLY_ATTEMPTS, _SLOTS_PER_LATE_SLOT = 1 << 24, 2, 8
 #: A large draw that the compiler partitions stores so many attempts of each element at a time.
 _ATTEMPTS_ACROSS_DEVICES = 4
 #: A trial whose acceptance is not known, such as a user's, may be large. It gets so many attempts
 #: in a turn, and above the second number of elements only that share of them is retried at once.
 _BLIND_ATTEMPTS, _MOST_BLIND = 8, 1 << 13
+#: A sum of few values draws at most so many terms in a turn.
+_MOST_TERMS = 1 << 13
 
 
 class Layout(enum.Enum):
@@ -158,6 +162,9 @@ class RetryPlan(NamedTuple):
     #: The words of flags in a lane, and the number of slots, for the kinds that have them.
     lane_words: int = 0
     slots: int = 0
+    #: If not 0, each slot gets so many attempts, and those that still need more go to fewer slots.
+    early: int = 0
+    late_slots: int = 0
 
 
 class Plan(NamedTuple):
@@ -249,12 +256,15 @@ def choose_retry(
         return RetryPlan(Retry.REDO_ALL, 0, _ATTEMPTS_ACROSS_DEVICES)
     first = 1 if has_squeeze else attempts_for(_MOST_TURNS / _ELEMENTS_PER_SLOT)
     together = enough if has_squeeze else enough - first
-    return RetryPlan(Retry.SLOTS, first, together, slots=count // _ELEMENTS_PER_SLOT)
+    found = RetryPlan(Retry.SLOTS, first, together, slots=count // _ELEMENTS_PER_SLOT)
+    if found.slots * together <= _WORK_OF_LATE_SLOTS or together <= _EARLY_ATTEMPTS:
+        return found
+    return found._replace(early=_EARLY_ATTEMPTS, late_slots=found.slots // _SLOTS_PER_LATE_SLOT)
 
 
 def terms_in_a_turn(values_each: int) -> int:
     """Return how many terms an accelerator draws before it asks whether a sum needs any more."""
-    return min(_WORK_OF_A_WAIT // max(size_bound(values_each), 1), _MOST_BLIND)
+    return min(_WORK_OF_A_WAIT // max(size_bound(values_each), 1), _MOST_TERMS)
 
 
 def takes_branch(where: Target, count: int, is_cheap: bool, is_shared: bool) -> bool:
@@ -334,11 +344,7 @@ def stores_table_indices(where: Target, count: int) -> bool:
 
 def _is_small(job: Job) -> bool:
     shape = block_shape(job.sharding, job.shape) if job.sharding else job.shape
-    width = job.width
-    if Trait.COMPONENTS in job.traits:
-        shape, width = shape[:-1], shape[-1]
-    numbers_each = -(-size_bound(width) // _COMPONENTS_PER_NUMBER)
-    return size_bound(math.prod(shape)) * numbers_each <= _MOST_BRANCH_FREE
+    return size_bound(math.prod(shape) * job.width) <= _MOST_BRANCH_FREE
 
 
 def _is_plain(job: Job) -> bool:

@@ -69,7 +69,7 @@ def at_elements(closed: Any, arguments: Sequence[Array], shape: Shape, numbers: 
         job = dataclasses.replace(
             job,
             kernel=_Renumbered(job.kernel, job.size),
-            traits=job.traits & ~(Trait.PAIRED | Trait.COMPONENTS),
+            traits=job.traits & ~Trait.PAIRED,
             shape=numbers.shape,
             ranks=(0, *job.ranks),
             in_loop=True,

@@ -44,12 +44,21 @@ RETRIES = {
 @pytest.mark.parametrize("name", slow_after(2, list(RETRIES)))
 @pytest.mark.parametrize(
     "sizes",
-    [{"_ANOTHER_TURN": 1000}, {"_ANOTHER_TURN": 1000, "_WORK_OF_SLOTS": 0}],
-    ids=["all at once", "in slots"],
+    [
+        {"_ANOTHER_TURN": 1000},
+        {"_ANOTHER_TURN": 1000, "_WORK_OF_SLOTS": 0},
+        {
+            "_ANOTHER_TURN": 10,
+            "_WORK_OF_SLOTS": 0,
+            "_WORK_OF_LATE_SLOTS": 0,
+            "_SLOTS_PER_LATE_SLOT": 64,
+        },
+    ],
+    ids=["all at once", "in slots", "in late slots"],
 )
 def test_retries_that_need_further_turns(key, name, sizes):
     """These plans make too few attempts in a turn, so that their loops have work to do."""
-    x, context = RNG.random(60_003, "f"), mock.patch.multiple(plan, **sizes)
+    x, context = RNG.random(60_003, "f"), mock.patch.multiple(plan, _MOST_BRANCH_FREE=0, **sizes)
     assert_nearly_all_same(*both(RETRIES[name], key, x, context=context))
 
 
@@ -68,8 +77,11 @@ def test_a_users_rejection_keeps_its_trials(key, count, max_trials):
     assert found.trials.max() == max_trials and not found.accepted.all()
 
 
-@pytest.mark.parametrize("count", [1, 32, 33, 1000])
-def test_a_search_by_blocks_is_exact_on_both_sides_of_a_boundary(count):
+@pytest.mark.parametrize(
+    ("count", "additions"), [(1, 0), (32, 0), (33, 1 << 30), (1000, 1 << 30), (1001, 0)]
+)
+def test_a_search_by_blocks_is_exact_on_both_sides_of_a_boundary(count, additions, monkeypatch):
+    monkeypatch.setattr("jaxsim._algorithms.block_search._MOST_ADDITIONS", additions)
     weights = RNG.integers(0, 3, (200, count)) * 2.0 ** RNG.integers(-40, -1, (200, count))
     weights[np.arange(200), RNG.integers(count, size=200)] = 1
     ends = (weights * 2**62).astype(np.uint64).astype(object).cumsum(-1)

@@ -30,7 +30,11 @@ def draws(key, logits):
 def test_sharded_rows(key, kind):
     expected = jax.jit(draws)(key, LOGITS)
     mesh = jax.make_mesh((8,), ("rows",), (AxisType[kind],))
-    with as_accelerator(), jax.set_mesh(mesh), mock.patch.object(plan, "_WORK_OF_SLOTS", 0):
+    with (
+        as_accelerator(),
+        jax.set_mesh(mesh),
+        mock.patch.multiple(plan, _WORK_OF_SLOTS=0, _MOST_BRANCH_FREE=0),
+    ):
         assert_same(jax.jit(draws)(key, jax.device_put(LOGITS, P("rows"))), expected)
 
 

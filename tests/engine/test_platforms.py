@@ -165,7 +165,8 @@ def test_small_draws_for_cuda_have_no_loop_and_no_branch(entry, key):
 
     assert not re.search(r"stablehlo\.(while|case|if)", text(4096))
     if entry.main:
-        assert "stablehlo.while" in text(1 << 16)
+        assert "stablehlo.while" not in text(1 << 16)
+        assert "stablehlo.while" in text(1 << 17)
 
 
 @pytest.mark.parametrize(

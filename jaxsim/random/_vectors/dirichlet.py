@@ -15,9 +15,7 @@ from ..._engine.job import Trait
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
-_parts = kernel_sampler(
-    "dirichlet", traits=Trait.LOOPS | Trait.COMPONENTS, alpha=GAMMA_SHAPE_OR_ZERO
-)(draw_gamma)
+_parts = kernel_sampler("dirichlet", traits=Trait.LOOPS, alpha=GAMMA_SHAPE_OR_ZERO)(draw_gamma)
 
 
 @functools.partial(jax.jit, static_argnums=1)
