@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from .._backend.modes import varying_like
-from .._types import Array, Numbers, PyTree
+from .._types import Array, PyTree
 from .devices import take
 from .loops import any_in_batch
 from .pending import pack
@@ -31,32 +31,29 @@ class _Turn(NamedTuple):
 
 
 def redo_in_slots(
-    trials: Callable[[Array, Array, Array], PyTree],
+    trials: Callable[[Array, Array], PyTree],
     first: PyTree,
     is_pending: Callable[[Any], Array],
     slots: int,
     attempts: range,
-    among: Numbers = True,
 ) -> PyTree:
-    """Replace the pending elements of `first`, a row of results, that are `among` those flagged.
+    """Replace the pending elements of `first`, a row of results.
 
-    trials(places, t, which of the places are in use) gives the outcome of `attempts.step` attempts
-    from t on.
+    trials(places, t) gives the outcome of `attempts.step` attempts from t on.
     """
 
     def one_turn(last: _Turn) -> _Turn:
-        flags = is_pending(last.results) & among
+        flags = is_pending(last.results)
         flags &= lax.iota(np.uint32, flags.size) >= last.start
         places, count = _first_flags(pack(jnp.pad(flags, (0, -flags.size % FLAGS_IN_WORD))), slots)
         is_used = lax.iota(np.uint32, slots) < count
-        found = trials(places, last.attempt, is_used)
+        found = trials(places, last.attempt)
 
         def store(x: Array, new: Array) -> Array:
             return x.at[places].set(new, mode="drop", wrap_negative_indices=False)
 
-        has_left_some = (is_pending(found) & is_used).any() | (
-            last.has_left_some & (last.start > 0)
-        )
+        had_left_some = last.has_left_some & (last.start > 0)
+        has_left_some = had_left_some | (is_pending(found) & is_used).any()
         are_all_served = count <= slots
         return _Turn(
             jax.tree.map(store, last.results, found),
@@ -66,12 +63,11 @@ def redo_in_slots(
         )
 
     def goes_on(last: _Turn) -> Array:
-        return any_in_batch(
-            (last.has_left_some | (last.start > 0)) & (last.attempt < attempts.stop)
-        )
+        has_work = last.has_left_some | (last.start > 0)
+        return any_in_batch(has_work & (last.attempt < attempts.stop))
 
     zero = jnp.zeros((), np.uint32)
-    start = varying_like(_Turn(first, zero + attempts.start, zero, jnp.ones((), bool)), among)
+    start = varying_like(_Turn(first, zero + attempts.start, zero, jnp.ones((), bool)))
     return lax.while_loop(goes_on, one_turn, start).results
 
 

@@ -29,8 +29,8 @@ TEMPORARIES = 4
 _LEAST_CPU_CHUNK, _MOST_CPU_CHUNK = 1 << 18, 1 << 20
 #: The temporaries of one piece of work on an accelerator take at most about so many bytes.
 ACCELERATOR_BYTES = 1 << 30
-#: An accelerator computes about so many trials, or cheap values, in the time of one wait. This and
-#: the next size were measured on an H100.
+#: An accelerator computes about so many trials, or cheap values, in the time of one wait. This size
+#: and the next agree with timings on an H100.
 _WORK_OF_A_WAIT = 1 << 22
 #: Retrying in slots takes ten more kernels and one more wait, which cost about so many trials.
 _WORK_OF_SLOTS = 1 << 22
@@ -90,9 +90,6 @@ _FAILURE = 2.0**-64
 _ANOTHER_TURN = 1 / 16
 #: There is a slot for one element in so many, and the first pass leaves work for at most 3 turns.
 _ELEMENTS_PER_SLOT, _MOST_TURNS = 16, 3
-#: If the slots would compute more trials than this, each gets only two attempts at first. One in so
-#: many of them can then get the others.
-_WORK_OF_LATE_SLOTS, _EARLY_ATTEMPTS, _SLOTS_PER_LATE_SLOT = 1 << 24, 2, 8
 #: A large draw that the compiler partitions stores so many attempts of each element at a time.
 _ATTEMPTS_ACROSS_DEVICES = 4
 #: A trial whose acceptance is not known, such as a user's, may be large. It gets so many attempts
@@ -162,9 +159,6 @@ class RetryPlan(NamedTuple):
     #: The words of flags in a lane, and the number of slots, for the kinds that have them.
     lane_words: int = 0
     slots: int = 0
-    #: If not 0, each slot gets so many attempts, and those that still need more go to fewer slots.
-    early: int = 0
-    late_slots: int = 0
 
 
 class Plan(NamedTuple):
@@ -256,10 +250,7 @@ def choose_retry(
         return RetryPlan(Retry.REDO_ALL, 0, _ATTEMPTS_ACROSS_DEVICES)
     first = 1 if has_squeeze else attempts_for(_MOST_TURNS / _ELEMENTS_PER_SLOT)
     together = enough if has_squeeze else enough - first
-    found = RetryPlan(Retry.SLOTS, first, together, slots=count // _ELEMENTS_PER_SLOT)
-    if found.slots * together <= _WORK_OF_LATE_SLOTS or together <= _EARLY_ATTEMPTS:
-        return found
-    return found._replace(early=_EARLY_ATTEMPTS, late_slots=found.slots // _SLOTS_PER_LATE_SLOT)
+    return RetryPlan(Retry.SLOTS, first, together, slots=count // _ELEMENTS_PER_SLOT)
 
 
 def terms_in_a_turn(values_each: int) -> int:

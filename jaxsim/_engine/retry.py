@@ -20,7 +20,6 @@ from .._bits.stream import Stream
 from .._types import Array, Numbers, PyTree
 from . import plan
 from .compaction import redo_in_slots
-from .devices import take
 from .lanes import redo_in_lanes
 from .loops import iterate
 from .pending import Row
@@ -96,17 +95,8 @@ def retry(
     else:
         results = materialize(lambda: first_pass(jnp.zeros((), np.uint32)))
 
-    def in_slots(places: Array, t: Array, is_used: Array) -> PyTree:
-        early = chosen.early or attempts.step
-        found = several(functools.partial(row.trial_at, places), early, t)
-        if not chosen.early:
-            return found
-
-        def late(some: Array, *_: Array) -> PyTree:
-            trial = functools.partial(row.trial_at, take(places, some, "clip"))
-            return several(trial, attempts.step - early, t + early)
-
-        return redo_in_slots(late, found, is_pending, chosen.late_slots, range(1), is_used)
+    def in_slots(places: Array, t: Array) -> PyTree:
+        return several(functools.partial(row.trial_at, places), attempts.step, t)
 
     if attempts and chosen.kind is Retry.LANES:
         results = redo_in_lanes(row.trial_at, results, is_pending, chosen.lane_words, attempts)

@@ -44,17 +44,8 @@ RETRIES = {
 @pytest.mark.parametrize("name", slow_after(2, list(RETRIES)))
 @pytest.mark.parametrize(
     "sizes",
-    [
-        {"_ANOTHER_TURN": 1000},
-        {"_ANOTHER_TURN": 1000, "_WORK_OF_SLOTS": 0},
-        {
-            "_ANOTHER_TURN": 10,
-            "_WORK_OF_SLOTS": 0,
-            "_WORK_OF_LATE_SLOTS": 0,
-            "_SLOTS_PER_LATE_SLOT": 64,
-        },
-    ],
-    ids=["all at once", "in slots", "in late slots"],
+    [{"_ANOTHER_TURN": 1000}, {"_ANOTHER_TURN": 1000, "_WORK_OF_SLOTS": 0}],
+    ids=["all at once", "in slots"],
 )
 def test_retries_that_need_further_turns(key, name, sizes):
     """These plans make too few attempts in a turn, so that their loops have work to do."""
