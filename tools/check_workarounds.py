@@ -207,12 +207,17 @@ def exp_or_nan():
         return not jnp.isnan(jax.jit(density)(0.0))
 
 
+def largest_size():
+    column = FLOATS[:8192, None]
+    return seconds(lambda x: abs(x).max(0), column) > 2 * seconds(workarounds.largest_size, column)
+
+
 #: These read the compiled program or its results.
 UNTIMED = [
     *(exp_or_nan, opaque, rounded, materialize, stored, reduce_in_one_kernel, minimum_by_sorting),
     *(keep_threads, on_one_thread, loop_variant_zero, slice_rows, high_product, accurate_log1p),
 ]
-TIMED = [stored_keys, with_stored_gradient, has_avx512, doubled, in_halves]
+TIMED = [stored_keys, with_stored_gradient, has_avx512, doubled, in_halves, largest_size]
 
 
 def main(arguments):

@@ -63,6 +63,13 @@ def own_parameters(name):
     return for_both(f"{name}, own parameters", lambda module: in_jax(module, name, arrays))
 
 
+def own_weights(module):
+    def build(size, _dtype):
+        return Program(module.multinomial, jax.random.key(0), 30.0, np.full((size, 3), 1 / 3, "f"))
+
+    return build
+
+
 def deriving(label, derive):
     def build(module, size, _dtype):
         return Program(functools.partial(derive, module), jax.random.split(jax.random.key(0), size))
@@ -90,6 +97,7 @@ def grid(share=None):
         (keys, [12]),
         ([patched(job) for job in programs.JOBS if "jaxsim, patched" in job.contenders], [0]),
         ([*map(own_parameters, RETRIED)], [0, 12]),
+        ([for_both("multinomial, own weights", own_weights)], [3]),
         *(([job], [job.log_size]) for job in headline.JOBS),
         (jobs.TOKENS, [21]),
         ([job for job in jobs.ESTIMATES if not job.name.startswith("jax.grad")], [26]),

@@ -97,6 +97,17 @@ def materialize(function: Callable[[], PyTree]) -> PyTree:
     return fenced() if target().cpu else lax.platform_dependent(cpu=fenced, default=function)
 
 
+def kept_apart(inputs: PyTree) -> PyTree:
+    """Return the inputs of a long formula, whose own formulas a GPU then does not fuse into it.
+
+    XLA's GPU backend took minutes to weigh the fusions of two unrolled categories of a multinomial
+    draw with weights for each row.
+
+    Seen on JAX 0.11.2 and 0.12.1. `make gpu-compile` has that job.
+    """
+    return lax.optimization_barrier(inputs) if target().accelerator else inputs
+
+
 def stored_keys(words: Array) -> Array:
     """Return the words of many keys, which a CPU then stores before it hashes them.
 
@@ -189,6 +200,17 @@ def reduce_in_one_kernel(
     return total + zero
 
 
+def largest_size(x: Array) -> Array:
+    """Return the largest absolute value of floats along the first axis, with no derivative.
+
+    XLA's CPU backend hands a maximum of floats to a library, which takes ten times as long over a
+    column. Their bits are in the same order, with NaN on top.
+
+    Seen on JAX 0.10.2 and 0.12.1.
+    """
+    return abs(lax.stop_gradient(x)).view(f"u{x.dtype.itemsize}").max(axis=0).view(x.dtype)
+
+
 def minimum_by_sorting(a: Array, b: Numbers) -> Array:
     """Return the smaller of two scalars, for the start of a chunk.
 
@@ -230,7 +252,8 @@ def loop_variant_zero(key_word: Array) -> Array:
     """Return a uint32 zero that, for all XLA knows, changes whenever the key does.
 
     XLA may move the numbers of the elements out of a loop around the draw, and store them. LLVM
-    then cannot see that the two elements of a pair need the same hash.
+    then cannot see that the two elements of a pair need the same hash. Pass the very array that is
+    hashed, since XLA drops an operand of a barrier that nothing else reads.
 
     Seen on JAX 0.12.1.
     """

@@ -15,6 +15,7 @@ from ..._arguments.dtypes import as_dtype
 from ..._arguments.shapes import as_lengths, as_size
 from ..._backend.modes import size_bound, varying_like
 from ..._backend.target import target
+from ..._backend.workarounds import kept_apart
 from ..._bits.stream import Stream
 from ..._engine.count import ExactCount
 from ..._engine.job import Trait
@@ -38,6 +39,7 @@ def by_category(
     later = jnp.concatenate([later_sums(sizes[1:]), jnp.zeros_like(sizes[:1])])
 
     def step(left: PyTree, category: tuple[Array, ...]) -> tuple[PyTree, Array]:
+        left, category = kept_apart((left, category))
         return draw(categories.at(category[0]), left, *category[1:])
 
     if target().branch_free and size_bound(len(sizes)) <= _MOST_UNROLLED:
