@@ -1,10 +1,12 @@
 """Every sampler that jax.random has, in the body of a loop.
 
 A job's name is the sampler, the loop, and its parameters: "changing" at each step, or "fixed". With
-"keys" at the end, the size counts chains under `vmap` that each draw one element a step.
+"keys" at the end, the size counts chains under `vmap` that each draw one element a step. With
+a shape at the end, it counts chains that each draw a matrix a step, and sum it or scan its rows.
 """
 
 import itertools
+import math
 from functools import partial
 
 import jax
@@ -19,6 +21,7 @@ from .timing import Job, Program
 
 #: The elements that one step draws, and the chains that draw one each.
 SIZES, KEYS = (1, 4, 16, 128, 512, 4096, 16384), (8, 64, 512)
+MATRICES, KEYS_OF_MATRICES = ((2, 2), (3, 5), (32, 2), (2, 32), (50, 3), (64, 16)), (8, 64, 1024)
 
 
 def noise(count):
@@ -73,8 +76,14 @@ LOOPS = {
 }
 
 
-def job(name, draw, values, loop, parameters, is_mapped):
+#: How a chain makes one number of the matrix that it has drawn.
+USES = {
+    "sum": lambda x: abs(x).sum(),
+    "rows": lambda x: lax.scan(lambda y, row: (y / 2 + row[0] * row[-1], None), x[0, 0], x)[0],
+}
 
+
+def job(name, draw, values, loop, parameters, is_mapped, matrix=(), use=None):
     def build(r, size, dtype, **options):
         shape = () if is_mapped or size == 1 else (size,)
 
@@ -84,15 +93,16 @@ def job(name, draw, values, loop, parameters, is_mapped):
             x = draw(
                 r,
                 now,
-                shape,
+                shape + matrix,
                 dtype,
                 *(np.asarray(y * factor) if parameters == "fixed" else y * factor for y in values),
             )
-            x = x.reshape(*shape, -1)[..., 0].astype(dtype)
+            x = x.reshape(*shape, *matrix, -1)[..., 0].astype(dtype)
+            x = USES[use](x) if matrix else x
             return key, (phase + 0.37 + 1e-3 * x) % 1
 
         def run(key):
-            steps = max(8, min(2000, (1 << 18) // size))
+            steps = max(8, min(2000, (1 << 18) // (size * math.prod(matrix))))
             return LOOPS[loop](step, (key, jnp.zeros(shape, dtype)), steps)[1]
 
         key = jax.random.key(0)
@@ -106,13 +116,22 @@ def job(name, draw, values, loop, parameters, is_mapped):
         "jaxsim, patched": partial(build, jax.random, context=jaxsim.patch),
     }
     label = f"{name} {loop} {parameters}" + " keys" * is_mapped
-    return Job(label, contenders, {"jax.random": 0.95}, 0, True, KEYS if is_mapped else SIZES)
+    sizes = KEYS if is_mapped else SIZES
+    if matrix:
+        label, sizes = f"{name} {loop} {use} of {matrix[0]} x {matrix[1]}", KEYS_OF_MATRICES
+    return Job(label, contenders, {"jax.random": 0.95}, 0, True, sizes)
 
 
 JOBS = [
     job(name, draw, values, *way)
     for name, (draw, values) in DRAWS.items()
     for way in itertools.product(LOOPS, ["fixed", "changing"][: 1 + bool(values)], [False, True])
+]
+JOBS += [
+    job(name, *sweep.LAWS[name][:2], "scan", "changing", True, matrix, use)
+    for name in ("normal", "uniform", "exponential", "bernoulli", "randint", "gamma", "poisson")
+    for matrix in MATRICES
+    for use in USES
 ]
 # The bounds above are central. These are not, which is the case that loses.
 JOBS += [

@@ -1,6 +1,7 @@
 """The elements on one device: numbering them, and calling the kernel on all or some of them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -89,13 +90,15 @@ class Block:
 
         def compute() -> PyTree:
             row, side = (lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 2))
-            row += loop_variant_zero(self.arrays[0])
-            return self._compute([(row, sides), (side, 1)], shape, [*map(laid_out, self.arrays)])
+            arrays = [*map(laid_out, self.arrays)]
+            row += loop_variant_zero(arrays[0])
+            return self._compute([(row, sides), (side, 1)], shape, arrays)
 
         def restored(x: Array) -> Array:
             return x.swapaxes(0, 1).reshape(keys, -1)[:, : job.size].reshape(self.shape)
 
-        return jax.tree.map(restored, materialize(compute))
+        in_order = functools.partial(jax.tree.map, restored, materialize(compute))
+        return materialize(in_order) if plan.stores_in_order(job) else in_order()
 
     def row(self, start: Array, length: int, arrays: Sequence[Array]) -> PyTree:
         """Compute `length` elements from `start` on, in row-major order, given their arrays."""

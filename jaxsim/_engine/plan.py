@@ -328,6 +328,16 @@ def stores_keys(job: Job, where: Target) -> bool:
     return where.cpu and where.local and job.in_loop and job.vmap_axes > 0 and job.size == 1
 
 
+def stores_in_order(job: Job) -> bool:
+    """Whether matrices that were drawn across their keys are put in order by a pass of their own.
+
+    XLA reduces long rows slowly where they lie apart. Short rows are mostly the steps of a `scan`,
+    which reads them fastest as they were drawn.
+    """
+    own = job.shape[job.vmap_axes :]
+    return len(own) > 1 and own[-1] >= _LONG_AXIS
+
+
 def stores_table_indices(where: Target, count: int) -> bool:
     """Whether indices into a table take a pass of their own, because a lookup slows the hash."""
     return where.cpu and where.local and count >= PAIRS_FROM and not has_avx512()
