@@ -123,7 +123,7 @@ def _gauss(cuts: Array) -> tuple[Array, Array]:
     is_wide = (abs(ratio) > 0.5) & (abs(ratio) < 30)
     x = jnp.where(is_wide, a * jnp.exp(s * ratio), a + s * (b - a))
     weights = shares * jnp.where(is_wide, x * ratio, b - a)
-    return x.reshape(-1, *cuts.shape[1:]), weights.reshape(-1, *cuts.shape[1:])
+    return lax.collapse(x, 0, 2), lax.collapse(weights, 0, 2)
 
 
 def _counts(cuts: Array) -> tuple[Array, Array]:
@@ -132,7 +132,9 @@ def _counts(cuts: Array) -> tuple[Array, Array]:
     edges = jnp.floor(between * _column(np.linspace(0, 1, _BLOCKS + 1), cuts.shape))
     middle, lengths = (edges[1:] + edges[:-1] + 1) / 2, edges[1:] - edges[:-1]
     x = jnp.concatenate([cuts[1:] - jnp.floor(middle), cuts[1:] - jnp.ceil(middle)])
-    x, weights = (y.reshape(-1, *cuts.shape[1:]) for y in (x, jnp.concatenate([lengths / 2] * 2)))
+    x, weights = (
+        lax.collapse(y, 0, y.ndim - cuts.ndim + 1) for y in (x, jnp.concatenate([lengths / 2] * 2))
+    )
     rounding = jnp.minimum(8 * np.finfo(cuts.dtype).eps * abs(cuts[1:]), 0.5)
     is_new = jnp.concatenate([jnp.ones_like(cuts[:1], bool), cuts[1:] - cuts[:-1] > rounding])
     return jnp.concatenate([cuts, x]), jnp.concatenate([is_new.astype(x.dtype), weights])

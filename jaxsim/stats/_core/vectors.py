@@ -117,7 +117,8 @@ def whitened(factor: Array, x: Array) -> Array:
     """Solve factor @ z = x for vectors x. Those that share a factor are solved together."""
     batch = jnp.broadcast_shapes(factor.shape[:-2], x.shape[:-1])
     own, size = batch[len(batch) - (factor.ndim - 2) :], x.shape[-1]
-    columns = jnp.moveaxis(jnp.broadcast_to(x, (*batch, size)).reshape(-1, *own, size), 0, -1)
+    rows = jnp.broadcast_to(x, (*batch, size))
+    columns = jnp.moveaxis(lax.collapse(rows, 0, len(batch) - len(own)), 0, -1)
     factor = jnp.broadcast_to(factor, (*own, size, size)).astype(jnp.result_type(factor, x))
     z = lax.linalg.triangular_solve(
         factor, columns.astype(factor.dtype), left_side=True, lower=True
