@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._backend import internals
-from .._types import Array
+from .._types import Array, PyTree
 
 
 @functools.cache
@@ -39,6 +39,15 @@ def one_key(key: Any) -> Array:
             "batch with jax.vmap."
         )
     return key
+
+
+def unconsumed(tree: PyTree) -> PyTree:
+    """Return a tree whose keys may be read again without `jax.debug_key_reuse` objecting."""
+    if not internals.setting("jax_debug_key_reuse"):
+        return tree
+    return jax.tree.map(
+        lambda x: jax.random.clone(x) if _is_typed(getattr(x, "dtype", None)) else x, tree
+    )
 
 
 def as_key(key: Any) -> Array:

@@ -1,5 +1,6 @@
 """Reading named options and the user's functions."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jax.tree_util import Partial
@@ -33,12 +34,17 @@ def refuse_foreign(name: str, value: Any) -> None:
             )
 
 
-def as_function(name: str, value: Any) -> Partial:
-    """The user's function as a pytree, so that a sampler compiles once for each function."""
+def as_callable(name: str, value: Any) -> Callable[..., Any]:
+    """Check that this is a function which jaxsim can trace."""
     refuse_foreign(name, value)
     if not callable(value):
         raise TypeError(f"{name} must be callable, got {value!r}. Pass a function.")
-    if isinstance(value, Partial):
+    return value
+
+
+def as_function(name: str, value: Any) -> Partial:
+    """The user's function as a pytree, so that a sampler compiles once for each function."""
+    if isinstance(as_callable(name, value), Partial):
         return value
     try:
         hash(value)

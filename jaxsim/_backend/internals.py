@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core.primitives
+import jax.extend.source_info_util
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var
 
@@ -59,6 +60,12 @@ def _traces() -> Iterator[Any]:
     while trace is not None:
         yield trace
         trace = getattr(trace, "parent_trace", None)
+
+
+def is_transforming() -> bool:
+    """Whether any transformation of JAX's is in force. If JAX cannot tell us, one is."""
+    context = getattr(sys.modules.get("jax._src.core"), "trace_ctx", None)
+    return not getattr(context, "is_top_level", lambda: False)()
 
 
 def _is_loop(trace: Any) -> bool:
@@ -399,6 +406,52 @@ def has_reverse_mode_only(equation: JaxprEqn) -> bool:
     return equation.primitive.name.startswith("custom_vjp_call")
 
 
+def has_custom_derivative(equation: JaxprEqn) -> bool:
+    return form_of(equation) is Form.WRAPPED and not is_checkpoint(equation)
+
+
+def differentiable_operands(equation: JaxprEqn) -> list[int]:
+    """Return the places of the floats among the arguments of a function with a custom derivative.
+
+    Its first operands are what it closes over.
+    """
+    types = [*enumerate(x.aval for x in equation.invars)][equation.params.get("num_consts", 0) :]
+    return [i for i, x in types if jax.dtypes.issubdtype(x.dtype, np.inexact)]  # type: ignore[attr-defined]
+
+
+def parameters_without_rules(equation: JaxprEqn) -> dict[str, Any]:
+    """Return an equation's parameters, less the rules that JAX wraps anew for each trace.
+
+    They are those of a custom derivative, and that of a `custom_vmap` of our own.
+    """
+    rules: tuple[str, ...] = ()
+    if has_custom_derivative(equation):
+        rules = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+    elif name_of(equation) == "custom_vmap_call" and source_of(equation.params["call"]).is_ours:
+        rules = ("rule",)
+    return {name: x for name, x in equation.params.items() if name not in rules}
+
+
+def is_program(x: Any) -> bool:
+    """Whether a parameter of an equation is a jaxpr, with or without its constants."""
+    return isinstance(getattr(x, "jaxpr", x), Jaxpr)
+
+
+def can_be_rebuilt(equation: JaxprEqn) -> bool:
+    """Whether an equation is control flow that the public functions of JAX can make again."""
+    form, parameters = form_of(equation), equation.params
+    if form is Form.WHILE:  # Under vmap, a loop may have a test for each member.
+        return not parameters["cond_jaxpr"].out_avals[0].ndim
+    if form is Form.COND:
+        return not parameters.get("branches_platforms")
+    return form is Form.SCAN or (is_checkpoint(equation) and not parameters.get("policy"))
+
+
+def only_places(equation: JaxprEqn) -> bool:
+    """Whether an equation returns its operands, and changes only where they lie."""
+    return name_of(equation) in ("reshard", "sharding_constraint", "device_put", "pvary")
+
+
 def stops_gradient(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "stop_gradient"
 
@@ -457,9 +510,34 @@ def run_equation(within: Jaxpr, equation: JaxprEqn, operands: list[Any]) -> list
     return jax.core.eval_jaxpr(alone, [], *operands)
 
 
-def context_of(equation: JaxprEqn) -> Any:
-    """Return a context manager for the mesh and the settings under which an equation was traced."""
-    return getattr(getattr(equation, "ctx", None), "manager", contextlib.nullcontext())
+def bind_equation(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """Apply an equation's primitive, with its parameters, in the context that is in force."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def settings_of(equation: JaxprEqn) -> Any:
+    """Return the mesh and the settings under which an equation was traced. They can be compared."""
+    return getattr(equation, "ctx", None)
+
+
+@contextlib.contextmanager
+def context_of(equation: JaxprEqn, mesh: Any = None) -> Iterator[None]:
+    """Bring back the settings under which an equation was traced, and its mesh or else this one."""
+    with getattr(settings_of(equation), "manager", contextlib.nullcontext()):
+        if mesh is None:
+            yield
+        else:
+            with jax.sharding.use_abstract_mesh(mesh):
+                yield
+
+
+def at_source_of(equation: JaxprEqn) -> contextlib.AbstractContextManager[Any]:
+    """Give what is traced in this block the lines of an equation. Only messages depend on it."""
+    enter = getattr(getattr(jax.extend, "source_info_util", None), "user_context", None)
+    traceback = getattr(getattr(equation, "source_info", None), "traceback", None)
+    return enter(traceback) if enter else contextlib.nullcontext()
 
 
 def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:

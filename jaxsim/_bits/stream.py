@@ -48,6 +48,11 @@ def threefry_key(key: Array) -> Array:
     return jax.random.wrap_key_data(jnp.stack(key_words(key)), impl="threefry2x32")
 
 
+def threefry_type(key: Array) -> Any:
+    """The abstract value of `threefry_key(key)`, which consumes no key."""
+    return jax.typeof(key).update(dtype=jax.random.key_dtype("threefry2x32"))
+
+
 def row_major(shape: Shape) -> Shape:
     """The strides of an array of this shape."""
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))

@@ -18,6 +18,7 @@ from .._arguments.labels import aligned
 from .._arguments.shapes import widened
 from .._backend import internals
 from .._backend.modes import standard_promotion
+from .._engine.closures import afresh
 from .._engine.user_functions import compiled
 from .._types import Array, ArrayLike, PyTree, Shape, ShapeLike, Sharding
 from .law import Law, ScalarLaw, scored_if_continuous
@@ -88,7 +89,7 @@ def call(function: Callable[..., PyTree] | str, law: Law, *arguments: Any) -> An
     with host_arrays_allowed():
         if law._compiles_itself and isinstance(function, str):
             return getattr(law, function)(*arguments)
-        return _compiled(function, law._prepared(), *arguments)
+        return afresh(_compiled, function, law._prepared(), *arguments, static=1)
 
 
 def centred(law: Any, near: float = 0) -> tuple[Any, float]:

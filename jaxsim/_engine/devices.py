@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from .._arguments.shardings import axis_names, block_shape
+from .._backend import internals
 from .._types import Array, PyTree, Shape
 
 
@@ -76,6 +77,24 @@ def replicated(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: with_whole_rows(x, jnp.ndim(x)), tree)
 
 
+def sharded_like(x: Array, like: Any) -> Array:
+    """Give x the explicit sharding of an abstract value."""
+    own, spec = jax.typeof(x).sharding, spec_of(like.sharding, like.ndim)
+    if spec_of(own, like.ndim) == spec:
+        return x
+    return place(x, with_spec(like.sharding if any(spec) else own, spec))
+
+
+def as_type(x: Array, like: Any) -> Array:
+    """Give x the dtype, the explicit sharding and the varying axes of an abstract value."""
+    own = jax.typeof(x)
+    x = sharded_like(
+        x if own.dtype == like.dtype else lax.convert_element_type(x, like.dtype), like
+    )
+    axes = internals.varying_axes(like) - internals.varying_axes(own)
+    return lax.pcast(x, tuple(axes), to="varying") if axes else x
+
+
 def take(table: Array, index: Array, mode: str = "promise_in_bounds") -> Array:
     """table[index] for a replicated table and non-negative indices, sharded as they are."""
     sharding = jax.typeof(index).sharding
@@ -103,11 +122,13 @@ def on_each_device(
     operands: PyTree,
     ranks: PyTree,
     leading_axes: int = 0,
+    typed: bool = True,
 ) -> PyTree:
     """Run function(origin, block shape, operands) on each device's block of `shape`.
 
     The first `rank` axes of an operand broadcast against the first axes of `shape`, and its
-    others are not cut. The result has `leading_axes` uncut axes before those of `shape`.
+    others are not cut. The result has `leading_axes` uncut axes before those of `shape`. Unless
+    the function is `typed`, JAX does not follow which of its values differ between devices.
     """
     spec, block = spec_of(sharding, len(shape)), block_shape(sharding, shape)
 
@@ -133,6 +154,7 @@ def on_each_device(
         in_specs=(specs,),
         out_specs=P(*[None] * leading_axes, *spec),
         axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
+        check_vma=typed,
     )(operands)
 
 

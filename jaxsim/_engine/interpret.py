@@ -87,8 +87,12 @@ def walk(
     constant: Callable[[Any], Any],
     apply: Callable[[Step, list[Any]], Sequence[Any]],
     place: Place = (),
+    mesh: Any = None,
 ) -> list[Any]:
-    """Return the results of a program in which apply(step, operands) stands for each equation."""
+    """Return the results of a program in which apply(step, operands) stands for each equation.
+
+    Each is applied in the context in which it was traced, but on `mesh` if that is given.
+    """
     jaxpr = getattr(closed, "jaxpr", closed)
     given = [*map(constant, getattr(closed, "consts", ())), *arguments]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
@@ -97,7 +101,7 @@ def walk(
         return constant(variable.val) if isinstance(variable, Literal) else known[variable]
 
     for step in steps(closed, place):
-        with internals.context_of(step.equation):
+        with internals.context_of(step.equation, mesh):
             results = apply(step, [*map(read, step.equation.invars)])
         known.update(zip(step.equation.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
@@ -114,6 +118,12 @@ def loop_parts(step: Step, operands: list[Any]) -> tuple[list[Any], list[Any], l
     else:
         first, second = (step.equation.params[f"{x}_nconsts"] for x in ("cond", "body"))
     return operands[:first], operands[first : first + second], operands[first + second :]
+
+
+class Plain(NamedTuple):
+    """The value of an interpreter that carries nothing beside each array."""
+
+    value: Array
 
 
 class Interpreter:

@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._arguments.keys import as_key
+from .._arguments.keys import as_key, unconsumed
 from .._backend.modes import standard_promotion, varying_like
 from .._math.gradients import no_gradient
 from .._types import Array, Numbers, PyTree
@@ -65,15 +65,15 @@ _purpose: contextvars.ContextVar[Purpose | None] = contextvars.ContextVar("purpo
 wanted = _purpose.get
 
 
-def traced_with_marks(purpose: Purpose, function: Callable[..., PyTree], *args: Any) -> Any:
-    """Return the jaxpr of function(*args), and the shapes of its results.
+def traced_with_marks(purpose: Purpose | None, function: Callable[..., PyTree], *args: Any) -> Any:
+    """Return the jaxpr of function(*args), and the shapes of its results. None asks for no marks.
 
     The trace has an axis of length 1 that nothing uses. JAX keys its caches by the axes in force,
     so no jitted function's trace crosses between code that has marks and code that has none.
     """
     token = _purpose.set(purpose)
     try:
-        axes = [(purpose.value, 1)]
+        axes = [(purpose.value if purpose else "jaxsim run", 1)]
         return jax.make_jaxpr(lambda *x: function(*x), axis_env=axes, return_shape=True)(*args)
     finally:
         _purpose.reset(token)
@@ -83,7 +83,7 @@ def marked(x: Array, key: Array | None, score: Score) -> Array:
     """Return the draws x of this key, with their score recorded in the trace."""
     deviation = () if score.deviation is None else (score.deviation,)
     arrays = [*map(jnp.asarray, (x, score.log_mass, score.edges, score.log_edges, *deviation))]
-    own_key = jnp.zeros((), bool) if key is None else as_key(key)
+    own_key = jnp.zeros((), bool) if key is None else unconsumed(as_key(key))
     x, *rest = varying_like(arrays)
     return mark_p.bind(x, own_key, *rest, kind=score.kind, shares_key=False)
 

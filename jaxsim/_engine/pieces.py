@@ -27,7 +27,7 @@ from .._backend.modes import has_x64, is_symbolic, standard_promotion, varying_l
 from .._backend.target import Target
 from .._math import gradients
 from .._types import Array, PyTree
-from . import devices, marks
+from . import closures, devices, marks
 from .footprint import peak_bytes
 from .plan import piece_length
 
@@ -57,7 +57,7 @@ def in_pieces(
     """
     on_cpu = on_cpu or (lambda: loop(piece, least, *operands))
     # Inside an estimate, the runs that are computed together make the pieces large already.
-    if is_symbolic(count) or count <= least or marks.wanted():
+    if is_symbolic(count) or count <= least or marks.wanted() or closures.is_opening():
         return on_cpu()
     plain, like = jax.make_jaxpr(on_cpu, return_shape=True)()
 
@@ -66,13 +66,18 @@ def in_pieces(
 
     def lazily() -> list[Array]:
         run, arrays = _opened(loop, piece, operands)
-        program = _Program(run, tuple(plain.out_avals), least, min(count, _MOST_TOGETHER))
+        program = Program(run, tuple(plain.out_avals), least, min(count, _MOST_TOGETHER))
         return pieces_p.bind(*arrays, program=program)
 
-    # Under vmap, callbacks lose their order, and the rbg generators take all bits from one key.
-    is_serial = plain.effects or any("rbg" in str(jax.typeof(x).dtype) for x in plain.consts)
+    # Under vmap, callbacks lose their order.
+    is_serial = plain.effects or not all(map(can_be_mapped, plain.consts))
     results = plainly() if is_serial else lax.platform_dependent(cpu=plainly, default=lazily)
     return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def can_be_mapped(x: Array) -> bool:
+    """Whether this is no rbg key. Under vmap, those generators take all bits from the first key."""
+    return "rbg" not in str(jax.typeof(x).dtype)
 
 
 def each_piece(piece: Piece, numbers: Array) -> PyTree:
@@ -132,7 +137,7 @@ def _key_kind(x: Array) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Program:
+class Program:
     """A function run(together, *arrays) that is yet to be traced, and the types of its results."""
 
     run: Callable[..., Sequence[Array]]
@@ -162,7 +167,7 @@ class _Program:
         return self.run(min(together, self.most), *arrays)
 
 
-def _batch(arrays: Any, axes: Any, *, program: _Program) -> tuple[list[Array], list[int]]:
+def _batch(arrays: Any, axes: Any, *, program: Program) -> tuple[list[Array], list[int]]:
     x, axis = next(pair for pair in zip(arrays, axes, strict=True) if pair[1] is not None)
     size, entry = x.shape[axis], devices.spec_of(jax.typeof(x).sharding, x.ndim)[axis]
 
@@ -176,7 +181,7 @@ def _batch(arrays: Any, axes: Any, *, program: _Program) -> tuple[list[Array], l
     return program.bind(run, map(lifted, program.results), *arrays), [0] * len(program.results)
 
 
-def _differentiate(primals: Any, tangents: Any, *, program: _Program) -> tuple[Any, Any]:
+def _differentiate(primals: Any, tangents: Any, *, program: Program) -> tuple[Any, Any]:
     """The tangents are a program of their own, so that reverse mode can transpose it."""
     places, count = gradients.moving(tangents), len(primals)
     moved = gradients.moving_results(functools.partial(program.run, program.least), primals, places)
@@ -194,7 +199,7 @@ def _differentiate(primals: Any, tangents: Any, *, program: _Program) -> tuple[A
     return values, [found.get(i, ad.Zero(like)) for i, like in enumerate(types)]
 
 
-def _transpose(cotangents: Any, *arrays: Any, program: _Program) -> list[Array | None]:
+def _transpose(cotangents: Any, *arrays: Any, program: Program) -> list[Array | None]:
     linear = [i for i, x in enumerate(arrays) if ad.is_undefined_primal(x)]
     known = [i for i in range(len(arrays)) if i not in linear]
     used = [i for i, x in enumerate(cotangents) if not isinstance(x, ad.Zero)]
@@ -214,11 +219,11 @@ def _transpose(cotangents: Any, *arrays: Any, program: _Program) -> list[Array |
     return [found.get(i) for i in range(len(arrays))]
 
 
-def _lower(context: Any, *arrays: Any, program: _Program) -> Any:
+def _lower(context: Any, *arrays: Any, program: Program) -> Any:
     return mlir.lower_fun(program.on_accelerator)(context, *arrays)
 
 
-def _plainly(*arrays: Array, program: _Program) -> Sequence[Array]:
+def _plainly(*arrays: Array, program: Program) -> Sequence[Array]:
     return program.run(program.least, *arrays)
 
 

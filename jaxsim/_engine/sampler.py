@@ -27,6 +27,7 @@ from .._bits.stream import Stream, key_words
 from .._math.gradients import no_gradient
 from .._types import Array, ArrayLike, DType, Numbers, PyTree, Shape, ShapeLike, Sharding
 from . import devices, marks
+from .closures import afresh
 from .count import ExactCount
 from .job import Job, Operands, Trait
 from .primitive import draw_p, run_job
@@ -107,6 +108,8 @@ class KernelSampler:
             as_named(out_sharding),
             is_tracer and internals.is_tracing_loop(),
         )
+        if shared and is_tracer:
+            sample = functools.partial(afresh, sample)
         if internals.setting("jax_disable_jit"):  # Uncompiled, the loops would take hours.
             sample = jax.disable_jit(False)(sample)
         if internals.guards_transfers():  # Checked values may be on the host.

@@ -24,6 +24,7 @@ from .._arguments.failures import flag_p, has_failure_value
 from .._backend.internals import Form
 from .._backend.modes import varying_like
 from .._types import Array, PyTree
+from .devices import sharded_like
 from .interpret import Interpreter, Step, holds, steps
 from .job import Job
 from .marks import mark_p
@@ -40,10 +41,10 @@ class Tracked(NamedTuple):
     @property
     def mask(self) -> Array:
         """Where it has failed, as an array even if that is nowhere."""
-        shape = jnp.shape(self.value)
-        return (
-            jnp.zeros(shape, bool) if self.failed is None else jnp.broadcast_to(self.failed, shape)
+        mask = jnp.broadcast_to(
+            False if self.failed is None else self.failed, jnp.shape(self.value)
         )
+        return sharded_like(mask, jax.typeof(self.value))
 
 
 class _Tracker(Interpreter):

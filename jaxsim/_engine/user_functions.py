@@ -23,6 +23,7 @@ from .._arguments.shardings import as_sharding
 from .._backend.modes import per_element, standard_promotion
 from .._backend.target import UNKNOWN_TARGET, targeting
 from .._types import Array, Elementwise, PyTree, Sampler, Shape, Sharding
+from .closures import afresh
 from .devices import automatically, with_spec
 from .keys import fold_in
 from .tracking import tracked
@@ -40,7 +41,7 @@ def compiled(
     The shape of the result starts with `leading`, against which `out_sharding` is checked.
     """
     sharding = as_sharding(out_sharding, leading) or _like_an_argument(leading, args)
-    return _call(function, sharding, tuple(static.items()), args)
+    return afresh(_call, function, sharding, tuple(static.items()), args, static=3)
 
 
 def _like_an_argument(shape: Shape, args: PyTree) -> NamedSharding | None:

@@ -109,7 +109,8 @@ def moving(tangents: Sequence[Any]) -> list[int]:
     return [
         i
         for i, tangent in enumerate(tangents)
-        if not isinstance(tangent, SymbolicZero | ad.Zero) and tangent.dtype != jax.dtypes.float0
+        if not isinstance(tangent, SymbolicZero | ad.Zero)
+        and getattr(tangent, "dtype", None) != jax.dtypes.float0
     ]
 
 

@@ -5,6 +5,7 @@ from ._estimate import Estimate
 from ._expectation import expectation
 from ._integrate import integrate
 from ._mean import gradient, mean
+from ._pool import pool
 from ._quantile import quantile, shortfall
 from ._replicate import replicate
 from ._warnings import ErrorBarWarning, GradientWarning
@@ -17,6 +18,7 @@ __all__ = [
     "gradient",
     "integrate",
     "mean",
+    "pool",
     "quantile",
     "replicate",
     "shortfall",

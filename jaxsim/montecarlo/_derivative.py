@@ -2,27 +2,29 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
+from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
 from .._arguments.failures import fail_unless
+from .._arguments.keys import unconsumed
 from .._backend import internals
-from .._backend.modes import standard_promotion
+from .._backend.modes import standard_promotion, varying_like
+from .._engine.devices import as_type
+from .._engine.marks import Purpose
 from .._math.elementary import safe_sqrt
 from .._math.gradients import jvp_in, moving
 from .._types import Array, PyTree
-from ._blocks import rows_in_use
-from ._designs import Designs
 from ._estimate import Estimate
-from ._moments import of_terms
-from ._runs import MOST_RUNS, Estimator, Simulation, Surrogate, Tuning, for_each_run
+from ._results import raveled
+from ._runs import MOST_RUNS, Blocks, Runs
+from ._surrogate import Estimator, Simulation, Surrogate, Tuning
 
 #: Through a while loop, reverse mode is served by a forward pass for each of up to so many numbers.
 _MOST_FORWARD = 256
@@ -32,7 +34,9 @@ def forward_jacobian(function: Callable[[Array], PyTree], x: Array) -> PyTree:
     """Do as `jax.jacfwd` does for a vector, a few columns at a time."""
 
     def column(i: Array) -> PyTree:
-        return jax.jvp(function, [x], [(jnp.arange(x.size) == i).astype(x.dtype)])[1]
+        return jax.jvp(function, [x], [varying_like((jnp.arange(x.size) == i).astype(x.dtype), x)])[
+            1
+        ]
 
     places = jnp.arange(x.size)
     columns = jax.vmap(column)(places) if x.size <= 8 else lax.map(column, places, batch_size=8)
@@ -49,78 +53,85 @@ class _Plan:
     estimator: Estimator
     n: int
     mesh: Mesh | None
+    #: Whether the estimate's terms are the simulation's runs, and not other draws like them.
+    has_same_runs: bool
 
     def evaluate(self, *arrays: Array) -> Estimate:
         results = jax.core.eval_jaxpr(self.estimate.jaxpr, self.estimate.consts, *arrays)
         return self.tree.unflatten(results)
 
     def by_runs(
-        self, surrogate: Surrogate, tuning: Tuning | None, key: Array, *arrays: Array
-    ) -> Any:
-        """Return the mean and its standard error from the runs' surrogates."""
+        self,
+        surrogate: Surrogate,
+        tuning: Tuning | None,
+        runs: Runs,
+        estimate: Estimate,
+        *arrays: Array,
+    ) -> tuple[Array, Array]:
+        """Return two arrays with the derivatives of the mean and of its standard error.
+
+        Both come from plain sums about a fixed centre, so reverse mode keeps nothing for a block.
+        """
         n = min(self.n, MOST_RUNS)
-        designs = Designs.of("plain", n, self.simulation.block_length(is_reverse=True))
+        centre, spread = (x.ravel() for x in (estimate.value, estimate.stderr * math.sqrt(n)))
+        centre, unit = lax.stop_gradient(
+            (tuning.baseline, tuning.unit) if tuning else (centre, spread)
+        )
+        centre, unit = jnp.where(jnp.isfinite(centre), centre, 0), jnp.where(unit > 0, unit, 1)
 
-        def block(number: Array, shared: Any) -> list[Any]:
-            key, tuning, arrays = shared
-            numbers = number * designs.length + lax.iota(np.uint32, designs.length)
-            run = functools.partial(surrogate.terms, arrays, tuning)
-            terms, f, box = for_each_run(run, key, numbers, designs.length)
-            used = rows_in_use(number, designs.length, n)
-            if tuning is None:
-                return [of_terms(terms, None, used)]
-            squares = box[:, None] * ((f - tuning.baseline) / tuning.unit) ** 2
-            return [of_terms(x, None, used) for x in (terms, squares)]
+        def term(i: Array) -> list[Array]:
+            surrogate_of_f, f, box = surrogate.terms(arrays, tuning, runs.key_of(i))
+            return [surrogate_of_f - centre, box * ((f - centre) / unit) ** 2]
 
-        terms, *squares = designs.averaged(block, (key, tuning, arrays), self.mesh)
-        if tuning is None:
-            return terms.value, terms.stderr
-        variance = squares[0].value - ((terms.value - tuning.baseline) / tuning.unit) ** 2
-        return terms.value, tuning.unit * safe_sqrt(variance / (n - 1))
+        def shares(terms: list[Array], used: Array, _: Array) -> list[Array]:
+            return [jnp.where(used[:, None], x, 0).sum(axis=0) / float(n) for x in terms]
+
+        blocks = Blocks.of(n, self.simulation.block_length(is_reverse=True), centre.size)
+        mean, square = runs.pooled(term, shares, n, blocks, self.mesh)
+        return mean, unit * safe_sqrt((square - (mean / unit) ** 2) / float(n - 1))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _estimate(plan: _Plan, key: Array, own: Sequence[Array], arrays: Sequence[Array]) -> Estimate:
+def _estimate(plan: _Plan, runs: Runs, own: Sequence[Array], arrays: Sequence[Array]) -> Estimate:
     return plan.evaluate(*own)
 
 
 @functools.partial(_estimate.defjvp, symbolic_zeros=True)
 @standard_promotion()
 def _differentiate(plan: _Plan, primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
-    key, own, arrays = primals
+    runs, own, arrays = primals
     _, own_changes, changes = tangents
     places = moving(changes)
     surrogate = Surrogate.of(
         plan.simulation, [i in places for i in range(len(arrays))], plan.estimator
     )
-    tuning = surrogate.tuned(arrays, key, plan.n)
+    tuning, estimate = (
+        surrogate.tuned(arrays, runs.key, plan.n),
+        _estimate(plan, *unconsumed(primals)),
+    )
     function: Callable[..., Any] = plan.evaluate
-    if surrogate.has_scores:
-        function = functools.partial(plan.by_runs, surrogate, tuning, key)
-        own = arrays
-        own_changes = changes
+    if surrogate.has_scores or plan.has_same_runs:
+        function = functools.partial(plan.by_runs, surrogate, tuning, runs, estimate)
+        own, own_changes = arrays, changes
     places = moving(own_changes)
-    moved, unravel = ravel_pytree([own[i] for i in places])
-    if surrogate.survey.wants_forward_mode() and 0 < moved.size <= _MOST_FORWARD:
+    size = sum(own[i].size for i in places)
+    if surrogate.survey.wants_forward_mode() and 0 < size <= _MOST_FORWARD:
+        moved, unravel = raveled([own[i] for i in places])
 
         def floats(x: Array) -> tuple[Array, Array]:
             new = dict(zip(places, unravel(x), strict=True))
             found = function(*(new.get(i, y) for i, y in enumerate(own)))
             return (found.value, found.stderr) if isinstance(found, Estimate) else found
 
-        step = ravel_pytree([own_changes[i] for i in places])[0]
+        step = raveled([own_changes[i] for i in places])[0]
         change = tuple((x * step).sum(axis=-1) for x in forward_jacobian(floats, moved))
-        estimate = _estimate(plan, *primals)
     else:
-        estimate, change = jvp_in(places, function, own, own_changes)
-        estimate = _estimate(plan, *primals) if surrogate.has_scores or tuning else estimate
+        found, change = jvp_in(places, function, own, own_changes)
+        estimate = found if isinstance(found, Estimate) and not tuning else estimate
     if not isinstance(change, Estimate):
-        zeros = jax.tree.map(
-            lambda x: np.zeros(x.shape, jax.typeof(x).to_tangent_aval().dtype), estimate
-        )
-        value, stderr = (
-            x.reshape(estimate.value.shape).astype(estimate.value.dtype) for x in change
-        )
+        zeros = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), estimate)
+        like = jax.typeof(estimate.value)
+        value, stderr = (as_type(x.reshape(like.shape), like) for x in change)
         change = dataclasses.replace(zeros, value=value, stderr=stderr)
     if tuning:
         factor = fail_unless(tuning.is_sound, jnp.ones((), change.value.dtype))
@@ -128,25 +139,13 @@ def _differentiate(plan: _Plan, primals: Any, tangents: Any) -> tuple[Estimate, 
     return estimate, change
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def warning_of_jumps(simulation: Simulation, arrays: Sequence[Array], value: Array) -> Array:
-    """Return the value. Its derivative warns if the simulation of these arrays has a jump."""
-    return value
-
-
-@functools.partial(warning_of_jumps.defjvp, symbolic_zeros=True)
-def _look_for_jumps(simulation: Simulation, primals: Any, tangents: Any) -> tuple[Array, Any]:
-    places = moving(tangents[0])
-    simulation.surveyed([i in places for i in range(len(primals[0]))], "auto")
-    return primals[1], tangents[1]
-
-
 def differentiable(
     estimate: Callable[[], Estimate],
     simulation: tuple[Simulation, list[Array]],
-    key: Array,
+    runs: Runs,
     estimator: Estimator,
     mesh: Mesh | None,
+    has_same_runs: bool = False,
 ) -> Estimate:
     """Return estimate(), whose derivatives are those of the mean of the simulation.
 
@@ -154,5 +153,40 @@ def differentiable(
     """
     closed, like = jax.make_jaxpr(estimate, return_shape=True)()
     opened, own = internals.with_tracers_as_arguments(closed)
-    plan = _Plan(opened, jax.tree.structure(like), simulation[0], estimator, like.n, mesh)
-    return _estimate(plan, key, own, simulation[1])
+    tree = jax.tree.structure(like)
+    plan = _Plan(opened, tree, simulation[0], estimator, like.n, mesh, has_same_runs)
+    return _estimate(plan, *unconsumed((runs, own, simulation[1])))
+
+
+def warning_of_jumps(
+    estimates: PyTree,
+    run: Callable[..., Array],
+    key: Array,
+    *operands: PyTree,
+    estimator: Estimator,
+) -> PyTree:
+    """Return the estimates. Each derivative of them warns if run(key, *operands) has a jump.
+
+    This stands outside the compiled program, whose derivative is traced only once.
+    """
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(operands)):
+        return estimates
+    with standard_promotion():
+        simulation, arrays = Simulation.of(
+            Purpose.EXPECTATION, lambda key: run(key, *operands), key
+        )
+    return _watched(simulation, estimator, unconsumed(arrays), estimates)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _watched(simulation: Simulation, estimator: Estimator, arrays: Any, estimates: PyTree) -> Any:
+    return estimates
+
+
+@functools.partial(_watched.defjvp, symbolic_zeros=True)
+def _look_for_jumps(
+    simulation: Simulation, estimator: Estimator, primals: Any, tangents: Any
+) -> Any:
+    places = moving(tangents[0])
+    simulation.warn_of_jumps([i in places for i in range(len(primals[0]))], estimator)
+    return _watched(simulation, estimator, *primals), tangents[1]

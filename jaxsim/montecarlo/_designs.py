@@ -1,6 +1,5 @@
 """Cutting n points into independent designs and into blocks, and pooling their moments."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from .. import qmc, random
 from .._engine.keys import fold_in
 from .._types import Array
-from ._blocks import SLOTS, in_slots
+from ._blocks import Block, in_slots, most_slots
 from ._diagnosis import Peaks
 from ._estimate import Estimate
 from ._moments import Moments, pooled
@@ -50,15 +49,13 @@ class Designs(NamedTuple):
         start = number % blocks * self.length if blocks > 1 else 0
         return qmc.sobol(key, self.length, like.size, start=start, dtype=like.dtype).reshape(shape)
 
-    def averaged(
-        self, block: Callable[..., list[Any]], shared: Any, mesh: Any, slots: int = SLOTS
-    ) -> list[Any]:
+    def averaged(self, block: Block, mesh: Any) -> list[Any]:
         """Pool the first moments over the independent terms, and the others over points."""
         count, designs = -(-self.n // self.length), self.n // self.design
         if self.method != "sobol":
-            return [*map(pooled, in_slots(block, count, shared, mesh, min(slots, SLOTS)))]
-        runs = min(count // designs, SLOTS // (2 * LEAST_DESIGNS["sobol"]))
-        parts, *others = in_slots(block, count, shared, mesh, designs * runs)
+            return [*map(pooled, in_slots(block, count, mesh))]
+        runs = min(count // designs, max(most_slots(block) // (2 * LEAST_DESIGNS["sobol"]), 1))
+        parts, *others = in_slots(block, count, mesh, designs * runs)
         parts = jax.tree.map(lambda x: x.reshape(designs, runs, *x.shape[1:]), parts)
         return [pooled(jax.vmap(pooled)(parts).as_one_term()), *map(pooled, others)]
 

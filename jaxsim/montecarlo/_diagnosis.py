@@ -16,6 +16,7 @@ from jax import lax
 
 from .._arguments.arrays import is_traced, on_host
 from .._backend.modes import size_bound
+from .._backend.workarounds import largest_size
 from .._types import Array, PyTree
 from ._warnings import ErrorBarWarning
 
@@ -24,6 +25,8 @@ _LANES = 256
 _MOST_RESULTS = 16
 #: The power of the tail is fitted to this many of the largest terms (Hill, 1975).
 _TAIL_TERMS = 64
+#: From this many terms on, the diagnosis no longer depends on their number.
+ENOUGH_TERMS = 16 * _TAIL_TERMS
 #: Fewer terms than this have no tail to speak of.
 _LEAST_TERMS = 200
 #: The variance is infinite from a shape of 0.5 on. A finite sample from a log-normal looks nearly
@@ -42,6 +45,7 @@ class Doubt(enum.IntEnum):
     HEAVY = 2
     MISSED = 3
     UNSEEN = 4
+    DISCORDANT = 5
 
 
 _MESSAGES = {
@@ -53,6 +57,8 @@ _MESSAGES = {
     "Pass a proposal whose support covers it",
     Doubt.UNSEEN: "too few draws fell where it is decided. Raise n, or draw from a proposal that "
     "reaches there",
+    Doubt.DISCORDANT: "the estimates that were pooled disagree by far more than their error bars. "
+    "Pool only estimates of one simulation, with the same parameters",
 }
 
 
@@ -64,17 +70,23 @@ class Peaks(NamedTuple):
     @staticmethod
     def of(deviations: Array, log_unit: Array, number: Array) -> "Peaks":
         """For the block of this number, whose deviations are given in some unit."""
-        sizes, length = abs(lax.stop_gradient(deviations)), len(deviations)
-        padding = [(0, -length % _LANES)] + [(0, 0)] * (sizes.ndim - 1)
-        largest = jnp.pad(sizes, padding).reshape(-1, _LANES, *sizes.shape[1:]).max(axis=0)
-        logs = jnp.log(largest) + log_unit
-        if size_bound(math.prod(sizes.shape[1:])) > _MOST_RESULTS:
-            logs = logs.reshape(_LANES, -1).max(axis=1)
+        length, *shape = deviations.shape
+        lanes = min(length, _LANES)
+        rows = _padded(deviations, lanes, 0).reshape(-(-length // lanes), lanes, *shape)
+        logs = jnp.log(largest_size(rows)) + log_unit
+        if size_bound(math.prod(shape)) > _MOST_RESULTS:
+            logs = logs.reshape(lanes, -1).max(axis=1)
+        logs = _padded(logs, _LANES, -np.inf)
         return Peaks(jnp.roll(logs, number * length % _LANES, 0) if length < _LANES else logs)
 
     def pooled(self) -> "Peaks":
         """Pool along a further first axis."""
         return Peaks(self.logs.max(axis=0))
+
+    def count_above(self, distance: Array) -> Array:
+        """Return how many lanes have seen a term so far from the mean."""
+        logs = lax.expand_dims(self.logs, range(self.logs.ndim, distance.ndim + 1))
+        return (logs >= jnp.log(distance)).sum(axis=0)
 
     def doubt(self, n: int) -> Array:
         if n < _LEAST_TERMS:
@@ -87,6 +99,10 @@ class Peaks(NamedTuple):
         is_heavy &= _shape_of_excesses(top) > _HEAVY_EXCESSES
         doubt = jnp.where(share > _DOMINANT_SHARE, Doubt.DOMINATED, is_heavy * Doubt.HEAVY)
         return doubt.astype(np.int8)
+
+
+def _padded(x: Array, multiple: int, value: float) -> Array:
+    return jnp.pad(x, [(0, -len(x) % multiple), *[(0, 0)] * (x.ndim - 1)], constant_values=value)
 
 
 def _shape_of_excesses(logs: Array) -> Array:

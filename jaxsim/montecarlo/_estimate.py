@@ -2,7 +2,7 @@
 
 import dataclasses
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from scipy.special import stdtrit
 
-from .._types import Array
+from .._types import Array, Numbers, PyTree
 
 _FEW_HITS = 50
 
@@ -40,6 +40,8 @@ class Estimate:
     #: Why the error bar cannot be trusted, or 0; and whether every term was 0 or 1.
     _doubt: Array | None = dataclasses.field(default=None, repr=False)
     _is_proportion: Array | None = dataclasses.field(default=None, repr=False)
+    #: The draws behind it, as rows that `_pool.py` describes.
+    _origins: Array | None = dataclasses.field(default=None, repr=False)
 
     @property
     def is_reliable(self) -> Array:
@@ -55,6 +57,8 @@ class Estimate:
         """Return the estimate of some of the elements."""
         names = ("value", "stderr", "_doubt", "_is_proportion")
         given = {name: x[index] for name in names if (x := getattr(self, name)) is not None}
+        if self._origins is not None and self._origins.ndim > 2:
+            given["_origins"] = None  # Under vmap each member of the batch has its own.
         return dataclasses.replace(self, **given)
 
     def __iter__(self) -> Iterator["Estimate"]:
@@ -96,13 +100,18 @@ def _wilson(hits: Array, n: float, z: float) -> tuple[Array, Array]:
     return jnp.where(hits < 0.5, 0, end(jnp.maximum(hits - 0.5, 0), -1)), end(hits + 0.5, 1)
 
 
-def as_proportion(estimate: Estimate) -> Estimate:
-    """Note where every term was 0 or 1, which the mean and the variance show.
+def map_estimates(function: Callable[..., Any], *trees: PyTree) -> PyTree:
+    """Do as `jax.tree.map` does, with whole estimates for leaves."""
+    return jax.tree.map(function, *trees, is_leaf=lambda x: isinstance(x, Estimate))
+
+
+def as_proportion(estimate: Estimate, terms: Numbers) -> Estimate:
+    """Note where all of so many terms were 0 or 1, which the mean and the variance show.
 
     Its interval holds at any number of hits, so that a few dominate is then no fault.
     """
     value, stderr = lax.stop_gradient((estimate.value, estimate.stderr))
-    variance, bound = stderr * stderr * float(estimate.n - 1), value * (1 - value)
+    variance, bound = stderr * stderr * (terms - 1), value * (1 - value)
     is_proportion = abs(variance - bound) <= 1e-3 * bound + 4 * jnp.finfo(value.dtype).eps * (
         value > 0.5
     )
@@ -111,7 +120,8 @@ def as_proportion(estimate: Estimate) -> Estimate:
     return dataclasses.replace(estimate, _doubt=doubt, _is_proportion=is_proportion)
 
 
-def with_doubt(estimate: Estimate, is_doubtful: Array, doubt: int) -> Estimate:
+def with_doubt(estimate: Estimate, is_doubtful: Array, doubt: int | Array) -> Estimate:
     return dataclasses.replace(
-        estimate, _doubt=jnp.where(is_doubtful, np.int8(doubt), cast(Array, estimate._doubt))
+        estimate,
+        _doubt=jnp.where(is_doubtful, jnp.asarray(doubt, np.int8), cast(Array, estimate._doubt)),
     )

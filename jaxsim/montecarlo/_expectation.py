@@ -1,5 +1,6 @@
 """Expectations under the user's sampler."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal
@@ -9,30 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key
-from .._arguments.options import as_function, as_option
+from .._arguments.options import as_callable, as_option
 from .._arguments.shapes import as_size
 from .._backend.modes import standard_promotion
-from .._bits.stream import threefry_key
+from .._bits.stream import threefry_key, threefry_type
 from .._distribution.base import Distribution
+from .._engine.closures import call_compiled, opened, with_varying_key
 from .._engine.keys import fold_in
 from .._engine.marks import Purpose
 from .._engine.tracking import tracked
-from .._engine.user_functions import batch_axes
 from .._types import Array, ArrayLike, PyTree, Sampler
 from ._blocks import block_length, rows_in_use
-from ._derivative import differentiable
+from ._derivative import differentiable, warning_of_jumps
 from ._designs import Designs
 from ._diagnosis import Doubt, with_warning
 from ._estimate import Estimate, as_proportion, with_doubt
-from ._mesh import as_mesh
+from ._mesh import as_mesh, brought_to
 from ._moments import of_terms, with_peaks
+from ._pool import Kind, with_origin
 from ._results import as_tree, as_vector, call_users, values_of
-from ._runs import MOST_RUNS, Estimator, Simulation
+from ._runs import MOST_RUNS, Runs
 from ._sources import Source
+from ._surrogate import Estimator, Simulation
 
 
 def _is_sound(point: PyTree, failed: PyTree) -> Array:
@@ -45,40 +49,31 @@ def _is_sound(point: PyTree, failed: PyTree) -> Array:
     return sound
 
 
-class Blocks:
-    """The points of an estimate, in numbered blocks."""
+def evaluate(
+    designs: Designs, number: Array, key: Array, f: Any, source: Source, log_weight: Any = None
+) -> tuple[Array, Array | None]:
+    """Return f at each point of a block, and the log weights if there are any."""
+    each = functools.partial(jax.vmap, axis_size=designs.length)
 
-    def __init__(self, source: Source, key: Array, f: Any, n: int, method: str) -> None:
-        point = jax.eval_shape(functools.partial(source.sample, shape=()), key)
-        self.designs = Designs.of(method, n, block_length(point, jax.eval_shape(f, point)))
-        self.axes = batch_axes(source.sample, key, ())
+    def draw() -> PyTree:
+        if designs.method == "plain":
+            return source.sample(fold_in(key, number), (designs.length,))
+        like = jnp.zeros(source.dimension, as_dtype(None))
+        return source.at_levels(designs.unit_points(key, number, like))
 
-    def evaluate(
-        self, number: Array, key: Array, f: Any, source: Source, log_weight: Any
-    ) -> tuple[Array, Array | None]:
-        """Return f at each point of a block, and the log weights if there are any."""
-        designs, axes = self.designs, self.axes
-        each = functools.partial(jax.vmap, in_axes=(axes,), axis_size=designs.length)
-
-        def draw() -> PyTree:
-            if designs.method == "plain":
-                return source.sample(fold_in(key, number), (designs.length,))
-            like = jnp.zeros(source.dimension, as_dtype(None))
-            return source.at_levels(designs.unit_points(key, number, like))
-
-        points, failed = tracked(draw)
-        sound = jax.vmap(_is_sound, (axes, axes), axis_size=designs.length)(points, failed)
-        values = fail_unless(sound, each(f)(points))
-        weigh = _weigher(source, log_weight)
-        if weigh is None:
-            return values, None
-        logs = each(weigh)(points).astype(values.dtype)
-        if logs.ndim != 1:
-            raise ValueError(
-                f"log_weight must return one number for one point, got shape {logs.shape[1:]}. "
-                "Sum over the point's axes."
-            )
-        return values, fail_unless(sound, logs)
+    points, failed = tracked(draw)
+    sound = each(_is_sound)(points, failed)
+    values = fail_unless(sound, each(f)(points))
+    weigh = _weigher(source, log_weight)
+    if weigh is None:
+        return values, None
+    logs = each(weigh)(points).astype(values.dtype)
+    if logs.ndim != 1:
+        raise ValueError(
+            f"log_weight must return one number for one point, got shape {logs.shape[1:]}. "
+            "Sum over the point's axes."
+        )
+    return values, fail_unless(sound, logs)
 
 
 def _weigher(source: Source, log_weight: Any) -> Any:
@@ -92,7 +87,19 @@ def _is_one_array(results: PyTree) -> bool:
         jax.eval_shape(jnp.asarray, results)
     except (TypeError, ValueError):
         return False
-    return all(hasattr(x, "shape") for x in leaves)
+    return all(hasattr(x, "shape") or np.isscalar(x) for x in leaves)
+
+
+def at_one_point(key: Array, f: Any, source: Source, log_weight: Any = None) -> Array:
+    """A sampler may lay out a block in any way, so the derivative takes one point a run."""
+    source = source.with_fixed_counts()
+    point, weigh = source.sample(key, ()), _weigher(source, log_weight)
+    value = f(point)
+    if weigh is not None:
+        log = jnp.asarray(weigh(point)).sum().astype(value.dtype)
+        is_void = (log == -np.inf) | ((value == 0) & (log > 80))
+        value = jnp.where(is_void, 0, value) * jnp.exp(jnp.where(is_void, 0, log))
+    return source.with_edges(value.ravel())
 
 
 def average(
@@ -100,70 +107,67 @@ def average(
     f: Any,
     source: Source,
     log_weight: Any,
-    n: int,
-    method: str,
+    designs: Designs,
     estimator: Estimator,
     mesh: Mesh | None,
-    like: Any = None,
 ) -> Estimate:
-    """Estimate the mean of an f that returns one array of floats.
-
-    It takes the draws that the function `like` would get, by default f itself.
-    """
+    """Estimate the mean of an f that returns one array of floats, from a Threefry key."""
     source = source if estimator == "pathwise" else source.with_fixed_counts()
-    key = threefry_key(key)
-    blocks = Blocks(source, key, like or f, n, method)
-    weigh = _weigher(source, log_weight)
-    designs = blocks.designs
 
-    def block(number: Array, shared: Any) -> list[Any]:
-        key, source, log_weight = shared
-        values, logs = blocks.evaluate(number, key, f, source, log_weight)
+    def block(number: Array) -> list[Any]:
+        values, logs = evaluate(designs, number, key, f, source, log_weight)
         used = rows_in_use(number, designs.length, designs.n)
         weights = [] if logs is None else [of_terms(jnp.ones_like(logs), logs, used)]
         return [*with_peaks(values, logs, used, number), *weights]
 
     def estimate() -> Estimate:
-        terms, peaks, *weights = designs.averaged(block, (key, source, log_weight), mesh)
+        terms, peaks, *weights = designs.averaged(block, mesh)
         spread = sum(w.squares / w.size / w.mean**2 for w in weights)
         ess = jnp.asarray(float(designs.n) / (1 + spread), terms.mean.dtype)
         found = designs.estimate(terms, peaks, ess, designs.n)
-        if weigh is None:
-            return as_proportion(found)
+        if not weights:
+            return as_proportion(found, float(designs.n))
         found = with_doubt(found, (terms.mean == 0) & (terms.squares == 0), Doubt.UNSEEN)
         if not source.targets:
             return found
         missed = source.missed(fold_in(key, np.uint32(MOST_RUNS)), f)
         return with_doubt(found, missed > lax.stop_gradient(found.stderr) / 2, Doubt.MISSED)
 
-    def run(key: Array) -> Array:
-        """A sampler may lay out a block in any way, so the derivative takes one point a run."""
-        point = source.sample(key, ())
-        value = f(point)
-        if weigh is not None:
-            log = jnp.asarray(weigh(point)).sum().astype(value.dtype)
-            is_void = (log == -np.inf) | ((value == 0) & (log > 80))
-            value = jnp.where(is_void, 0, value) * jnp.exp(jnp.where(is_void, 0, log))
-        return source.with_edges(value.ravel())
-
     if estimator == "pathwise":
         return estimate()
-    return differentiable(
-        estimate, Simulation.of(Purpose.EXPECTATION, run, key), key, estimator, mesh
-    )
+    run = functools.partial(at_one_point, f=f, source=source, log_weight=log_weight)
+    simulation = Simulation.of(Purpose.EXPECTATION, run, key)
+    return differentiable(estimate, simulation, Runs(key), estimator, mesh)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "method", "estimator", "mesh"))
+def _vector_of(f: Any, point: PyTree) -> Array:
+    return as_vector(f(point))
+
+
+def _one_array_or_tree(f: Any, point: PyTree) -> PyTree:
+    results = call_users(f, point)
+    return values_of(lambda x: x, results) if _is_one_array(results) else results
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Integrand:
+    """The user's arguments, with their functions opened."""
+
+    f: Any
+    source: Source
+    log_weight: Any
+    designs: Designs = dataclasses.field(metadata={"static": True})
+
+
 @standard_promotion()
-def _expectation(key: Array, f: Any, source: Source, log_weight: Any, **options: Any) -> PyTree:
-    like = jax.eval_shape(
-        lambda key: f(source.sample(key, ())), threefry_key(jax.random.clone(key))
-    )
-    if _is_one_array(like):
-        return average(key, functools.partial(values_of, f), source, log_weight, **options)
-    return as_tree(
-        average(key, lambda x: as_vector(call_users(f, x)), source, log_weight, **options), like
-    )
+def _expectation(key: Array, given: _Integrand, **options: Any) -> PyTree:
+    own = threefry_key(key)
+    like = jax.eval_shape(given.f, given.source.point_type(own))
+    is_array = isinstance(like, jax.ShapeDtypeStruct)
+    f = given.f if is_array else functools.partial(_vector_of, given.f)
+    found = average(own, f, given.source, given.log_weight, given.designs, **options)
+    return with_origin(found if is_array else as_tree(found, like), Kind.MEAN, Runs(key))
 
 
 def expectation(
@@ -183,7 +187,7 @@ def expectation(
     The estimate is differentiable in whatever `f`, `sampler` and `log_weight` close over, as that
     of `mean` is: under a discrete distribution, and across a jump of f under any distribution. One
     NaN from `f`, or one failed draw, makes it NaN. If its error bar cannot be trusted, it warns
-    with an `ErrorBarWarning`.
+    with an `ErrorBarWarning`. `mean` says when a new function is compiled again.
 
     Args:
         key: a PRNG key.
@@ -215,9 +219,21 @@ def expectation(
     n = as_size("n", n, 2, 1 << (35 if method == "sobol" else 40))
     if proposal is not None and log_weight is not None:
         raise TypeError("expectation got both proposal and log_weight. Pass one of them.")
-    weight = None if log_weight is None else as_function("log_weight", log_weight)
+    weight = None if log_weight is None else as_callable("log_weight", log_weight)
     source = Source.of(sampler, proposal, 'method="sobol"' if method == "sobol" else None)
-    arguments = as_key(key), as_function("f", f), source, weight
-    return with_warning(
-        _expectation(*arguments, n=n, method=method, estimator=estimator, mesh=as_mesh(mesh))
-    )
+    mesh, purpose = as_mesh(mesh), None if estimator == "pathwise" else Purpose.EXPECTATION
+
+    @standard_promotion()
+    def opening(key: Array) -> _Integrand:
+        like = threefry_type(key)
+        point = source.point_type(like)
+        function: Any = opened(as_callable("f", f), point, call=_one_array_or_tree, purpose=purpose)
+        designs = Designs.of(method, n, block_length(point, function.func.closed.out_avals))
+        weigh = weight and opened(weight, point, call=call_users, purpose=purpose)
+        return _Integrand(function, source.opened(like, designs.length, purpose), weigh, designs)
+
+    key, given = with_varying_key(as_key(key), opening)
+    operands = brought_to(mesh, (key, given))
+    found = call_compiled(_expectation, *operands, estimator=estimator, mesh=mesh)
+    run = threefry_type(key), Partial(_vector_of, given.f), given.source, given.log_weight
+    return with_warning(warning_of_jumps(found, at_one_point, *run, estimator=estimator))

@@ -1,6 +1,5 @@
 """Integrals over a box, from independent, Sobol or Latin hypercube points."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal
@@ -12,10 +11,11 @@ from jax.sharding import Mesh
 
 from .._arguments.dtypes import as_dtype
 from .._arguments.keys import as_key
-from .._arguments.options import as_function, as_option
+from .._arguments.options import as_callable, as_option
 from .._arguments.shapes import as_size
-from .._backend.modes import has_x64, standard_promotion
+from .._backend.modes import has_x64, standard_promotion, varying_like
 from .._bits.stream import threefry_key
+from .._engine.closures import call_compiled, opened, with_varying_key
 from .._engine.loops import any_in_batch, select
 from .._engine.marks import Purpose
 from .._engine.sampler import unit_uniform
@@ -27,22 +27,23 @@ from ._derivative import warning_of_jumps
 from ._designs import LEAST_DESIGNS, Designs
 from ._diagnosis import Doubt, with_warning
 from ._estimate import Estimate, with_doubt
-from ._mesh import as_mesh
+from ._mesh import as_mesh, brought_to
 from ._moments import with_peaks
+from ._pool import Kind, with_origin
 from ._results import values_of
-from ._runs import Simulation
+from ._runs import Runs
 
 
-def _terms(f: Callable[[Array], ArrayLike], box: Box, u: Array, bounded: bool) -> Array:
+def _terms(f: Callable[[Array], Array], box: Box, u: Array, bounded: bool) -> Array:
     """f at the images of u, times their weights.
 
     A true point never falls on a removable 0/0 or a pole, but a rounded one can. So where f is
     not finite, it is taken once more from just beside.
     """
     x, weight = jax.vmap(lambda u: box.point(u, bounded))(u)
-    evaluate = jax.vmap(functools.partial(values_of, f))
+    evaluate = jax.vmap(f)
     first = lax.stop_gradient(evaluate(x))
-    failed = ~jnp.isfinite(first).reshape(len(x), -1).all(axis=1)
+    failed = ~jnp.isfinite(first).all(axis=tuple(range(1, first.ndim)))
 
     def again() -> Array:
         values = evaluate(select(failed, jax.vmap(box.beside)(x), x))
@@ -53,35 +54,46 @@ def _terms(f: Callable[[Array], ArrayLike], box: Box, u: Array, bounded: bool) -
     return values if bounded else jax.vmap(jnp.multiply)(values, weight.astype(values.dtype))
 
 
-@functools.partial(jax.jit, static_argnames=("n", "method", "antithetic", "bounded", "mesh"))
+def _at_one_point(key: Array, f: Any, box: Box, bounded: bool) -> Array:
+    u = unit_uniform(key, shape=box.low.shape, dtype=box.low.dtype)
+    return f(box.point(u, bounded)[0]).ravel()
+
+
+@standard_promotion()
 def _integral(
     key: Array, f: Any, box: Box, *, n: int, method: str, antithetic: bool, bounded: bool, mesh: Any
 ) -> Estimate:
     designs = Designs.of(method, n, block_length(box.low, jax.eval_shape(f, box.low)))
+    own = threefry_key(key)
 
-    def block(number: Array, shared: Any) -> list[Any]:
-        key, f, box = shared
-        u = designs.unit_points(key, number, box.low)
+    def block(number: Array) -> list[Any]:
+        u = designs.unit_points(own, number, box.low)
         values = _terms(f, box, jnp.concatenate([u, 1 - u]) if antithetic else u, bounded)
         values = values.reshape(1 + antithetic, designs.length, *values.shape[1:]).mean(axis=0)
         used = rows_in_use(number, designs.length, designs.n)
         terms, peaks = with_peaks(values, None, used, number)
         return [terms.as_one_term() if method == "latin_hypercube" else terms, peaks]
 
-    def at_one_point(key: Array) -> Array:
-        u = unit_uniform(key, shape=box.low.shape, dtype=box.low.dtype)
-        return values_of(f, box.point(u, bounded)[0]).ravel()
+    terms, peaks = designs.averaged(block, mesh)
+    dtype, evaluations = terms.mean.dtype, designs.n * (1 + antithetic)
+    terms = terms.times(box.factor.astype(dtype), box.exponent.astype(dtype))
+    found = designs.estimate(terms, peaks, jnp.asarray(float(evaluations), dtype), evaluations)
+    if not antithetic:  # Mirror images may cancel exactly.
+        is_unseen = ((found.value == 0) & (found.stderr == 0)).all() & (box.factor != 0)
+        found = with_doubt(found, is_unseen, Doubt.UNSEEN)
+    return with_origin(found, Kind.MEAN, Runs(key))
 
-    with standard_promotion():
-        terms, peaks = designs.averaged(block, (threefry_key(key), f, box), mesh)
-        dtype, evaluations = terms.mean.dtype, designs.n * (1 + antithetic)
-        terms = terms.times(box.factor.astype(dtype), box.exponent.astype(dtype))
-        found = designs.estimate(terms, peaks, jnp.asarray(float(evaluations), dtype), evaluations)
-        if not antithetic:  # Mirror images may cancel exactly.
-            is_unseen = ((found.value == 0) & (found.stderr == 0)).all() & (box.factor != 0)
-            found = with_doubt(found, is_unseen, Doubt.UNSEEN)
-        simulation = Simulation.of(Purpose.EXPECTATION, at_one_point, jax.random.clone(key))
-        return dataclasses.replace(found, value=warning_of_jumps(*simulation, found.value))
+
+def _integrated(key: Array, f: Any, box: Box, *, mesh: Mesh | None, **options: Any) -> Estimate:
+    @standard_promotion()
+    def opening(key: Array) -> tuple[Any, Box]:
+        point = jax.typeof(varying_like(box.low, key)).update(weak_type=False)
+        return opened(f, point, call=values_of, purpose=Purpose.EXPECTATION), box
+
+    key, (f, _) = with_varying_key(key, opening)
+    found = call_compiled(_integral, *brought_to(mesh, (key, f, box)), mesh=mesh, **options)
+    run = functools.partial(_at_one_point, bounded=options["bounded"])
+    return warning_of_jumps(found, run, key, f, box, estimator="auto")
 
 
 def integrate(
@@ -99,7 +111,7 @@ def integrate(
 
     The estimate is differentiable in the limits and in whatever `f` closes over. If f has a jump
     that moves, the derivative warns with a `GradientWarning`. A removable 0/0, or a pole that can
-    be integrated, does no harm.
+    be integrated, does no harm. `mean` says when a new function is compiled again.
 
     Args:
         key: a PRNG key.
@@ -127,11 +139,11 @@ def integrate(
     points = 2 if antithetic else 1
     box, bounded = read_limits(low, high)
     n = as_size("n", n, 2 * points, 1 << (35 if method == "sobol" else 40)) // points
-    options = {"method": method, "antithetic": bool(antithetic), "bounded": bounded}
-    arguments, dtype = (as_key(key), as_function("f", f), box), as_dtype(None)
+    options: Any = {"method": method, "antithetic": bool(antithetic), "bounded": bounded}
+    arguments, dtype = (as_key(key), as_callable("f", f), box), as_dtype(None)
     if has_x64() or box.low.dtype == dtype:
-        return with_warning(_integral(*arguments, n=n, mesh=as_mesh(mesh), **options))
+        return with_warning(_integrated(*arguments, n=n, mesh=as_mesh(mesh), **options))
     with jax.enable_x64():
-        estimate = _integral(*arguments, n=n, mesh=as_mesh(mesh), **options)
+        estimate = _integrated(*arguments, n=n, mesh=as_mesh(mesh), **options)
         estimate = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, estimate)
     return with_warning(estimate)

@@ -9,7 +9,9 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from .._backend import internals
 from .._engine import devices
+from .._engine.retype import run_here
 from .._types import Array, PyTree
 
 
@@ -19,29 +21,39 @@ def as_mesh(mesh: Any) -> Mesh | None:
     return devices.usable(mesh)
 
 
-def share_out(
-    work: Callable[[Array, Any], PyTree],
-    count: int,
-    shared: PyTree,
-    mesh: Mesh | None,
-    gather: bool,
-) -> PyTree:
-    """work(numbers, shared) for the numbers below `count`, a run of them on each device.
+def brought_to(mesh: Mesh | None, tree: PyTree) -> PyTree:
+    """Copy to all devices of the mesh each array that was put on others."""
 
-    The result stays sharded along its first axis if the devices divide `count` and it is not to
-    be gathered.
+    def brought(x: Any) -> Any:
+        is_fixed = not isinstance(x, jax.core.Tracer) and getattr(x, "committed", False)
+        if not (mesh and is_fixed) or x.devices() == {*mesh.devices.flat}:
+            return x
+        return jax.device_put(x, NamedSharding(mesh, P()))
+
+    return jax.tree.map(brought, tree) if mesh else tree
+
+
+def share_out(
+    work: Callable[[Array], PyTree], count: int, mesh: Mesh | None, gather: bool
+) -> PyTree:
+    """Return work(numbers) for the numbers below `count`, a run of them on each device.
+
+    Each device gets the whole of every array that `work` closes over. The result stays sharded
+    along its first axis if the devices divide `count` and it is not to be gathered.
     """
     if mesh is None:
-        return work(lax.iota(np.uint32, count), shared)
-    padded = -(-count // mesh.size) * mesh.size
+        return work(lax.iota(np.uint32, count))
+    each = -(-count // mesh.size)
+    closed, like = jax.make_jaxpr(work, return_shape=True)(lax.iota(np.uint32, each))
+    program, arrays = internals.with_tracers_as_arguments(closed)
 
-    def on_device(origin: Any, block: tuple[int, ...], shared: PyTree) -> PyTree:
-        return work(origin[0] + lax.iota(np.uint32, block[0]), shared)
+    def on_device(origin: Any, _: Any, arrays: list[Array]) -> list[Array]:
+        return run_here(program, *arrays, origin[0] + lax.iota(np.uint32, each))
 
-    sharding = NamedSharding(mesh, P(mesh.axis_names))
-    result = devices.on_each_device(
-        on_device, sharding, (padded,), shared, jax.tree.map(lambda _: 0, shared)
+    sharding, padded = NamedSharding(mesh, P(mesh.axis_names)), each * mesh.size
+    results = devices.on_each_device(
+        on_device, sharding, (padded,), devices.replicated(arrays), [0] * len(arrays), typed=False
     )
-    if padded == count and not gather:
-        return result
-    return jax.tree.map(lambda x: devices.place(x, NamedSharding(mesh, P()))[:count], result)
+    if gather or padded > count:
+        results = [devices.place(x, NamedSharding(mesh, P()))[:count] for x in results]
+    return jax.tree.unflatten(jax.tree.structure(like), results)

@@ -3,10 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._backend.workarounds import largest_size
 from .._math.wide import scaled
 from .._types import Array, Numbers
 from ._diagnosis import Peaks
@@ -48,6 +50,11 @@ def _exponent(log2: Array) -> Array:
     return lax.stop_gradient(jnp.ceil(jnp.nan_to_num(log2, nan=0, posinf=0, neginf=-1e6)))
 
 
+def exponent_of(size: Array) -> Array:
+    """Return the exponent of the unit for terms up to this size."""
+    return _exponent(jnp.log2(jnp.maximum(size, 2.0**-100)))
+
+
 def _combine(counts: Array, means: Array) -> tuple[Array, Array, Array]:
     """The total count, the weighted mean, and the spread between the means."""
     count = counts.sum(axis=0)
@@ -71,8 +78,7 @@ def with_peaks(
     used = _per_term(used, values)
     values = jnp.where(used, values, 0)
     if log_weights is None:
-        largest = jnp.abs(values).max(axis=0)
-        exponent = _exponent(jnp.log2(jnp.maximum(largest, 2.0**-100)))
+        exponent = exponent_of(largest_size(values))
         terms = scaled(values, -exponent)
     else:
         logs = jnp.where(used, _per_term(log_weights, values), -np.inf)
@@ -88,7 +94,9 @@ def with_peaks(
 
 
 def pooled(parts: Any) -> Any:
-    """Pool moments along their first axis (Chan, Golub and LeVeque, 1983); or peaks."""
+    """Pool moments along their first axis (Chan, Golub and LeVeque, 1983); or peaks, or sums."""
+    if isinstance(parts, jax.Array):
+        return parts.sum(axis=0)
     if isinstance(parts, Peaks):
         return parts.pooled()
     exponent = jnp.where((parts.mean != 0) | (parts.squares != 0), parts.exponent, -np.inf).max(

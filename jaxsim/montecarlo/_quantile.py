@@ -2,34 +2,35 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
 from .._arguments.arrays import as_array
 from .._arguments.checks import require
 from .._arguments.failures import fail_unless
-from .._arguments.keys import as_key
+from .._arguments.keys import as_key, unconsumed
 from .._arguments.shapes import as_size
 from .._backend import internals
 from .._backend.modes import standard_promotion
-from .._bits.stream import threefry_key
 from .._distribution.base import Distribution
 from .._distribution.calls import read_level
-from .._engine.keys import fold_in
-from .._engine.pieces import each_piece
-from .._math.gradients import no_gradient
+from .._engine.closures import call_compiled, with_varying_key
+from .._engine.devices import replicated
+from .._math.gradients import no_gradient, with_derivative_of
 from .._math.ordinals import from_ordinal, to_ordinal
 from .._types import Array, ArrayLike, Sampler
 from ._diagnosis import Doubt, with_warning
 from ._estimate import Estimate, with_doubt
-from ._expectation import Blocks, average
-from ._results import values_of
-from ._runs import MOST_RUNS
-from ._sources import Source
+from ._losses import Losses, read_losses
+from ._mesh import as_mesh, brought_to
+from ._pool import Kind, with_origin
+from ._runs import Runs
 
 #: All draws are held and sorted. With a proposal, this many take about 4 GB in float32.
 _MOST_DRAWS = 1 << 27
@@ -42,39 +43,42 @@ _LEAST_IN_TAIL = 8
 _WIDENING = 3
 
 
-def _number(x: Any) -> Array:
-    x = values_of(lambda x: x, x)
-    if x.ndim:
-        raise ValueError(f"Each draw must be one number, got shape {x.shape}. Reduce it first.")
-    return x
+class _Level(NamedTuple):
+    """An estimated quantile, and what its draws show of the losses beyond it."""
+
+    estimate: Estimate
+    #: The factor by which its error bar was widened.
+    widening: Array
+    #: The share of the draws that tie with it which belongs to the upper tail.
+    tied_share: Array
+    #: The effective number of draws above it, if the upper tail is mostly ties; else infinity.
+    hits: Array
 
 
-def _sorted_draws(key: Array, source: Source, n: int) -> tuple[Array, Array]:
-    """Return the draws of `expectation` in rising order, and their weights."""
-    blocks = Blocks(source, key, _number, n, "plain")
-    numbers = lax.iota(np.uint32, -(-n // blocks.designs.length))
-    block = jax.jit(lambda number: blocks.evaluate(number, key, _number, source, None))
-    x, logs = each_piece(block, numbers)
-    x = x.ravel()[:n]
+def _sorted(x: Array, logs: Array | None) -> tuple[Array, Array]:
+    """Return the draws in rising order, and their weights."""
     if logs is None:
         return from_ordinal(lax.sort(to_ordinal(x), is_stable=False), x.dtype), jnp.ones_like(x)
-    x, weights = lax.sort((x, jnp.exp(logs.ravel()[:n])), is_stable=False)
+    x, weights = lax.sort((x, jnp.exp(logs)), is_stable=False)
     return x, weights
 
 
-def _quantiles(
-    key: Array, source: Source, below: Array, above: Array, n: int
-) -> tuple[Estimate, Array]:
-    """Return the estimate, and the factor by which its error bar was widened.
+def _tie_width(value: Array) -> Array:
+    """Two programs may round one loss differently, so draws this near to a quantile tie with it."""
+    return jnp.finfo(value.dtype).eps * jnp.where(jnp.isfinite(value), abs(value), 0)
 
-    A level is met in its smaller tail, the only side that a proposal need reach. The error bar
-    turns that of the tail's mass into quantiles (Woodruff, 1952).
+
+def _quantiles(key: Array, losses: Losses, below: Array, above: Array) -> _Level:
+    """A level is met in its smaller tail, the only side that a proposal need reach.
+
+    The error bar turns that of the tail's mass into quantiles (Woodruff, 1952).
     """
-    x, weights = _sorted_draws(key, source, n)
+    draws, logs = losses.draws(key)
+    (x, weights), n = _sorted(draws, logs), losses.n
     is_upper, goal = above < below, n * jnp.minimum(below, above).astype(x.dtype)
 
     def from_either_end(terms: Array) -> list[Array]:
-        if not source.targets:  # XLA's GPU backend would take minutes to fold the sums of ones.
+        if logs is None:  # XLA's GPU backend would take minutes to fold the sums of ones.
             return [(lax.iota(np.uint32, n) + 1).astype(x.dtype)] * 2
         return [jnp.cumsum(terms), jnp.cumsum(terms[::-1])]
 
@@ -104,72 +108,104 @@ def _quantiles(
     )
     is_unseen = ~(in_tail >= _LEAST_IN_TAIL) | (goal + margin > sums[0][-1])
     found = with_doubt(found, is_unseen, Doubt.UNSEEN)
-    if not source.targets:
-        return found, widening
 
     def is_beyond(y: Array) -> Array:
         return jnp.where(is_upper, y > value, y <= value).astype(x.dtype)
 
-    missed = source.missed(fold_in(key, np.uint32(MOST_RUNS)), is_beyond)
-    return with_doubt(found, n * missed > margin / 4, Doubt.MISSED), widening
+    found = with_doubt(found, n * losses.missed(key, is_beyond) > margin / 4, Doubt.MISSED)
+
+    def from_top(totals: Array, end: Array, side: str) -> Array:
+        taken = n - jnp.searchsorted(x, end, side)
+        return jnp.where(taken > 0, totals[jnp.maximum(taken, 1) - 1], 0)
+
+    low, high = value - _tie_width(value), value + _tie_width(value)
+    over, tail = from_top(sums[1], high, "right"), n * above.astype(x.dtype)
+    tied_share = jnp.clip((tail - over) / (from_top(sums[1], low, "left") - over), 0, 1)
+    hits = jnp.where(over > 0, over * (over / from_top(squares[1], high, "right")), 0)
+    return _Level(
+        found, widening, jnp.nan_to_num(tied_share), jnp.where(over < tail / 2, hits, np.inf)
+    )
 
 
-def _constant_quantiles(
-    key: Array, source: Source, level: Any, n: int, hold: Any
-) -> tuple[Estimate, Array]:
+def _constant_quantiles(key: Array, losses: Losses, level: Any, hold: Any) -> _Level:
     """All that the draws depend on, closures too, passes through `hold`."""
-    below, above = level
-    trace = jax.make_jaxpr(lambda: _quantiles(key, source, below, above, n), return_shape=True)
+    trace = jax.make_jaxpr(lambda: _quantiles(key, losses, *level), return_shape=True)
     closed, like = trace()
     opened, arrays = internals.with_tracers_as_arguments(closed)
     results = jax.core.eval_jaxpr(opened.jaxpr, opened.consts, *hold(arrays))
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
-@functools.partial(jax.jit, static_argnames="n")
 @standard_promotion()
-def _quantile(key: Array, source: Source, level: Any, *, n: int) -> Estimate:
+def _quantile(key: Array, losses: Losses, level: Any) -> Estimate:
     refuse = functools.partial(no_gradient, "Quantiles that are estimated by sorting")
-    return _constant_quantiles(threefry_key(key), source, level, n, refuse)[0]
+    found = _constant_quantiles(key, losses, replicated(level), refuse).estimate
+    return with_origin(found, Kind.LEVEL, Runs(key))
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@jax.custom_jvp
+def _excess(x: Array, quantile: Array, tied_share: Array) -> Array:
+    """Return max(x - quantile, 0). A tie moves the shortfall by the share of it in the tail."""
+    return jnp.where(x <= quantile, 0, x - quantile)
+
+
+@_excess.defjvp
 @standard_promotion()
-def _shortfall(key: Array, source: Source, level: Any, *, n: int) -> Estimate:
+def _differentiate_excess(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, quantile, tied_share = primals
+    width = _tie_width(quantile)
+    slope = jnp.where(x > quantile + width, 1, jnp.where(x < quantile - width, 0, tied_share))
+    return _excess(*primals), slope * tangents[0]
+
+
+@standard_promotion()
+def _shortfall(key: Array, losses: Losses, level: Any) -> Estimate:
     """It is the least value of c + E max(X - c, 0) / (1 - q), which the quantile attains.
 
     So the error of the quantile has no effect to first order (Rockafellar and Uryasev, 2002).
     """
-    own = threefry_key(jax.random.clone(key))
-    found, widening = _constant_quantiles(own, source, level, n, lax.stop_gradient)
+    below, above = level = replicated(level)
+    found = _constant_quantiles(unconsumed(key), losses, level, lax.stop_gradient)
+    quantile = found.estimate.value
 
     def excess(x: Array) -> Array:
-        return jnp.maximum(_number(x) - found.value, 0) / level[1].astype(found.value.dtype)
+        return _excess(x, quantile, found.tied_share) / above.astype(quantile.dtype)
 
-    beyond = average(key, excess, source, None, n, "plain", "auto", None, like=_number)
-    doubt = jnp.where(found._doubt > 0, found._doubt, beyond._doubt)  # type: ignore[arg-type,operator]
-    stderr = beyond.stderr * jnp.where(level[1] < level[0], widening, 1)
-    return dataclasses.replace(
+    beyond = losses.average(key, excess)
+    value = jnp.where(jnp.isinf(quantile), quantile, quantile + beyond.value)
+    # A sum of infinite losses has no derivative, though each of them may have one.
+    value = with_derivative_of(fail_unless(jnp.isfinite(value), beyond.value), value)
+    is_exact = quantile >= losses.largest()
+    widening = jnp.maximum(found.widening, 1 + _WIDENING / jnp.maximum(found.hits, 1))
+    result = dataclasses.replace(
         beyond,
-        value=found.value + beyond.value,
-        stderr=stderr,
-        _doubt=doubt,
-        _is_proportion=found._is_proportion,
+        value=value,
+        stderr=beyond.stderr * jnp.where((above < below) | (found.hits < np.inf), widening, 1),
+        _is_proportion=found.estimate._is_proportion,
     )
+    result = with_doubt(result, (found.hits < _LEAST_IN_TAIL) & ~is_exact, Doubt.UNSEEN)
+    result = with_doubt(result, found.estimate._doubt > 0, found.estimate._doubt)  # type: ignore[arg-type,operator]
+    return with_origin(result, Kind.LEVEL, Runs(key))
 
 
-def _read(owner: str, key: Array, sampler: Any, q: ArrayLike, proposal: Any) -> tuple[Any, ...]:
+def _read(
+    owner: str, key: Array, sampler: Any, q: ArrayLike, n: int, proposal: Any, mesh: Any
+) -> tuple[Array, Losses, Any]:
+    n, key, mesh = as_size("n", n, 2, _MOST_DRAWS), as_key(key), as_mesh(mesh)
     message = f"{owner}: q must be strictly between 0 and 1, got {{}}. Pass a level such as 0.99."
     require(lambda q: (q > 0) & (q < 1), message, as_array("q", q))
-    return as_key(key), Source.of(sampler, proposal), read_level(owner, q)
+    key, losses = with_varying_key(key, lambda key: read_losses(key, sampler, proposal, n, mesh))
+    return brought_to(mesh, (key, losses, read_level(owner, q)))
 
 
 def quantile(
     key: Array,
-    sampler: Sampler | Distribution,
+    sampler: Callable[[Array], ArrayLike] | Sampler | Distribution,
     q: ArrayLike,
     n: int,
     proposal: Distribution | None = None,
+    *,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the least x with P(X <= x) >= q, from n draws.
 
@@ -178,11 +214,15 @@ def quantile(
 
     Args:
         key: a PRNG key.
-        sampler: a distribution of numbers, or a function called as `sampler(key, shape=shape)`.
+        sampler: a function of a key that returns one number, as for `mean`, whose runs it takes.
+            Or a distribution of numbers, or a function that can be called as
+            `sampler(key, shape=shape)`, which get the draws of `expectation`.
         q: one or several levels, strictly between 0 and 1.
         n: from 2 to 2^27.
         proposal: a distribution to draw from instead, which reaches a rare level with far fewer
             draws. `sampler` must then be a distribution too.
+        mesh: share the draws out over these devices, each of which then sorts them all. The result
+            is the same.
 
     Returns:
         An `Estimate` in the shape of q.
@@ -190,27 +230,32 @@ def quantile(
     >>> print(montecarlo.quantile(key, stats.expon(), [0.5, 0.9], 10**6).value.round(1))
     [0.7 2.3]
     """
-    n = as_size("n", n, 2, _MOST_DRAWS)
-    return with_warning(_quantile(*_read("quantile", key, sampler, q, proposal), n=n))
+    operands = _read("quantile", key, sampler, q, n, proposal, mesh)
+    return with_warning(call_compiled(_quantile, *operands))
 
 
 def shortfall(
     key: Array,
-    sampler: Sampler | Distribution,
+    sampler: Callable[[Array], ArrayLike] | Sampler | Distribution,
     q: ArrayLike,
     n: int,
     proposal: Distribution | None = None,
+    *,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the expected shortfall: the mean of the largest share 1 - q of the outcomes.
 
-    It takes the draws and the memory of `quantile`. Its first derivative is that of `expectation`.
+    It takes the draws and the memory of `quantile`. Its first derivative is that of `mean`, and is
+    right where the quantile is an atom too. If fewer than 8 draws exceed such an atom, it warns,
+    since a larger loss may be too rare to have been seen. An infinite loss in the tail makes it
+    infinite, and its derivative NaN.
 
     Args:
         key: a PRNG key.
-        sampler: a distribution of losses, or a function called as `sampler(key, shape=shape)`.
+        sampler: the losses, in any of the forms that `quantile` takes.
         q: one or several levels, strictly between 0 and 1.
         n: from 2 to 2^27.
-        proposal: as for `quantile`.
+        proposal, mesh: as for `quantile`.
 
     Returns:
         An `Estimate` in the shape of q.
@@ -218,5 +263,5 @@ def shortfall(
     >>> print(f"{montecarlo.shortfall(key, stats.expon(), 0.9, 10**6).value:.1f}")
     3.3
     """
-    n = as_size("n", n, 2, _MOST_DRAWS)
-    return with_warning(_shortfall(*_read("shortfall", key, sampler, q, proposal), n=n))
+    key, losses, level = _read("shortfall", key, sampler, q, n, proposal, mesh)
+    return with_warning(losses.watched(call_compiled(_shortfall, key, losses, level), key))

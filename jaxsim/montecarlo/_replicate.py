@@ -1,54 +1,31 @@
 """Independent replicates of an experiment, each with a key that depends on its number alone."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 
-from .._arguments.arrays import is_traced
 from .._arguments.keys import as_key
-from .._arguments.options import as_function
+from .._arguments.options import as_callable
 from .._arguments.shapes import as_size
-from .._backend.modes import varying_like
-from .._engine.keys import fold_in
-from .._engine.pieces import in_batches, in_pieces
+from .._engine.closures import call_compiled, opened
 from .._types import Array, PyTree
-from ._mesh import as_mesh, share_out
+from ._mesh import as_mesh, brought_to
+from ._runs import Runs
+from ._stages import UPDATES, finished, progress_bar
 
 _DEFAULT_CHUNK = 256
-#: The progress bar moves about this many times.
-_UPDATES = 100
 
 
-@functools.partial(jax.jit, static_argnames=("n", "chunk", "mesh", "gather"))
-def _run(
-    key: Array,
-    experiment: Any,
-    start: Array,
-    *,
-    n: int,
-    chunk: int | None,
-    mesh: Mesh | None,
-    gather: bool,
-) -> PyTree:
-    def work(numbers: Array, shared: Any) -> PyTree:
-        key, experiment, start = shared
+def _replicates(runs: Runs, experiment: Any, *, n: int, chunk: int | None, **where: Any) -> PyTree:
+    return runs.stacked(experiment, n, chunk or _DEFAULT_CHUNK, is_exact=bool(chunk), **where)
 
-        def one(i: Array) -> PyTree:
-            return jax.tree.map(jnp.asarray, experiment(fold_in(varying_like(key, i), start + i)))
 
-        if "rbg" in str(key.dtype):  # Under vmap those generators make all bits from the first key.
-            return lax.map(one, numbers)
-        if chunk:
-            return in_batches(one, chunk, numbers)
-        return in_pieces(in_batches, jax.jit(one), numbers.size, numbers, least=_DEFAULT_CHUNK)
-
-    return share_out(work, n, (key, experiment, start), mesh, gather)
+def _arrays_of(experiment: Callable[[Array], PyTree], key: Array) -> PyTree:
+    return jax.tree.map(jnp.asarray, experiment(key))
 
 
 def replicate(
@@ -85,26 +62,21 @@ def replicate(
     key, start = as_key(key), as_size("start", start, 0, 2**32 - 1)
     n = as_size("n", n, 0, min(2**32 - start, 2**32 - 1))
     chunk = None if chunk is None else as_size("chunk", chunk, 1)
-    function, mesh = as_function("experiment", experiment), as_mesh(mesh)
+    function = opened(as_callable("experiment", experiment), key, call=_arrays_of)
+    mesh = as_mesh(mesh)
+    key, function = brought_to(mesh, (key, function))
 
     def run(first: int, count: int) -> PyTree:
-        return _run(
-            key, function, np.uint32(first), n=count, chunk=chunk, mesh=mesh, gather=progress
-        )
+        options = {"n": count, "chunk": chunk, "mesh": mesh, "gather": progress}
+        return call_compiled(_replicates, Runs(key, np.uint32(first)), function, **options)
 
     if not progress or not n:
         return run(start, n)
-    if is_traced(key):
-        raise TypeError("progress=True cannot report from inside jit or vmap. Pass progress=False.")
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm. Install jaxsim-sampling[progress].") from error
     together = (chunk or _DEFAULT_CHUNK) * (mesh.size if mesh else 1)
-    stride, pieces = together * -(-n // (together * _UPDATES)), []
-    with tqdm(total=n, unit="replicate") as bar:
+    stride, pieces = together * -(-n // (together * UPDATES)), []
+    with progress_bar(n, "replicate", is_shown=True) as show:
         for first in range(0, n, stride):
             count = min(stride, n - first)
-            pieces.append(jax.block_until_ready(run(start + first, count)))
-            bar.update(count)
+            pieces.append(finished(run(start + first, count), "progress=True"))
+            show(first + count, n)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)

@@ -1,305 +1,116 @@
-"""The estimator of gradients: independent runs of a simulation, each with its surrogate.
+"""The one loop over the runs of a simulation, which stacks their results or averages them.
 
-Notation is that of docs/gradients.md. A run gives f, and has the log probability L and the linear
-term C. With box = exp(L - stop_gradient(L)), every derivative of box (f - b - C) + b is an unbiased
-estimate of that derivative of E f, for any baseline b. Both b and the coefficients of C come from
-*pilot* runs, which are independent of the others.
+Run i gets `fold_in(key, i)`, however the runs are cut into blocks and shared among devices.
 """
 
-import dataclasses
-import functools
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
-from .._arguments.failures import fail_unless
-from .._backend import internals
-from .._backend.modes import varying_like
-from .._engine.interpret import Place
 from .._engine.keys import fold_in
-from .._engine.marks import Purpose, traced_with_marks
-from .._engine.pieces import Piece, in_batches, in_pieces
-from .._engine.tracking import tracked
-from .._types import Array, PyTree
-from ._relaxation import Relaxed, Relaxer, nudges_for
-from ._scores import Plain, Scorer, Totals
-from ._survey import Jump, Survey, survey
-from ._warnings import GradientWarning
+from .._engine.pieces import can_be_mapped, in_batches, in_pieces
+from .._engine.plan import EVEN_SHARES
+from .._types import Array, Numbers, PyTree
+from ._blocks import in_slots, known_size, rows_in_use
+from ._mesh import share_out
+from ._moments import pooled
 
-Estimator: TypeAlias = Literal["auto", "pathwise", "score", "straight_through"]
 #: Runs are numbered below this. The pilots take their keys from this number.
 MOST_RUNS = 2**32 - 1
-#: Each of the two pilots has an eighth as many runs as the estimate, within these limits.
-_LEAST_PILOT, _MOST_PILOT = 32, 256
-#: The linear term costs a pass for each result, so more results than this go without.
-_MOST_LINEAR_RESULTS = 16
-#: The runs in one block hold about this many numbers at a time, and keep this many for a gradient.
-#: That suits a CPU's cache. An accelerator computes many blocks at once.
-_NUMBERS_IN_BLOCK, _NUMBERS_KEPT, _LONGEST_BLOCK = 1 << 16, 1 << 24, 1 << 13
-#: An edge that moves more slowly than this, for a change of the parameters by their own size, is
-#: taken for a probability that has rounded to 0 or 1.
-_LEAST_EDGE_SPEED = 1e-4
+#: Pooling a block takes many passes over its results, and its diagnosis compares its terms. So a
+#: block has at least this many terms, if they hold no more than the second number of results.
+_LEAST_BLOCK, _MOST_IN_BLOCK = 32, 1 << 21
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Simulation:
-    """A traced function of some arrays and a key, which gives a vector of floats."""
+class Runs(NamedTuple):
+    """The runs of a key, counted from `start`."""
 
-    closed: Any
+    key: Array
+    start: Numbers = np.uint32(0)
 
-    @staticmethod
-    def of(
-        purpose: Purpose, function: Callable[[Array], Array], key: Array
-    ) -> tuple["Simulation", list[Array]]:
-        """Trace function(key), and return it with the tracers that it closes over."""
-        closed, _ = traced_with_marks(purpose, function, key)
-        opened, tracers = internals.with_tracers_as_arguments(closed)
-        return Simulation(opened), tracers
+    def key_of(self, i: Array) -> Array:
+        return fold_in(self.key, self.start + i)
 
-    @property
-    def like(self) -> Any:
-        """The shape and the type of its result."""
-        return self.closed.out_avals[0]
+    def each(
+        self, term: Callable[[Array], PyTree], numbers: Array, together: int, is_exact: bool = False
+    ) -> PyTree:
+        """Stack term(i), which computes some of these runs, for a vector of numbers.
 
-    def run(self, arrays: Sequence[Array], key: Array) -> Array:
-        return _failing(
-            lambda: jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *arrays, key)[0]
-        )
-
-    def surveyed(self, moving: Sequence[bool], estimator: Estimator) -> Survey:
-        """Return the survey, after saying whatever it found that the estimator cannot follow."""
-        found = survey(self.closed, moving, scores_all=estimator == "score")
-        if estimator == "straight_through":
-            return found
-        if site := found.reused_key():
-            raise ValueError(
-                f"{_at(site.step)}two draws take their bits from one key, or one key serves every "
-                "turn of a loop or a vmap. They are then dependent, and the gradient would be "
-                "wrong. Give each draw a key of its own, by random.split or random.fold_in."
-            )
-        for jump in found.jumps:
-            _warn(jump)
-        return found
-
-    def block_length(self, is_reverse: bool = False) -> int:
-        """Return how many runs to compute at a time."""
-        sizes = survey(self.closed, [False] * (len(self.closed.in_avals) - 1), False).sizes.values()
-        length = _NUMBERS_IN_BLOCK // max([size for size, _ in sizes], default=1)
-        kept = _NUMBERS_KEPT // max(sum(size * turns for size, turns in sizes), 1)
-        return max(min(length, _LONGEST_BLOCK, kept if is_reverse else length), 1)
-
-
-def _failing(function: Callable[[], Array]) -> Array:
-    """Return function(), which is NaN wherever it depends on a failed draw."""
-    values, failed = tracked(function)
-    return fail_unless(~failed, values)
-
-
-def _at(step: Any) -> str:
-    lines = [x for x in internals.frames_of(step.equation) if not (x.is_jax or x.is_ours)]
-    return f"At {lines[0].file}, line {lines[0].line}: " if lines else "In this simulation, "
-
-
-def _warn(jump: Jump) -> None:
-    if jump.is_draw:
-        what = "This draw of jax.random has a parameter that moves, but jaxsim cannot see it"
-        remedy = "Draw with jaxsim.random, or call jaxsim.patch()"
-    else:
-        what = "This comparison or rounding of a random value jumps as the parameters move"
-        remedy = (
-            "Draw the value from a distribution of jaxsim.stats that holds the parameters, draw "
-            "the event with random.bernoulli, or smooth the jump"
-        )
-    where = jump.line or internals.Source("", "<simulation>", 0)
-    message = (
-        f"{what}, so the gradient leaves its effect out ({where.file}, line {where.line}). "
-        f"{remedy}. If that is meant, pass the value through jax.lax.stop_gradient."
-    )
-    warnings.warn_explicit(message, GradientWarning, where.file, where.line)
-
-
-def for_each_run(run: Callable[[Array], PyTree], key: Array, numbers: Array, length: int) -> PyTree:
-    """Stack run(fold_in(key, i)) for these numbers, `length` at a time."""
-
-    def one(i: Array) -> PyTree:
-        return run(fold_in(varying_like(key, i), i))
-
-    if "rbg" in str(key.dtype):  # Under vmap those generators make all bits from the first key.
-        return lax.map(one, numbers)
-    if len(numbers) <= length:
-        return jax.vmap(one)(numbers)
-    return in_pieces(in_batches, jax.jit(one), len(numbers), numbers, least=length)
-
-
-def _summed(piece: Piece, together: int, numbers: Array) -> PyTree:
-    """Add up piece(i) for these numbers, at most `together` at a time."""
-    length = next(n for n in range(min(together, len(numbers)), 0, -1) if len(numbers) % n == 0)
-
-    def add(total: PyTree, numbers: Array) -> tuple[PyTree, None]:
-        terms = jax.vmap(piece)(numbers) if length > 1 else piece(numbers[0])
-        return jax.tree.map(lambda x, y: x + (y.sum(0) if length > 1 else y), total, terms), None
-
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(piece, numbers[0]))
-    return lax.scan(add, varying_like(zeros, numbers), numbers.reshape(-1, length))[0]
-
-
-class Tuning(NamedTuple):
-    """What the pilot runs have found. All of it is constant."""
-
-    coefficients: dict[Place, Array]
-    baseline: Array
-    #: The largest distance of a pilot's result from the baseline.
-    unit: Array
-    #: False if an edge moves, so that no ratio of probabilities gives the derivative.
-    is_sound: Array
-    #: Whether all runs gave one result, as they do if what moves is too rare to be seen.
-    is_flat: Array
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Surrogate:
-    """A simulation, with what it takes to differentiate its mean."""
-
-    simulation: Simulation
-    survey: Survey
-    estimator: Estimator
-    moving: tuple[bool, ...]
-
-    @staticmethod
-    def of(simulation: Simulation, moving: Sequence[bool], estimator: Estimator) -> "Surrogate":
-        if estimator == "pathwise":
-            found = survey(simulation.closed, moving, False)
-        else:
-            found = simulation.surveyed(moving, estimator)
-        return Surrogate(simulation, found, estimator, tuple(moving))
-
-    @property
-    def _sites(self) -> list[Any]:
-        found = self.survey
-        return (
-            [] if self.estimator == "pathwise" else [*filter(found.is_scored, found.sites.values())]
-        )
-
-    @property
-    def has_scores(self) -> bool:
-        """Whether the derivative differs from that along the paths."""
-        return any(site.moves for site in self._sites)
-
-    def _scored(
-        self, arrays: Any, key: Array, coefficients: Any, is_pilot: bool
-    ) -> tuple[Array, Totals]:
-        def run() -> tuple[Array, Totals]:
-            scorer = Scorer(self.survey, coefficients, self.simulation.like, is_pilot)
-            (result,) = scorer.run(self.simulation.closed, [*map(Plain, (*arrays, key))])
-            return result.value, scorer.state
-
-        (values, totals), (failed, _) = tracked(run)
-        return fail_unless(~failed, values), totals
-
-    def _relaxed(self, arrays: Any, key: Array, nudges: Any = None) -> Array:
-        arguments = [*map(Relaxed, (*arrays, key))]
-        return Relaxer(self.survey, nudges).run(self.simulation.closed, arguments)[0].value
-
-    def _coefficients(self, arrays: Any, key: Array, count: int) -> dict[Place, Array]:
-        """Return the mean derivative of f in each draw, if each is differentiated as its mean."""
-        nudges, like = nudges_for(self.survey), self.simulation.like
-        if not (nudges and self.has_scores) or like.size > _MOST_LINEAR_RESULTS:
-            return {}
-        length = min(max(self.simulation.block_length(is_reverse=True) // like.size, 1), count)
-
-        @jax.jit
-        def block(first: Array) -> Any:
-            def mean(nudges: Any) -> Array:
-                run = functools.partial(self._relaxed, arrays, nudges=nudges)
-                return for_each_run(run, key, first + lax.iota(np.uint32, length), length).mean(0)
-
-            return jax.jacrev(mean)(nudges)
-
-        firsts = varying_like(jnp.arange(0, count - length + 1, length, np.uint32), arrays, key)
-        try:
-            totals = in_pieces(_summed, block, len(firsts), firsts)
-        except (TypeError, ValueError, NotImplementedError):  # A callback, say, has no derivative.
-            return {}
-        means = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1) / len(firsts), totals)
-        return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), means)
-
-    def tuned(self, arrays: Sequence[Array], key: Array, n: int) -> Tuning | None:
-        """Run the pilots: one for the coefficients of C, and one to shrink them and to find b.
-
-        The second differentiates along one direction of the parameters. C is scaled by the factor
-        that makes that derivative least noisy, which is near 0 if C does not help.
+        A CPU computes `together` at a time, and an accelerator more, unless that is `is_exact`.
         """
-        if self.estimator == "straight_through" or not any(
-            x.moves or x.has_edges for x in self._sites
-        ):
-            return None
-        arrays, key = lax.stop_gradient(arrays), fold_in(key, np.uint32(MOST_RUNS))
-        count = min(max(n // 8, _LEAST_PILOT), _MOST_PILOT) if self.has_scores else 1
-        coefficients = self._coefficients(arrays, fold_in(key, 0), count)
-        moved = [x for x, moves in zip(arrays, self.moving, strict=True) if moves]
-        rng = np.random.default_rng(0)
-        directions = [
-            (
-                jnp.where(x == 0, 1, x)
-                * (rng.choice([-1, 1], x.shape) * rng.uniform(0.5, 1.5, x.shape))
-            ).astype(x.dtype)
-            for x in map(jnp.asarray, moved)
-        ]
+        if not can_be_mapped(self.key):
+            return lax.map(term, numbers)
+        if len(numbers) <= together:
+            return jax.vmap(term)(numbers)
+        if is_exact:
+            return in_batches(term, together, numbers)
+        return in_pieces(in_batches, jax.jit(term), len(numbers), numbers, least=together)
 
-        def probe(key: Array) -> Any:
-            def run(*moved: Array) -> tuple[Array, Totals]:
-                return self._scored(self.filled(arrays, moved), key, coefficients, is_pilot=True)
+    def stacked(
+        self,
+        run: Callable[[Array], PyTree],
+        n: int,
+        together: int,
+        mesh: Mesh | None = None,
+        *,
+        is_exact: bool = False,
+        gather: bool = True,
+    ) -> PyTree:
+        """Stack run(key) for the first n runs."""
 
-            return jax.jvp(run, moved, directions)
+        def work(numbers: Array) -> PyTree:
+            return self.each(lambda i: run(self.key_of(i)), numbers, together, is_exact)
 
-        numbers, length = lax.iota(np.uint32, count), self.simulation.block_length()
-        (f, totals), (slope, slopes) = for_each_run(probe, fold_in(key, 1), numbers, length)
-        is_finite = jnp.isfinite(f + totals.linear)
+        return share_out(work, n, mesh, gather)
 
-        def mean(x: Array) -> Array:
-            return jnp.where(is_finite, x, 0).sum(axis=0) / jnp.maximum(is_finite.sum(axis=0), 1)
+    def pooled(
+        self,
+        term: Callable[[Array], PyTree],
+        summarise: Callable[[PyTree, Array, Array], list[Any]],
+        count: Numbers,
+        blocks: "Blocks",
+        mesh: Mesh | None,
+    ) -> list[Any]:
+        """Pool term(i) for i below `count`, which may be traced, in bounded memory.
 
-        score, gaps = slopes.log_mass[:, None], f - mean(f)
-        plain = slope + score * gaps
-        saved = score * (totals.linear - mean(totals.linear)) + slopes.linear
-        centred = saved - mean(saved)
-        factor = mean((plain - mean(plain)) * centred) / mean(centred**2)
-        factor = jnp.clip(jnp.nan_to_num(factor, posinf=0), 0, 1)
-        # If no draw ever differed, C adds no noise, and it alone shows what a rare event would do.
-        factor = jnp.where((saved == saved[0]).all(axis=0), 1, factor)
-        unit = jnp.where(is_finite, abs(gaps), 0).max(axis=0)
-        return Tuning(
-            jax.tree.map(lambda x: (x * factor).astype(x.dtype), coefficients),
-            mean(f - factor * totals.linear),
-            jnp.where(unit > 0, unit, 1),
-            ~(slopes.edges > _LEAST_EDGE_SPEED).any(),
-            (f == f[0]).all(),
-        )
+        summarise(terms, which of them are in use, its number) says what is kept of each block.
+        """
+        length, together = blocks
+        if length > together:  # Reverse mode must not keep all the runs of such a block.
+            term = jax.checkpoint(term)
 
-    def filled(self, arrays: Sequence[Array], moved: Sequence[Array]) -> list[Array]:
-        """Return the arrays, with these in place of those that move."""
-        new = iter(moved)
-        return [next(new) if moves else x for x, moves in zip(arrays, self.moving, strict=True)]
+        def block(number: Array) -> list[Any]:
+            terms = self.each(term, number * length + lax.iota(np.uint32, length), together)
+            return summarise(terms, rows_in_use(number, length, count), number)
 
-    def terms(
-        self, arrays: Sequence[Array], tuning: Tuning | None, key: Array
-    ) -> tuple[Array, ...]:
-        """Return f for one run with the derivatives of its surrogate, f as it is, and its box."""
-        one = jnp.ones((), self.simulation.like.dtype)
-        if not (tuning and self.has_scores):
-            is_relaxed = self.estimator == "straight_through"
-            f = (
-                _failing(lambda: self._relaxed(arrays, key))
-                if is_relaxed
-                else self.simulation.run(arrays, key)
-            )
-            return f, f, one
-        f, totals = self._scored(arrays, key, tuning.coefficients, is_pilot=False)
-        rise, linear = jnp.expm1(totals.log_mass), totals.linear
-        rest = jnp.where(jnp.isinf(f), 0, f - tuning.baseline - linear)
-        return f + rise * rest - (linear - lax.stop_gradient(linear)), f, 1 + rise
+        return [*map(pooled, in_slots(block, count // length + (count % length > 0), mesh))]
+
+
+class Blocks(NamedTuple):
+    """How many terms are pooled at a time, and how many of those a CPU computes at once."""
+
+    length: int
+    together: int
+
+    @staticmethod
+    def of(n: int, longest: int, results: int) -> "Blocks":
+        """Cut n terms into even blocks, if `longest` of them fit in a CPU's cache."""
+        room = max(_MOST_IN_BLOCK // max(known_size(results), 1), 1)
+        together = min(longest, room)
+        if together < _LEAST_BLOCK:
+            length = _evenly(n, min(_LEAST_BLOCK, room))
+            together = min(together, length)
+            return Blocks(length - length % together, together)
+        length = _evenly(n, together)
+        # The threads of a CPU run vectorised loops only if they get equal shares.
+        if length >= 8 * EVEN_SHARES:
+            length += -length % EVEN_SHARES
+        return Blocks(length, length)
+
+
+def _evenly(n: int, longest: int) -> int:
+    return -(-n // -(-n // longest))

@@ -13,14 +13,10 @@ from jax import lax
 
 from .._algorithms import scores
 from .._backend import internals
-from .._engine.interpret import Interpreter, Place, Step
+from .._engine.interpret import Interpreter, Place, Plain, Step
 from .._engine.marks import Kind, Score
 from .._types import Array
 from ._survey import Site, Survey, holds_custom_vjp
-
-
-class Plain(NamedTuple):
-    value: Array
 
 
 class Totals(NamedTuple):

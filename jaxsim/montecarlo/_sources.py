@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from .._arguments.dtypes import as_dtype
 from .._arguments.options import as_function
@@ -16,9 +17,11 @@ from .._distribution.adapter import as_law
 from .._distribution.base import Distribution, scalar_law
 from .._distribution.convert import as_distribution, batch_shape
 from .._engine import marks
+from .._engine.closures import opened
 from .._engine.keys import fold_in
 from .._engine.loops import any_in_batch
-from .._types import Array, PyTree, Shape
+from .._engine.user_functions import batch_axes
+from .._types import Array, PyTree, Sampler, Shape
 
 #: The part of a target that its proposal misses is looked for at this many draws of the target,
 _PROBES = 1024
@@ -59,6 +62,30 @@ class Source:
                     "Pass a proposal like the distribution."
                 )
         return Source(parts, targets, tree)
+
+    def point_type(self, key: Array) -> PyTree:
+        """Return the abstract values of one point."""
+        trace = jax.make_jaxpr(lambda key: self.sample(key, ()), return_shape=True)
+        closed, like = trace(key)
+        return jax.tree.unflatten(jax.tree.structure(like), closed.out_avals)
+
+    def opened(self, key: Array, length: int, purpose: marks.Purpose | None) -> "Source":
+        """Open each plain sampler for one point, with marks, and for a block of this length."""
+
+        def one(sampler: Sampler, key: Array) -> PyTree:
+            return sampler(key, shape=())
+
+        def block(sampler: Sampler, key: Array) -> PyTree:
+            draws, axes = sampler(key, shape=(length,)), batch_axes(sampler, key, ())
+            return jax.tree.map(lambda x, axis: jnp.moveaxis(x, axis, 0), draws, axes)
+
+        def both(part: Any) -> Any:
+            if isinstance(part, Distribution):
+                return part
+            each = opened(part, key, call=one, purpose=purpose), opened(part, key, call=block)
+            return Partial(_one_or_block, *each)
+
+        return dataclasses.replace(self, parts=tuple(map(both, self.parts)))
 
     def with_fixed_counts(self) -> "Source":
         """The draws of a discrete proposal do not move, so neither may its masses."""
@@ -138,6 +165,10 @@ class Source:
         masses = jnp.nan_to_num(masses, posinf=0).astype(values.dtype)
         beyond = jnp.tensordot(masses, values, 1, precision="highest")
         return lax.stop_gradient(jnp.maximum(found, beyond))
+
+
+def _one_or_block(one: Any, block: Any, key: Array, shape: Shape) -> PyTree:
+    return block(key) if shape else one(key)
 
 
 def _flattened(tree: PyTree) -> tuple[list[Any], Any]:

@@ -115,10 +115,10 @@ def test_every_block_is_pooled_once(size):
     """These budgets take all blocks at once, several rounds of all slots, and a few slots."""
 
     def estimate(x):
-        def block(number, x):
+        def block(number):
             return [*with_peaks(x + number, None, jnp.full(x.shape, number < 33), number)]
 
-        return [*map(pooled, _blocks.in_slots(block, 33, x, None, slots=5))]
+        return [*map(pooled, _blocks.in_slots(block, 33, None, slots=5))]
 
     found, expected = both(estimate, np.arange(256, dtype="f"), context=budget(size))
     assert_same(found, expected)

@@ -50,6 +50,14 @@ def test_a_loop_is_seen_through_other_transformations():
     assert seen == [False, True, True, True]
 
 
+def test_a_transformation_is_seen_or_assumed(monkeypatch):
+    assert not internals.is_transforming()
+    assert jax.grad(lambda x: x * internals.is_transforming())(1.0) == 1
+    with monkeypatch.context() as changed:
+        changed.delitem(sys.modules, "jax._src.core")
+        assert internals.is_transforming()
+
+
 def test_an_unreadable_lowering_context_gets_the_plan_that_is_always_right():
     assert not internals.lowers_for_one_device(SimpleNamespace())
 

@@ -1,0 +1,102 @@
+"""Every estimate gives on several devices what it gives on one."""
+
+import contextlib
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from jaxsim import montecarlo, random
+from tests.catalogue import sweep
+from tests.montecarlo.catalogue import ESTIMATES, SIMULATIONS, plain
+
+T = np.linspace(1, 2, 8, dtype="f")
+#: The kind of mesh, whether it is set, how the parameters lie on it, and whether it is passed.
+PLACES = {
+    "passed": ("Explicit", False, None, True),
+    "automatic": ("Auto", True, P("x"), True),
+    "explicit": ("Explicit", True, P(), True),
+    "explicit, sharded": ("Explicit", True, P("x"), True),
+    "explicit, not passed": ("Explicit", True, P("x"), False),
+    "automatic, not passed": ("Auto", False, P("x"), False),
+}
+ALWAYS = [
+    ("mean", "with closures", "passed"),
+    ("gradient", "plain", "explicit, sharded"),
+    ("slope of mean", "with rules", "explicit"),
+    ("quantile of a sampler", "plain", "automatic"),
+]
+
+
+def mesh_of(kind):
+    return jax.make_mesh((4, 2), ("x", "y"), (AxisType[kind],) * 2)
+
+
+def assert_close(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=2e-4, atol=1e-6)
+
+
+@functools.cache
+def on_one_device(name, simulation):
+    return np.asarray(ESTIMATES[name](jax.random.key(0), jnp.asarray(T), SIMULATIONS[simulation]))
+
+
+def cases():
+    """Each estimate meets each place, and the main ones each simulation too."""
+    for case in itertools.product(ESTIMATES, SIMULATIONS, PLACES):
+        is_main = case[0] in ("mean", "slope of mean") and case[2] in [*PLACES][:4]
+        if case[1] == "plain" or is_main:
+            yield pytest.param(*case, marks=() if case in ALWAYS else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("name", "simulation", "place"), [*cases()])
+def test_a_mesh_changes_nothing(key, name, simulation, place):
+    kind, is_set, spec, is_passed = PLACES[place]
+    expected, mesh = on_one_device(name, simulation), mesh_of(kind)
+    t = jax.device_put(T, jax.devices()[3] if spec is None else NamedSharding(mesh, spec))
+    with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
+        estimate = functools.partial(ESTIMATES[name], mesh=mesh if is_passed else None)
+        t = T if spec is None and name.startswith("slope") else t
+        assert_close(estimate(key, t, SIMULATIONS[simulation]), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "varying"),
+    [
+        pytest.param(*x, marks=() if x == ("gradient", "parameter") else pytest.mark.slow)
+        for x in itertools.product(ESTIMATES, ["key", "parameter"])
+    ],
+)
+def test_under_shard_map_each_device_has_its_own_estimate(key, name, varying):
+    def one(i):
+        own = jax.lax.pcast(T[:2], tuple(jax.typeof(i).manual_axis_type.varying), to="varying")
+        t = (own if name.startswith("slope") else T[:2]) if varying == "key" else T[:2] + i
+        return ESTIMATES[name](random.fold_in(key, i) if varying == "key" else key, t, plain)
+
+    numbers, specs = jnp.arange(4), {"in_specs": P("x"), "out_specs": P("x")}
+    mapped = jax.shard_map(lambda i: one(i[0])[None], mesh=mesh_of("Auto"), **specs)
+    assert_close(jax.jit(mapped)(numbers), jax.lax.map(one, numbers))
+
+
+@sweep(quick=[])
+def test_every_sampler_serves_a_mean_on_a_mesh(entry, key):
+    def simulate(key):
+        return jnp.tanh(1.0 * entry.statistic(entry.draw(key, (), *entry.parameters)))
+
+    expected, mesh = montecarlo.mean(key, simulate, 150).value, mesh_of("Explicit")
+    with jax.set_mesh(mesh):
+        assert_close(montecarlo.mean(key, simulate, 150, mesh=mesh).value, expected)
+
+
+def test_a_tolerance_stops_at_the_same_run_on_a_mesh(key):
+    one, many = (
+        montecarlo.mean(key, random.exponential, 10**8, rtol=5e-3, mesh=mesh)
+        for mesh in (None, mesh_of("Auto"))
+    )
+    assert one.n == many.n < 10**5
+    assert_close([many.value, many.stderr], [one.value, one.stderr])
