@@ -23,6 +23,7 @@ def parse(arguments):
             "sweep",
             "loops",
             "heads",
+            "estimates",
         ],
     )
     add("--jobs", nargs="+", default=["*"], help="names or patterns, such as 'poisson*'")

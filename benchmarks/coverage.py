@@ -4,9 +4,11 @@ Run it as `python -m benchmarks.coverage`.
 """
 
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from scipy import stats as reference
 
 from jaxsim import montecarlo, random, stats
@@ -14,6 +16,7 @@ from jaxsim import montecarlo, random, stats
 from .report import table
 
 DRAWS, REPEATS = 10_000, 400
+MOST_RUNS, STOPPED_REPEATS = 10**7, 1000
 
 
 def expectation(f, law, proposal=None):
@@ -42,6 +45,10 @@ SOUND = {
         lambda key: montecarlo.shortfall(key, stats.expon(), 0.995, DRAWS),
         math.log(200) + 1,
     ),
+    "99% shortfall of a default of chance 0.3%": (
+        lambda key: montecarlo.shortfall(key, stats.bernoulli(0.003), 0.99, DRAWS),
+        0.3,
+    ),
     "gradient of a squared Poisson count": (
         lambda key: montecarlo.gradient(key, lambda k, x: random.poisson(k, x) ** 2, 3.0, DRAWS),
         7,
@@ -59,6 +66,37 @@ UNSOUND = {
 }
 
 
+#: Simulations for a tolerance, with their right values and that tolerance.
+STOPPED = [
+    ("an exponential", random.exponential, 1, {"rtol": 0.02}),
+    ("an exponential", random.exponential, 1, {"rtol": 0.003}),
+    (
+        "a log-normal, sigma 1",
+        lambda key: jnp.exp(random.normal(key)),
+        math.exp(0.5),
+        {"rtol": 0.02},
+    ),
+    (
+        "a log-normal, sigma 2",
+        lambda key: jnp.exp(2 * random.normal(key)),
+        math.exp(2),
+        {"rtol": 0.02},
+    ),
+    ("a chance of 1e-4", lambda key: random.bernoulli(key, 1e-4), 1e-4, {"rtol": 0.1}),
+    (
+        "a loss of 50, with a chance of 1e-4",
+        lambda key: 50 * random.bernoulli(key, 1e-4),
+        0.005,
+        {"atol": 0.01},
+    ),
+    ("a Pareto, index 1.5", lambda key: random.pareto(key, 1.5), 3, {"rtol": 0.02}),
+]
+
+
+def shares(holds, warns):
+    return [f"{x.mean():.0%}" for x in (holds, warns, ~holds & ~warns)]
+
+
 def row(name, estimate, right):
     def trial(key):
         found = estimate(key)
@@ -67,16 +105,30 @@ def row(name, estimate, right):
 
     keys = random.split(random.key(0), REPEATS)
     holds, warns = jax.jit(lambda keys: jax.lax.map(trial, keys))(keys)
-    return [name, *(f"{x.mean():.0%}" for x in (holds, warns, ~holds & ~warns))]
+    return [name, *shares(holds, warns)]
+
+
+def stopped(name, simulate, right, **tolerance):
+    """The row of a mean that stops at a tolerance, which cannot be under jit."""
+    with warnings.catch_warnings(action="ignore"):
+        keys = random.split(random.key(0), STOPPED_REPEATS)
+        found = [montecarlo.mean(key, simulate, MOST_RUNS, **tolerance) for key in keys]
+    intervals = (x.interval(0.95) for x in found)
+    holds = np.array([low <= right <= high for low, high in intervals])
+    warns = np.array([not x.is_reliable for x in found])
+    (option, value), runs = *tolerance.items(), np.median([x.n for x in found])
+    return [f"{name}, {option}={value:g}", *shares(holds, warns), f"{runs:,.0f}"]
 
 
 def report():
     head = ["the interval holds", "it warns", "it misses in silence"]
     groups = {"sound estimates": SOUND, "unsound estimates": UNSOUND}
-    return "\n\n".join(
+    tables = [
         table([title, *head], [row(name, *case) for name, case in cases.items()])
         for title, cases in groups.items()
-    )
+    ]
+    rows = [stopped(*case, **tolerance) for *case, tolerance in STOPPED]
+    return "\n\n".join([*tables, table(["means to a tolerance", *head, "median runs"], rows)])
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from . import coverage, gradients
 from .report import figure, speedup, table
 
 ROOT = Path(__file__).parents[1]
+LOOPS = ["--suite", "loops", "--peers", "jax.random", "--jobs"]
 RUNS = {
     "programs": ["--suite", "programs"],
     "models": ["--suite", "models"],
@@ -27,8 +28,10 @@ RUNS = {
     "setup": ["--suite", "setup"],
     "heads": ["--suite", "heads"],
     # The stride shares no factor with the grid's sides, so every sampler, loop and size comes up.
-    "loops": ["--suite", "loops", "--every", "17", "--peers", "jax.random"],
-    "tails": ["--suite", "loops", "--jobs", "truncated_tail*", "--peers", "jax.random"],
+    "loops": [*LOOPS, "*fixed*", "*changing*", "--every", "17"],
+    "tails": [*LOOPS, "truncated_tail*"],
+    "matrices": [*LOOPS, "* x *", "--every", "5"],
+    "estimates": ["--suite", "estimates"],
 }
 #: The jobs of the README, each under the name of its function.
 HEADLINES = {
@@ -170,7 +173,7 @@ def sections(records, gpu):
     rows, about = {name: record["rows"] for name, record in records.items()}, records["large"]
     for row in rows["float64"]:
         row["job"] += ", float64"
-    for row in rows["loops"]:
+    for row in rows["loops"] + rows["matrices"] + rows["estimates"]:
         row["job"] += f", {row['size']:,}"
     everything = {row["job"]: row for run in rows.values() for row in run}
     machine = f"{about['threads']} cores ({about['processor']})"
@@ -198,6 +201,8 @@ def sections(records, gpu):
         "extras": by_peer(rows["extras"] + rows["setup"]),
         "heads": heads(rows["heads"]),
         "loops": loops(rows["loops"]),
+        "matrices": loops(rows["matrices"]),
+        "estimates": by_peer(rows["estimates"], ["jaxsim, by vmap", "jax.random"]),
         "losses": table(
             ["job", "the faster peer", "jaxsim's speed"],
             ([job, peer, times(ratio)] for ratio, job, peer in losses),

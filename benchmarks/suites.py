@@ -5,7 +5,7 @@ from jax import lax
 
 from jaxsim import methods, random
 
-from . import catalogue, extras, headline, heads, loops, models, programs, sweep
+from . import catalogue, estimates, extras, headline, heads, loops, models, programs, sweep
 from .peers import values
 from .timing import Job, Program
 
@@ -84,6 +84,7 @@ SUITES = {
     "sweep": sweep.JOBS,
     "loops": loops.JOBS,
     "heads": heads.JOBS,
+    "estimates": estimates.JOBS,
     "small": [small(*law, batch) for law in LAWS.items() for batch in (1, 1000, None)],
     "setup": [
         building("alias", "DiscreteAliasUrn"),

@@ -42,10 +42,12 @@ class Program:
         #: What must be in force while it is compiled, such as `jaxsim.patch`.
         self.context = context
 
-    def compile(self, repeats):
+    def compile(self, repeats=0):
+        """Time so many compilations from empty caches; with 0, one from the caches as they are."""
         seconds = []
         for _ in range(max(repeats, 1)):
-            jax.clear_caches()
+            if repeats:
+                jax.clear_caches()
             start = time.perf_counter()
             with self.context():
                 compiled = jax.jit(self.function).lower(*self.arguments).compile()

@@ -29,6 +29,7 @@ def parse(arguments):
     add = parser.add_argument
     add("--minutes", type=float, default=8, help="the most that it may take")
     add("--short", action="store_true", help="a few golden values, and a small job of each kind")
+    add("--no-golden", action="store_true", help="only time the jobs")
     add("--jobs", nargs="+", help="names or patterns, such as 'tokens*'")
     add("--sizes", nargs="+", type=int, metavar="LOG2", help="values in a call, as powers of two")
     add("--out", type=Path, default=Path("out"), help="the folder for JSON, Markdown and picture")
@@ -104,8 +105,9 @@ def main(arguments=None):
     watchdog.daemon = True
     watchdog.start()
     try:
-        say(f"Checking the golden values on {found['device']}")
-        for name, count, outcome in golden.check(at(GOLDEN), 5 if options.short else None):
+        say(f"Running on {found['device']}")
+        checks = () if options.no_golden else golden.check(at(GOLDEN), 5 if options.short else None)
+        for name, count, outcome in checks:
             with writing:
                 found["golden"][name] = outcome
                 record.save(found, options.out)

@@ -1,9 +1,7 @@
 """Timing one job's contenders in turn, with their calls queued."""
 
 import statistics
-import time
 
-import jax
 import jax.numpy as jnp
 
 from ..timing import Program, Queued, measurements
@@ -16,14 +14,8 @@ _DISPATCHES = 2
 
 
 def _compiled(program):
-    start = time.perf_counter()
-    with program.context():
-        compiled = jax.jit(program.function).lower(*program.arguments).compile()
-    facts = {
-        "compile_seconds": time.perf_counter() - start,
-        "temporary_bytes": compiled.memory_analysis().temp_size_in_bytes,
-    }
-    return Queued(lambda: compiled(*program.arguments)), facts
+    call, facts = program.compile()
+    return Queued(call), facts
 
 
 def dispatch_seconds():
