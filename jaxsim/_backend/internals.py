@@ -447,6 +447,16 @@ def can_be_rebuilt(equation: JaxprEqn) -> bool:
     return form is Form.SCAN or (is_checkpoint(equation) and not parameters.get("policy"))
 
 
+def is_high_level(equation: JaxprEqn) -> bool:
+    """Whether an equation hides a program and its types, as `lax.custom_root` does in JAX 0.12."""
+    return name_of(equation) == "call_hi_primitive"
+
+
+def in_plain_primitives(function: Callable[..., Any], *types: Any) -> Any:
+    """Trace a function, with each high-level equation replaced by the program that it hides."""
+    return jax.jit(function).trace(*types).lojax.jaxpr
+
+
 def only_places(equation: JaxprEqn) -> bool:
     """Whether an equation returns its operands, and changes only where they lie."""
     return name_of(equation) in ("reshard", "sharding_constraint", "device_put", "pvary")

@@ -54,7 +54,7 @@ class _Retyper:
             return jax.jit(functools.partial(self.run, step.bodies[0]))(*arrays)
         if internals.has_reverse_mode_only(step.equation):
             return self._with_vjp(step)(*arrays)
-        if internals.has_custom_derivative(step.equation):
+        if internals.has_custom_derivative(step.equation) or internals.is_high_level(step.equation):
             return self._with_jvp(step)(*arrays)
         changes = {name: self._parameter(step, x) for name, x in step.equation.params.items()}
         equation = step.equation.replace(params=changes)
@@ -131,7 +131,12 @@ class _Retyper:
         return function
 
     def _body(self, step: Step) -> Callable[..., list[Array]]:
-        return lambda *arrays: self.run(step.bodies[0], *arrays)
+        if internals.is_high_level(step.equation):
+            with internals.context_of(step.equation):
+                body = internals.in_plain_primitives(lambda *x: step.apply(x), *_types(step))
+        else:
+            body = step.bodies[0]
+        return lambda *arrays: self.run(body, *arrays)
 
 
 def _types(step: Step) -> list[Any]:

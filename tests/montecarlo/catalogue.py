@@ -91,7 +91,10 @@ def with_rules(key, t):
         x = jax.nn.relu(x + t.mean() * jax.random.normal(key))
         return lax.cond(jax.random.uniform(key) < 0.5, _doubled, jnp.sin, x), None
 
-    return jax.checkpoint(lambda x: lax.scan(step, x, random.split(key, 3))[0])(t.sum())
+    end = jax.checkpoint(lambda x: lax.scan(step, x, random.split(key, 3))[0])(t.sum())
+    return lax.custom_root(
+        lambda x: 2 * x - end, 0.0, lambda f, x: -f(x) / 2, lambda g, y: y / g(1.0)
+    )
 
 
 def with_closures(key, t):
