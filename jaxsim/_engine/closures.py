@@ -80,7 +80,7 @@ def opened(
         _is_opening.reset(token)
     is_differentiated |= internals.is_transforming()
     reading, results = fingerprint.read(closed, is_differentiated), jax.tree.structure(like)
-    owner = getattr(function, "func", function) if structure is not None else function
+    owner = function.func if isinstance(function, Partial) else function
     # The warnings of a derivative name the lines of the first trace, so other lines get their own.
     name = reading.fingerprint, results, is_differentiated and getattr(owner, "__code__", None)
     if (traced := _traces.get(name)) is None:

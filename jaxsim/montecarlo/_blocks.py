@@ -92,7 +92,12 @@ def _as_row(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[None], tree)
 
 
-def added(total: list[Any], rows: list[Any]) -> list[Any]:
+def plus(total: list[Any], other: list[Any]) -> list[Any]:
+    """Pool a total with one more like it."""
+    return _added(total, _as_row(other))
+
+
+def _added(total: list[Any], rows: list[Any]) -> list[Any]:
     """Pool a total with more like it, which lie along a first axis."""
     return [*map(pooled, jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), total, rows))]
 
@@ -113,7 +118,7 @@ def _pooled_in_rounds(
             return select(r < rounds, found, _as_row(empty()))
 
         def add(turn: Array, total: list[Any]) -> list[Any]:
-            return added(total, blocks(turn.astype(np.uint32)))
+            return _added(total, blocks(turn.astype(np.uint32)))
 
         return block(index) if rounds == 1 else lax.fori_loop(0, turns, add, empty())
 
@@ -129,7 +134,7 @@ def _pooled_between(
 
     def slot(i: Array) -> list[Any]:
         def add(number: Array, total: list[Any]) -> list[Any]:
-            return added(total, _as_row(block(number)))
+            return plus(total, block(number))
 
         return lax.fori_loop(starts[i], stops[i], add, empty())
 

@@ -34,9 +34,8 @@ def forward_jacobian(function: Callable[[Array], PyTree], x: Array) -> PyTree:
     """Do as `jax.jacfwd` does for a vector, a few columns at a time."""
 
     def column(i: Array) -> PyTree:
-        return jax.jvp(function, [x], [varying_like((jnp.arange(x.size) == i).astype(x.dtype), x)])[
-            1
-        ]
+        unit = varying_like((jnp.arange(x.size) == i).astype(x.dtype), x)
+        return jax.jvp(function, [x], [unit])[1]
 
     places = jnp.arange(x.size)
     columns = jax.vmap(column)(places) if x.size <= 8 else lax.map(column, places, batch_size=8)
@@ -105,10 +104,8 @@ def _differentiate(plan: _Plan, primals: Any, tangents: Any) -> tuple[Estimate, 
     surrogate = Surrogate.of(
         plan.simulation, [i in places for i in range(len(arrays))], plan.estimator
     )
-    tuning, estimate = (
-        surrogate.tuned(arrays, runs.key, plan.n),
-        _estimate(plan, *unconsumed(primals)),
-    )
+    tuning = surrogate.tuned(arrays, runs.key, plan.n)
+    estimate = _estimate(plan, *unconsumed(primals))
     function: Callable[..., Any] = plan.evaluate
     if surrogate.has_scores or plan.has_same_runs:
         function = functools.partial(plan.by_runs, surrogate, tuning, runs, estimate)

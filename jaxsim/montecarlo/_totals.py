@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments.failures import fail_unless
 from .._types import Array, Numbers
-from ._blocks import added
+from ._blocks import plus
 from ._diagnosis import Doubt, Peaks
 from ._estimate import Estimate, as_proportion, with_doubt
 from ._moments import Moments
@@ -33,8 +33,7 @@ class Totals:
 
     def plus(self, other: "Totals") -> "Totals":
         """Pool these with the totals of other runs."""
-        rows = jax.tree.map(lambda x: x[None], [other.moments, other.peaks])
-        moments, peaks = added([self.moments, self.peaks], rows)
+        moments, peaks = plus([self.moments, self.peaks], [other.moments, other.peaks])
         return dataclasses.replace(self, moments=moments, peaks=peaks)
 
     def estimate(self, n: int) -> Estimate:
