@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from tests.gpu_model import as_gpu
-from tests.optional import missing_package, missing_packages, optional
+from tests.optional import missing_packages, optional, reason_to_skip
 from tests.quick import QUICK
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -83,8 +83,8 @@ def pytest_runtest_call(item):
     try:
         return (yield)
     except ImportError as error:
-        if package := missing_package(error):
-            pytest.skip(f"{package} is not installed")
+        if reason := reason_to_skip(error):
+            pytest.skip(reason)
         raise
 
 

@@ -38,6 +38,7 @@ MEASURED = {
     "0.12.0": Facts(keeps_barriers=True, merges_loops=True),
     "0.12.0.1": Facts(keeps_barriers=True, merges_loops=True),
     "0.12.1": Facts(keeps_barriers=True, merges_loops=True),
+    "0.12.2": Facts(keeps_barriers=True, merges_loops=True),
 }
 
 

@@ -47,10 +47,11 @@ def test_a_released_law_opens_as_it_would_be_built(name, release):
     opened = pickle.loads(RELEASED[name, release][0])
     again = pickle.dumps(opened)
     assert not re.search(rb"jaxsim[a-z.]*\._", again)
-    # A law may compute what it stores, and another device then gives it other last digits.
-    near = np.ndarray.tolist if jax.default_backend() == "cpu" else partial(pytest.approx, rel=1e-6)
-    expected = described(LAWS[name](), near)
-    assert described(opened) == described(pickle.loads(again)) == expected
+    assert described(opened) == described(pickle.loads(again))
+    # A law may compute what it stores, and another compiler then gives it other last digits.
+    is_exact = jax.default_backend() == "cpu" and name != "law truncated mixture"
+    near = np.ndarray.tolist if is_exact else partial(pytest.approx, rel=1e-6)
+    assert described(opened) == described(LAWS[name](), near)
 
 
 @pytest.mark.parametrize(("name", "release"), cases(RELEASED))

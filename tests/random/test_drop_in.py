@@ -155,3 +155,9 @@ def test_every_entry_of_an_orthogonal_matrix_has_the_haar_law(key, n, dtype):
         assert_mean(entry.real, 0)
     assert_mean(np.linalg.det(q).real, 0)
     assert_mean(abs(np.trace(q, axis1=1, axis2=2)) ** 2, 1)
+
+
+def test_the_order_of_bits_is_only_a_hint(key):
+    assert (random.bits(key, (5,), order="unordered") == jax.random.bits(key, (5,))).all()
+    with pytest.raises(ValueError, match="order"):
+        random.bits(key, order="tiled")

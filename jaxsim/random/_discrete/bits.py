@@ -1,5 +1,7 @@
 """Raw bits."""
 
+from typing import Literal
+
 import numpy as np
 
 from ..._algorithms.integers import draw_word
@@ -22,6 +24,7 @@ def bits(
     *,
     num_streams: int | None = None,
     out_sharding: Sharding = None,
+    order: Literal["unordered"] | None = None,
 ) -> Array | tuple[Array, ...]:
     """Draw uniform unsigned integers. For a default key they are those of `jax.random.bits`.
 
@@ -31,6 +34,7 @@ def bits(
         dtype: the type of the draws.
         num_streams: 1, 2 or 4, to get a tuple of that many independent arrays.
         out_sharding: where the draws live, on several devices.
+        order: a hint that `jax.random.bits` takes. Neither of its two values changes the draws.
 
     Returns:
         Unsigned integers of shape `shape` and type `dtype`, or a tuple of such arrays.
@@ -40,6 +44,7 @@ def bits(
     [167 146  40  53]
     """
     dtype = as_dtype(dtype, np.uint64, "unsigned")
+    as_option("order", order, (None, "unordered"))
     count = as_option("num_streams", num_streams, (None, 1, 2, 4)) or 1
     streams = _bits(
         key, shape=shape, dtype=dtype, out_sharding=out_sharding, word=dtype, count=count
