@@ -56,7 +56,7 @@ def of_weights(index: Array, weights: Array) -> Score:
     """For indices drawn in proportion to these weights."""
     weights = weights.astype(jnp.promote_types(weights.dtype, np.float32))
     edges = at_zero(weights) / lax.stop_gradient(weights.sum(axis=-1, keepdims=True))
-    return of_logits(index, _logits(weights))._replace(edges=edges, log_edges=0.0)
+    return of_logits(index, _logits(weights))._replace(edges=edges, log_edges=None)
 
 
 def of_ranking(indices: Array, logits: Array) -> Score:
@@ -76,4 +76,4 @@ def of_ranking(indices: Array, logits: Array) -> Score:
 def of_ranking_by_weights(indices: Array, weights: Array) -> Score:
     weights = weights.astype(jnp.promote_types(weights.dtype, np.float32))
     edges = at_zero(weights) / lax.stop_gradient(weights.sum())
-    return of_ranking(indices.ravel(), _logits(weights))._replace(edges=edges, log_edges=0.0)
+    return of_ranking(indices.ravel(), _logits(weights))._replace(edges=edges, log_edges=None)

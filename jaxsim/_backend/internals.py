@@ -1,13 +1,12 @@
 """All that leans on parts of JAX which its authors may move without notice.
 
-No other module imports `jax._src`, or reads a lowering context or a configuration state. Only the
-rules of `stats.transform` name primitives elsewhere, and refuse one that they do not know. Each use
-here has a fallback or a clear error, and a test in `tests/backend/test_internals.py`.
+No other module imports `jax._src`, or reads a lowering context or a configuration state. The names
+of primitives are in `primitives.py`. Each use here has a fallback or a clear error, and a test in
+`tests/backend/test_internals.py`.
 """
 
 import contextlib
 import dataclasses
-import enum
 import functools
 import importlib
 import inspect
@@ -21,7 +20,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.extend.core.primitives
 import jax.extend.source_info_util
-import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var
 
 
@@ -167,11 +165,6 @@ def add_checkify_rule(primitive: Primitive, function: Callable[..., Any]) -> boo
     return True
 
 
-def may_drop_derivatives(equation: JaxprEqn) -> bool:
-    """Whether an equation with a float result may turn a derivative into 0, as rounding does."""
-    return equation.primitive.name in ("jit", "floor", "ceil", "round", "sign")
-
-
 def with_outputs(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
     """Return a jaxpr that computes the same, and returns these variables."""
     return jaxpr.replace(outvars=outputs, debug_info=jaxpr.debug_info.with_unknown_names())
@@ -252,7 +245,7 @@ def function_replacement(name: str, wrap: Callable[[Any], Any]) -> Replacement:
 
     def is_jax_own(function: Any) -> bool:
         is_plain = isinstance(function, types.FunctionType) and not function.__closure__
-        return is_plain and Source("", function.__code__.co_filename, 0).is_jax
+        return is_plain and Frame("", function.__code__.co_filename, 0).is_jax
 
     # Another library may have wrapped it. The wrapper then stays, and calls what we change.
     function = inspect.unwrap(getattr(jax.random, name, None), stop=is_jax_own)  # type: ignore[arg-type]
@@ -295,161 +288,9 @@ def initializer_replacements() -> list[Replacement]:
     return [Replacement(lambda: assign(scaled), lambda: assign(helper))]
 
 
-class Form(enum.Enum):
-    """How the elements of an equation's results depend on those of its operands."""
-
-    #: Each on the operands' elements at the same place.
-    ELEMENTWISE = enum.auto()
-    #: Likewise, but only on the predicate and on the operand that it selects.
-    SELECT = enum.auto()
-    #: The first operand's elements are moved, as the other operands say.
-    MOVE = enum.auto()
-    #: The elements of all operands are moved.
-    JOIN = enum.auto()
-    #: Each on the operand's elements along some axes.
-    REDUCE = enum.auto()
-    JIT = enum.auto()
-    #: A function with rules of its own, such as a custom derivative.
-    WRAPPED = enum.auto()
-    COND = enum.auto()
-    WHILE = enum.auto()
-    SCAN = enum.auto()
-    #: Each may depend on all. A primitive that JAX renames lands here, which is safe.
-    UNKNOWN = enum.auto()
-
-
-_NAMES = {
-    Form.ELEMENTWISE: """
-        abs acos add add_any and asin atan atan2 ceil clamp convert_element_type copy cos cosh
-        device_put digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite
-        le lgamma log log1p logistic lt max min mul ne neg nextafter not or pow pvary rem reshard
-        round rsqrt sharding_constraint shift_left shift_right_arithmetic shift_right_logical sign
-        sin sinh sqrt square stop_gradient sub tan tanh xor""",
-    Form.SELECT: "select_n",
-    Form.MOVE: "broadcast_in_dim dynamic_slice reshape rev slice split squeeze transpose unstack",
-    Form.JOIN: "concatenate optimization_barrier pad stack",
-    Form.REDUCE: "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum",
-    Form.JIT: "jit",
-    Form.WRAPPED: "custom_jvp_call custom_vjp_call remat2 checkpoint",
-    Form.COND: "cond",
-    Form.WHILE: "while",
-    Form.SCAN: "scan",
-}
-_FORMS = {name: form for form, names in _NAMES.items() for name in names.split()}
-
-
-def form_of(equation: JaxprEqn) -> Form:
-    """Classify an equation by the name of its primitive."""
-    return _FORMS.get(equation.primitive.name, Form.UNKNOWN)
-
-
-def name_of(equation: JaxprEqn) -> str:
-    """Return the name of an equation's primitive. A caller must be safe with a name it lacks."""
-    return equation.primitive.name
-
-
-#: Primitives whose result jumps as a float operand moves, and those among them that compare.
-_COMPARISONS = {"lt": True, "le": True, "gt": False, "ge": False}
-_JUMPS = {*_COMPARISONS, "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
-_JUMPS |= {"le_to", "lt_to"}
-
-
-def jumping_results(equation: JaxprEqn) -> list[bool]:
-    """Return, for each result, whether it is a step function of the float operands."""
-    name = equation.primitive.name
-    if name in ("convert_element_type", "sort", "top_k", "approx_top_k"):
-        avals: list[Any] = [x.aval for x in equation.outvars]
-        return [not jax.dtypes.issubdtype(x.dtype, np.inexact) for x in avals]
-    return [name in _JUMPS] * len(equation.outvars)
-
-
-def is_less(equation: JaxprEqn) -> bool | None:
-    """Whether a comparison says that its first operand is the smaller; None for any other."""
-    return _COMPARISONS.get(equation.primitive.name)
-
-
-_LOGIC: dict[str, Callable[..., Any]] = {
-    "not": lambda x: 1 - x,
-    "and": lambda x, y: x * y,
-    "or": lambda x, y: x + y - x * y,
-    "xor": lambda x, y: x + y - 2 * x * y,
-    "ne": lambda x, y: x + y - 2 * x * y,
-    "eq": lambda x, y: 1 - x - y + 2 * x * y,
-}
-
-
-def relaxation_of(equation: JaxprEqn, is_logical: bool) -> Callable[..., Any] | None:
-    """Return, for a conversion or for logic on booleans, the like function of floats."""
-    name = equation.primitive.name
-    if name == "convert_element_type" and (is_logical or equation.params["new_dtype"] != np.bool_):
-        return lambda x: x
-    return _LOGIC.get(name) if is_logical else None
-
-
-def is_arithmetic(equation: JaxprEqn) -> bool:
-    """Whether a primitive of integers does the same to floats."""
-    names = "add sub mul neg abs max min clamp integer_pow square reduce_sum reduce_max reduce_min"
-    return equation.primitive.name in (*names.split(), "cumsum", "copy")
-
-
-def moves_data(equation: JaxprEqn) -> int:
-    """Return how many of its first operands an indexing primitive takes its elements from."""
-    return {"dynamic_update_slice": 2}.get(equation.primitive.name, 0)
-
-
-def is_checkpoint(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in ("remat2", "checkpoint")
-
-
-def has_reverse_mode_only(equation: JaxprEqn) -> bool:
-    """Whether an equation calls a `jax.custom_vjp`, which forward mode refuses."""
-    return equation.primitive.name.startswith("custom_vjp_call")
-
-
-def has_custom_derivative(equation: JaxprEqn) -> bool:
-    return form_of(equation) is Form.WRAPPED and not is_checkpoint(equation)
-
-
-def differentiable_operands(equation: JaxprEqn) -> list[int]:
-    """Return the places of the floats among the arguments of a function with a custom derivative.
-
-    Its first operands are what it closes over.
-    """
-    types = [*enumerate(x.aval for x in equation.invars)][equation.params.get("num_consts", 0) :]
-    return [i for i, x in types if jax.dtypes.issubdtype(x.dtype, np.inexact)]  # type: ignore[attr-defined]
-
-
-def parameters_without_rules(equation: JaxprEqn) -> dict[str, Any]:
-    """Return an equation's parameters, less the rules that JAX wraps anew for each trace.
-
-    They are those of a custom derivative, and that of a `custom_vmap` of our own.
-    """
-    rules: tuple[str, ...] = ()
-    if has_custom_derivative(equation):
-        rules = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
-    elif name_of(equation) == "custom_vmap_call" and source_of(equation.params["call"]).is_ours:
-        rules = ("rule",)
-    return {name: x for name, x in equation.params.items() if name not in rules}
-
-
 def is_program(x: Any) -> bool:
     """Whether a parameter of an equation is a jaxpr, with or without its constants."""
     return isinstance(getattr(x, "jaxpr", x), Jaxpr)
-
-
-def can_be_rebuilt(equation: JaxprEqn) -> bool:
-    """Whether an equation is control flow that the public functions of JAX can make again."""
-    form, parameters = form_of(equation), equation.params
-    if form is Form.WHILE:  # Under vmap, a loop may have a test for each member.
-        return not parameters["cond_jaxpr"].out_avals[0].ndim
-    if form is Form.COND:
-        return not parameters.get("branches_platforms")
-    return form is Form.SCAN or (is_checkpoint(equation) and not parameters.get("policy"))
-
-
-def is_high_level(equation: JaxprEqn) -> bool:
-    """Whether an equation hides a program and its types, as `lax.custom_root` does in JAX 0.12."""
-    return name_of(equation) == "call_hi_primitive"
 
 
 def in_plain_primitives(function: Callable[..., Any], *types: Any) -> Any:
@@ -457,21 +298,7 @@ def in_plain_primitives(function: Callable[..., Any], *types: Any) -> Any:
     return jax.jit(function).trace(*types).lojax.jaxpr
 
 
-def only_places(equation: JaxprEqn) -> bool:
-    """Whether an equation returns its operands, and changes only where they lie."""
-    return name_of(equation) in ("reshard", "sharding_constraint", "device_put", "pvary")
-
-
-def stops_gradient(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "stop_gradient"
-
-
-def consumes_key(equation: JaxprEqn) -> bool:
-    """Whether an equation takes bits from its key, as each of our draws does once."""
-    return equation.primitive.name == "random_bits"
-
-
-class Source(NamedTuple):
+class Frame(NamedTuple):
     """A place in Python code: a function, its file, and a line."""
 
     name: str
@@ -490,19 +317,37 @@ class Source(NamedTuple):
         return self.is_in(jax)
 
 
-def source_of(closed: Any) -> Source:
+def source_of(closed: Any) -> Frame:
     """Return the function that a jaxpr was traced from. If JAX cannot tell us, it has no name."""
     about = getattr(getattr(closed, "jaxpr", closed), "debug_info", None)
     names = ("func_name", "func_filename", "func_lineno")
     name, file, line = (getattr(about, x, None) for x in names)
-    return Source(name or "", file or "", line or 0)
+    return Frame(name or "", file or "", line or 0)
 
 
-def frames_of(equation: JaxprEqn) -> list[Source]:
+def frames_of(equation: JaxprEqn) -> list[Frame]:
     """Return the calls that led to an equation, from the innermost out, if JAX has kept them."""
     traceback = getattr(getattr(equation, "source_info", None), "traceback", None)
     frames = getattr(traceback, "frames", ())
-    return [Source(x.function_name, x.file_name, x.line_num) for x in frames]
+    return [Frame(x.function_name, x.file_name, x.line_num) for x in frames]
+
+
+def with_scope(equation: JaxprEqn, scope: str) -> JaxprEqn:
+    """Return the equation as if it had been traced inside `jax.named_scope(scope)`."""
+    info = equation.source_info
+    return equation.replace(source_info=info.replace(name_stack=info.name_stack.extend(scope)))
+
+
+def is_in_scope(equation: JaxprEqn, scope: str) -> bool:
+    """Whether an equation stands in this named scope. If JAX cannot tell us, it does not."""
+    return scope in str(getattr(getattr(equation, "source_info", None), "name_stack", ""))
+
+
+def with_equations(closed: Any, equations: list[JaxprEqn]) -> Any:
+    """Return a program, with or without constants, that has other equations of the same types."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    changed = jaxpr.replace(eqns=equations)
+    return changed if jaxpr is closed else closed.replace(jaxpr=changed)
 
 
 def run_equation(within: Jaxpr, equation: JaxprEqn, operands: list[Any]) -> list[Any]:

@@ -21,7 +21,8 @@ from .._backend.modes import standard_promotion
 from .._engine.closures import afresh
 from .._engine.user_functions import compiled
 from .._types import Array, ArrayLike, PyTree, Shape, ShapeLike, Sharding
-from .law import Law, ScalarLaw, scored_if_continuous
+from . import marking
+from .law import Law, ScalarLaw
 from .parts import nodes
 
 #: NaN is the value of a failed draw, and passes through a quantile function.
@@ -112,7 +113,7 @@ def at_points(member: str, law: Law, x: ArrayLike) -> Any:
     if getattr(x, "ndim", 0) == len(law._batch_shape if law._labels else ()):
         x = aligned("x", x, law._labels)
     if law._compiles_itself:
-        return call(member, law, x)
+        return marking.of_function(law, member, x, call(member, law, x))
     x = as_array("x", x)
     if not isinstance(x, jax.Array):
         finite = x[np.isfinite(x)]
@@ -122,7 +123,7 @@ def at_points(member: str, law: Law, x: ArrayLike) -> Any:
         law, origin = centred(law)
         with standard_promotion():
             x = x - origin if origin else x
-    return call(member, law, as_point(x))
+    return marking.of_function(law, member, x, call(member, law, as_point(x)))
 
 
 def checked_quantile(
@@ -141,13 +142,12 @@ def _drawn(key: Array, law: Law, *, member: Any, shape: Shape, sharding: Shardin
 
 def draw(member: Any, law: Law, key: Array, shape: ShapeLike, sharding: Sharding) -> Any:
     """Call a member that draws, and that may give the log density too."""
-    results = _draw(member, law, key, widened(shape, parameters=law._batch_shape), sharding)
-    # A log density that comes with a draw follows its path, so that draw is never scored.
-    return results if isinstance(results, tuple) else scored_if_continuous(law, key, results)
+    shape = widened(shape, parameters=law._batch_shape)
+    return marking.of_draws(law, key, lambda: _draw(member, law, key, shape, sharding))
 
 
 def _draw(member: Any, law: Law, key: Array, shape: Shape, sharding: Sharding) -> Any:
-    """Integers too large for a float32 stay exact."""
+    """A count far from 0 is drawn from the law shifted to near 0, and shifted back as an integer."""
     if law._compiles_itself:
         return getattr(law, member)(key, shape, sharding)
     law, origin = centred(law) if law.is_discrete else (law, 0)

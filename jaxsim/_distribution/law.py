@@ -15,7 +15,6 @@ from jax import lax
 from .._algorithms.inversion import uniform_and_rest
 from .._arguments.dtypes import as_dtype, is_kind
 from .._arguments.failures import cast_or_fail
-from .._backend.modes import standard_promotion
 from .._backend.workarounds import exp_or_nan
 from .._engine import marks
 from .._math.special import log_difference
@@ -208,23 +207,15 @@ class ScalarLaw(Law):
         return None
 
 
-def scored_if_discrete(law: Law, key: Array | None, draw: Callable[[Any], Array]) -> Array:
+def no_edges(law: Law) -> tuple[Array, Array]:
+    """Return the edges of a law that fills the whole space. An estimate then looks for none."""
+    shape = (0, *law._batch_shape, *law._event_shape)
+    return jnp.zeros(shape), jnp.zeros(shape, bool)
+
+
+def scored_if_discrete(law: Law, key: Array, draw: Callable[[Any], Array]) -> Array:
     """Return draw(law). In an estimate, a discrete draw is marked with its log mass."""
     if not (law.is_discrete and marks.wanted()):
         return draw(law)
-    x = lax.stop_gradient(quantiles.bound(draw, law))()
-    return marks.marked(x, key, marks.Score(law._log_density(x.astype(float))))
-
-
-def scored_if_continuous(law: Law, key: Array, x: Array) -> Array:
-    """In an estimate, mark continuous draws with their log density, in case they meet a jump."""
-    if law.is_discrete or not marks.wanted():
-        return x
-    try:
-        with standard_promotion():
-            log_density = law._log_density(lax.stop_gradient(x))
-            ends, is_jump = law._edges()
-    except (NotImplementedError, TypeError):  # It has no density.
-        return x
-    score = marks.Score(log_density, edges=jnp.where(is_jump, ends, 0), kind=marks.Kind.CONTINUOUS)
-    return marks.marked(x, key, score)
+    opened, x = marks.opening(key), lax.stop_gradient(quantiles.bound(draw, law))()
+    return marks.marked(x, marks.Score(law._log_density(x.astype(float))), opened)

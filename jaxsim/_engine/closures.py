@@ -20,6 +20,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from .._backend import internals
+from .._backend.primitives import Form
 from .._types import Array, PyTree
 from . import devices, fingerprint, marks
 from .interpret import Interpreter, Plain, Step, loop_parts
@@ -40,6 +41,8 @@ class Traced:
         self.closed, self.results = closed, results
         #: The user's functions that have given this trace and are still alive.
         self.owners: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        #: What its users have worked out about it, and need not work out again.
+        self.notes: dict[Hashable, Any] = {}
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         pairs = zip(jax.tree.leaves(arguments), self.closed.in_avals, strict=True)
@@ -57,7 +60,8 @@ def opened(
     function: Callable[..., PyTree],
     *arguments: PyTree,
     call: Callable[..., PyTree],
-    purpose: marks.Purpose | None = None,
+    has_marks: bool = False,
+    edit: Callable[[Any], tuple[Any, Hashable]] | None = None,
     is_differentiated: bool = False,
 ) -> Partial:
     """Return call(function, *x) as a pytree, for arguments x of the types of these.
@@ -65,7 +69,9 @@ def opened(
     Its leaves are all that the function reads, and its structure stands for what it computes.
 
     Args:
-        purpose: why its draws are to be marked, if they are.
+        has_marks: whether its draws are to be marked.
+        edit: if it may be differentiated, this gets its trace before any float is taken out. It
+            returns the trace to use, and a record of its changes.
         is_differentiated: whether it will be, even outside any transformation.
     """
     own, structure = jax.tree.flatten(function) if isinstance(function, Partial) else ([], None)
@@ -75,14 +81,16 @@ def opened(
 
     token = _is_opening.set(True)
     try:
-        closed, like = marks.traced_with_marks(purpose, run, own, *arguments)
+        closed, like = marks.traced_with_marks(has_marks, run, own, *arguments)
     finally:
         _is_opening.reset(token)
     is_differentiated |= internals.is_transforming()
+    closed, edits = edit(closed) if edit and is_differentiated else (closed, None)
     reading, results = fingerprint.read(closed, is_differentiated), jax.tree.structure(like)
     owner = function.func if isinstance(function, Partial) else function
     # The warnings of a derivative name the lines of the first trace, so other lines get their own.
-    name = reading.fingerprint, results, is_differentiated and getattr(owner, "__code__", None)
+    code = is_differentiated and getattr(owner, "__code__", None)
+    name = reading.fingerprint, results, edits, code
     if (traced := _traces.get(name)) is None:
         traced = _traces[name] = Traced(_rebuilt(closed, reading), results)
     with contextlib.suppress(TypeError):  # It takes no weak reference.
@@ -119,6 +127,9 @@ class _Rebuilder(Interpreter):
 
     def _apply(self, step: Step, operands: list[Plain]) -> Sequence[Plain]:
         with internals.at_source_of(step.equation):
+            if step.form is Form.JIT and internals.source_of(step.bodies[0]).is_ours:
+                # Only this call's frames tell which function of ours the user has called.
+                return jax.jit(functools.partial(super()._apply, step))(operands)
             return super()._apply(step, operands)
 
     def while_loop(self, step: Step, operands: list[Plain]) -> list[Plain]:

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .._backend import internals
-from .._backend.internals import Form
+from .._backend import internals, primitives
+from .._backend.primitives import Form
 from .._math.gradients import jvp_in
 from .interpret import Step, steps
 
@@ -66,7 +66,7 @@ class _Scope(NamedTuple):
 
     def inside(self, step: Step) -> "_Scope":
         if step.form is not Form.JIT:
-            return self if internals.can_be_rebuilt(step.equation) else self.closed
+            return self if primitives.can_be_rebuilt(step.equation) else self.closed
         source = internals.source_of(step.bodies[0])
         is_afresh = self.is_afresh or source.name == AFRESH
         if source.is_jax or (source.is_ours and not is_afresh):
@@ -118,7 +118,7 @@ class _Reader:
         ]
         for step in steps(closed):
             equation = step.equation
-            is_power = internals.name_of(equation) == "pow"
+            is_power = primitives.name_of(equation) == "pow"
             operands = tuple(use(x, is_power and i == 1) for i, x in enumerate(equation.invars))
             about = equation.primitive, internals.settings_of(equation), self._parameters(step)
             parts.append((about, operands, define(equation.outvars)))
@@ -153,8 +153,8 @@ class _Reader:
                 return _contents(x)
             return (type(x), x) if _is_hashable(x) else object()
 
-        plain = internals.parameters_without_rules(step.equation)
-        has_rule = self.scope.orders and internals.has_custom_derivative(step.equation)
+        plain = primitives.parameters_without_rules(step.equation)
+        has_rule = self.scope.orders and primitives.has_custom_derivative(step.equation)
         rule = self._derivative(step) if has_rule else None
         return rule, *((name, described(x)) for name, x in plain.items())
 
@@ -171,7 +171,7 @@ class _Reader:
 
 
 def _differentiated(step: Step) -> Callable[..., Any]:
-    places = internals.differentiable_operands(step.equation)
+    places = primitives.differentiable_operands(step.equation)
 
     def forward(*arrays: Any) -> Any:
         return jvp_in(places, lambda *x: step.apply(x), arrays, arrays)
@@ -180,7 +180,7 @@ def _differentiated(step: Step) -> Callable[..., Any]:
         results, pull_back = jax.vjp(lambda *x: step.apply(x), *arrays)
         return pull_back(results)
 
-    return reverse if internals.has_reverse_mode_only(step.equation) else forward
+    return reverse if primitives.has_reverse_mode_only(step.equation) else forward
 
 
 def _is_hashable(x: Any) -> bool:

@@ -5,9 +5,9 @@ from typing import Any
 
 from jax.extend.core import Literal, jaxprs_in_params
 
-from .._backend import internals
-from .._backend.internals import Form
+from .._backend import primitives
 from .._backend.modes import size_bound
+from .._backend.primitives import Form
 
 
 def peak_bytes(closed: Any) -> int:
@@ -23,7 +23,7 @@ def peak_bytes(closed: Any) -> int:
         own = sum(map(_bytes, results))
         inner = max(map(peak_bytes, jaxprs_in_params(equation.params)), default=0)
         # The results of a loop are held beside what one turn needs. Those of a call are its own.
-        is_loop = internals.form_of(equation) in (Form.SCAN, Form.WHILE)
+        is_loop = primitives.form_of(equation) in (Form.SCAN, Form.WHILE)
         read = {x for x in equation.invars if not isinstance(x, Literal)} - live
         held += sum(map(_bytes, read & made)) - own
         peak = max(peak, held + (own + inner if is_loop else max(own, inner)))

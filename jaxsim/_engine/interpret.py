@@ -5,7 +5,7 @@ file holds the walk itself. A value is a pytree whose `value` is the array of th
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
 
-from .._backend import internals
-from .._backend.internals import Form
+from .._backend import internals, primitives
 from .._backend.modes import varying_like
-from .._types import Array, PyTree
+from .._backend.primitives import Form
+from .._types import Array, Numbers, PyTree
 from .loops import select
 
 #: Where an equation stands: its number, after those of the equations and bodies around it.
@@ -32,7 +32,7 @@ class Step(NamedTuple):
 
     @property
     def form(self) -> Form:
-        return internals.form_of(self.equation)
+        return primitives.form_of(self.equation)
 
     def apply(self, arrays: Sequence[Any]) -> list[Array]:
         """Compute what the original program does here."""
@@ -43,6 +43,14 @@ class Step(NamedTuple):
         return jax.tree.leaves(
             self.equation.primitive.bind(*arrays, **self.equation.params | changes)
         )
+
+    def with_bodies(self, bodies: Sequence[Any]) -> Any:
+        """Return the equation with these programs in place of its `bodies`."""
+        new = {id(old): x for old, x in zip(self.bodies, bodies, strict=True)}
+        changed = {name: new.get(id(x), x) for name, x in self.equation.params.items()}
+        if self.form is Form.COND:
+            changed["branches"] = tuple(bodies)
+        return self.equation.replace(params=changed)
 
     @property
     def bodies(self) -> list[Any]:
@@ -56,16 +64,21 @@ class Step(NamedTuple):
             return [parameters.get("call_jaxpr") or parameters["jaxpr"]]
         return []
 
-    def inner_steps(self) -> Iterator["Step"]:
-        """Yield the steps inside this one, at any depth."""
-        for number, body in enumerate(self.bodies):
-            yield from all_steps(body, (*self.place, number))
+
+def holds_any(equation: Any, is_wanted: Callable[[Any], bool]) -> bool:
+    """Whether an equation is or holds a wanted one, even in a body that no walk enters."""
+    inner = (x for jaxpr in jaxprs_in_params(equation.params) for x in jaxpr.eqns)
+    return is_wanted(equation) or any(holds_any(x, is_wanted) for x in inner)
 
 
 def holds(equation: Any, primitive: Primitive) -> bool:
-    """Whether an equation applies a primitive at any depth, even in a body that no walk enters."""
-    inner = (x for jaxpr in jaxprs_in_params(equation.params) for x in jaxpr.eqns)
-    return equation.primitive is primitive or any(holds(x, primitive) for x in inner)
+    """Whether an equation applies a primitive at any depth."""
+    return holds_any(equation, lambda x: x.primitive is primitive)
+
+
+def encloses(places: Iterable[Place]) -> frozenset[Place]:
+    """Return these places, and those of all equations around them."""
+    return frozenset(place[:i] for place in places for i in range(1, len(place) + 1, 2))
 
 
 def steps(closed: Any, place: Place = ()) -> list[Step]:
@@ -74,11 +87,18 @@ def steps(closed: Any, place: Place = ()) -> list[Step]:
     return [Step(jaxpr, equation, (*place, i)) for i, equation in enumerate(jaxpr.eqns)]
 
 
-def all_steps(closed: Any, place: Place = ()) -> Iterator[Step]:
-    """Yield the steps of a program, at any depth."""
-    for step in steps(closed, place):
-        yield step
-        yield from step.inner_steps()
+def nests(
+    closed: Any, enters: Callable[[Step], bool] = lambda _: True
+) -> Iterator[tuple[Step, ...]]:
+    """Yield each step of a program, at any depth, after the steps that hold it."""
+
+    def within(body: Any, place: Place, around: tuple[Step, ...]) -> Iterator[tuple[Step, ...]]:
+        for step in steps(body, place):
+            yield (*around, step)
+            for number, inner in enumerate(step.bodies if enters(step) else ()):
+                yield from within(inner, (*step.place, number), (*around, step))
+
+    return within(closed, (), ())
 
 
 def walk(
@@ -131,9 +151,12 @@ class Interpreter:
 
     #: What the run has gathered so far. It is carried through branches and loops.
     state: PyTree = ()
+    #: For each while loop under vmap around the present equation, which members have not finished.
+    running: tuple[Array, ...] = ()
 
     def __init__(self, inputs: dict[Place, Array] | None = None) -> None:
         #: Arrays for single equations, each with a first axis for every scan around its equation.
+        #: An axis of length 1 serves all its turns.
         self.inputs = inputs or {}
 
     def constant(self, x: Any) -> Any:
@@ -164,7 +187,7 @@ class Interpreter:
             return [*map(self.constant, step.apply([x.value for x in operands]))]
         if step.form is Form.JIT:
             return self.run(step.bodies[0], operands, (*step.place, 0))
-        if internals.is_checkpoint(step.equation):
+        if primitives.is_checkpoint(step.equation):
             body = jax.checkpoint(functools.partial(self._body, step, 0))
             self.state, results = body(self.state, operands)
             return results
@@ -185,37 +208,55 @@ class Interpreter:
         self.state, results = lax.switch(index.value, branches)
         return self.decided_by(results, index)
 
+    def may_go_on(self, state: PyTree) -> Numbers:
+        """Whether a while loop is allowed another turn."""
+        return True
+
     def while_loop(self, step: Step, operands: list[Any]) -> list[Any]:
+        """Under vmap the test is an array, and each member of the batch stops by itself."""
         for_test, for_body, start = loop_parts(step, operands)
 
-        def goes_on(state: PyTree, carry: list[Any]) -> tuple[PyTree, Any]:
+        def tested(state: PyTree, carry: list[Any]) -> tuple[PyTree, Any, list[Any]]:
             state, (test,) = self._body(step, 0, state, for_test + carry)
-            return state, test
+            return state, test, carry
 
-        def turn(both: tuple[PyTree, list[Any]]) -> tuple[PyTree, list[Any]]:
-            state, test = goes_on(*both)
-            state, new = self._body(step, 1, state, for_body + both[1])
+        def goes_on(now: tuple[PyTree, Any, list[Any]]) -> Array:
+            return jnp.any(now[1].value) & self.may_go_on(now[0])
+
+        def turn(now: tuple[PyTree, Any, list[Any]]) -> tuple[PyTree, Any, list[Any]]:
+            (state, test, old), outer = now, self.running
+            is_batch = jnp.ndim(test.value) > 0
+            self.running = (*outer, test.value) if is_batch else outer
+            state, new = self._body(step, 1, state, for_body + old)
             new = self.decided_by(new, test)
-            # Under vmap, each member of the batch stops by itself.
-            return state, select(test.value, new, both[1]) if jnp.ndim(test.value) else new
+            after = tested(state, select(test.value, new, old) if is_batch else new)
+            self.running = outer
+            return after
 
-        first = varying_like(self.state, operands), [*map(self.filled, start)]
-        state, end = lax.while_loop(lambda both: jnp.any(goes_on(*both)[1].value), turn, first)
-        self.state, test = goes_on(state, end)
+        first = tested(varying_like(self.state, operands), [*map(self.filled, start)])
+        self.state, test, end = lax.while_loop(goes_on, turn, first)
         return self.decided_by(end, test)
+
+    def loop(self, turn: Any, first: PyTree, rows: PyTree, **options: Any) -> tuple[Any, Any]:
+        """Do as `lax.scan` does."""
+        return lax.scan(turn, first, rows, **options)
 
     def scan(self, step: Step, operands: list[Any]) -> list[Any]:
         constants, start, rows = loop_parts(step, operands)
         inputs, depth = self.inputs, len(step.place)
-        own = {place: x for place, x in inputs.items() if place[:depth] == step.place}
+        options = {name: step.equation.params[name] for name in ("length", "reverse", "unroll")}
+        own = {
+            place: jnp.broadcast_to(x, (options["length"], *x.shape[1:]))
+            for place, x in inputs.items()
+            if place[:depth] == step.place
+        }
 
         def turn(both: tuple[PyTree, list[Any]], now: tuple[Any, list[Any]]) -> tuple[Any, Any]:
             self.inputs = now[0]
             state, results = self._body(step, 0, both[0], constants + both[1] + now[1])
             return (state, results[: len(start)]), results[len(start) :]
 
-        options = {name: step.equation.params[name] for name in ("length", "reverse", "unroll")}
         first = varying_like(self.state, operands), [*map(self.filled, start)]
-        (self.state, carry), outputs = lax.scan(turn, first, (own, rows), **options)
+        (self.state, carry), outputs = self.loop(turn, first, (own, rows), **options)
         self.inputs = inputs
         return carry + outputs

@@ -1,104 +1,163 @@
 """Marking draws with their probabilities, so that an estimate can differentiate them.
 
 `montecarlo` traces a simulation with `traced_with_marks`. Only then does a sampler pass its draws
-through `mark`, an identity primitive that holds their `Score`. Any other trace has none of this.
+through a *mark*, an identity primitive that holds their `Score`. Any other trace has none of this.
+
+A draw stands between two marks. `opening` passes its key through the first, and `marked` passes its
+result through the second. So a reader can tell which keys and which other draws belong to it.
 docs/gradients.md has the estimator that reads the marks.
 """
 
 import contextvars
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._arguments.keys import as_key, unconsumed
 from .._backend.modes import standard_promotion, varying_like
-from .._math.gradients import no_gradient
+from .._math.gradients import moving, no_gradient
 from .._types import Array, Numbers, PyTree
-
-
-class Purpose(enum.Enum):
-    """Why a function is being traced with marks."""
-
-    SIMULATION = "jaxsim simulation"
-    #: Here a gradient that needs no marks stays the one that the draws have by themselves.
-    EXPECTATION = "jaxsim expectation"
 
 
 class Kind(enum.Enum):
     """What a mark stands on."""
 
+    #: The key of a draw that is about to be made.
+    OPENING = enum.auto()
     #: A draw with no derivative of its own.
     DISCRETE = enum.auto()
     #: Likewise, but it is an index, and its deviation is that of its one-hot vector.
     INDEX = enum.auto()
     #: A draw that has a derivative, and is scored only if that would meet a jump.
     CONTINUOUS = enum.auto()
-    #: A draw from (0, 1), which a comparison makes into a Bernoulli draw.
-    UNIFORM = enum.auto()
-    #: No draw, but only edges.
+    #: The log density that came with the continuous draw which was marked last.
+    LOG_DENSITY = enum.auto()
+    #: No draw, but a value whose derivative is right only if its edges stay where they are.
     BOUNDARY = enum.auto()
+    #: Likewise for its second derivative.
+    CORNER = enum.auto()
+    #: No draw, but a step function of its edges.
+    STEP = enum.auto()
 
 
 class Score(NamedTuple):
     """What an estimator needs of a draw. Each array has its derivative in the parameters."""
 
     #: Terms whose sum is the log probability, up to what does not depend on the parameters.
-    log_mass: Numbers = 0.0
+    log_mass: Numbers = None
     #: The draw less its mean, if that is known.
     deviation: Numbers = None
     #: Numbers that must not move, such as a probability of 0, since no run shows what that does.
-    edges: Numbers = 0.0
+    edges: Numbers = None
     #: Logarithms of such numbers. They move if their derivative is infinite.
-    log_edges: Numbers = 0.0
+    log_edges: Numbers = None
     kind: Kind = Kind.DISCRETE
 
 
-_purpose: contextvars.ContextVar[Purpose | None] = contextvars.ContextVar("purpose", default=None)
-#: Return why marks are wanted now, or None if they are not.
-wanted = _purpose.get
+class Mark(NamedTuple):
+    """The operands of a mark by name, or whatever a reader holds in their place. Most may be None."""
+
+    value: Any
+    key: Any
+    log_mass: Any
+    deviation: Any
+    edges: Any
+    log_edges: Any
+    #: Those of a continuous draw's family, by name, each in the shape of the draws.
+    parameters: dict[str, Any]
 
 
-def traced_with_marks(purpose: Purpose | None, function: Callable[..., PyTree], *args: Any) -> Any:
-    """Return the jaxpr of function(*args), and the shapes of its results. None asks for no marks.
+class About(NamedTuple):
+    """What is static in a mark."""
+
+    kind: Kind
+    structure: Any
+    #: For independent continuous numbers: the sampler of `random`, or the family of `stats`.
+    family: str | None = None
+    #: Whether `vmap` has made several draws with one key.
+    shares_key: bool = False
+    #: If an estimator has put it there, the number of the site that it is to score.
+    site: int | None = None
+
+
+def about(equation: Any) -> About | None:
+    """Return what is static in a mark, or None for any other equation."""
+    return equation.params["about"] if equation.primitive is mark_p else None
+
+
+def read(equation: Any, operands: Sequence[Any]) -> Mark:
+    """Name the operands of a mark."""
+    return equation.params["about"].structure.unflatten(operands)
+
+
+_wanted = contextvars.ContextVar("marks_wanted", default=False)
+#: Return whether marks are wanted now.
+wanted = _wanted.get
+#: These are called before each trace with marks. The patch thus finds libraries imported after it.
+PREPARATIONS: list[Callable[[], None]] = []
+
+
+def traced_with_marks(has_marks: bool, function: Callable[..., PyTree], *args: Any) -> Any:
+    """Return the jaxpr of function(*args), with or without marks, and the shapes of its results.
 
     The trace has an axis of length 1 that nothing uses. JAX keys its caches by the axes in force,
     so no jitted function's trace crosses between code that has marks and code that has none.
     """
-    token = _purpose.set(purpose)
+    for prepare in PREPARATIONS:
+        prepare()
+    token = _wanted.set(has_marks)
     try:
-        axes = [(purpose.value if purpose else "jaxsim run", 1)]
+        axes = [("jaxsim marks" if has_marks else "jaxsim run", 1)]
         return jax.make_jaxpr(lambda *x: function(*x), axis_env=axes, return_shape=True)(*args)
     finally:
-        _purpose.reset(token)
+        _wanted.reset(token)
 
 
-def marked(x: Array, key: Array | None, score: Score) -> Array:
-    """Return the draws x of this key, with their score recorded in the trace."""
-    deviation = () if score.deviation is None else (score.deviation,)
-    arrays = [*map(jnp.asarray, (x, score.log_mass, score.edges, score.log_edges, *deviation))]
-    own_key = jnp.zeros((), bool) if key is None else unconsumed(as_key(key))
-    x, *rest = varying_like(arrays)
-    return mark_p.bind(x, own_key, *rest, kind=score.kind, shares_key=False)
+def opening(key: Array) -> Array:
+    """Mark the start of a draw from this key. Pass the result to `marked`, after the draw."""
+    return marked(unconsumed(as_key(key)), Score(kind=Kind.OPENING))
+
+
+def marked(
+    x: Array,
+    score: Score,
+    opened: Array | None = None,
+    *,
+    family: str | None = None,
+    parameters: dict[str, Numbers] | None = None,
+    site: int | None = None,
+) -> Array:
+    """Return x, with its score recorded in the trace. For a draw, `opened` is its opening."""
+    own = {name: jnp.broadcast_to(y, jnp.shape(x)) for name, y in (parameters or {}).items()}
+    mark = Mark(x, opened, score.log_mass, score.deviation, score.edges, score.log_edges, own)
+    arrays, structure = jax.tree.flatten(mark)
+    arrays = varying_like([*map(jnp.asarray, arrays)])
+    return mark_p.bind(*arrays, about=About(score.kind, structure, family, site=site))
 
 
 def scored(
-    key: Array | None, draw: Callable[..., Array], score: Callable[..., Score], *parameters: PyTree
+    key: Array, draw: Callable[..., Array], score: Callable[..., Score], *parameters: PyTree
 ) -> Array:
     """Return draw(*parameters). If marks are wanted, it is marked by score(x, *parameters)."""
     if not wanted():
         return draw(*parameters)
-    x = draw(*lax.stop_gradient(parameters))
+    opened, x = opening(key), draw(*lax.stop_gradient(parameters))
     with standard_promotion():
-        # If `draw` marked x too, that mark has constant parameters and must get no linear term,
-        # which would be biased. An empty mark keeps it from being differentiated through the score.
-        return marked(x, key, score(marked(x, None, Score()), *parameters))
+        return marked(x, score(lax.stop_gradient(x), *parameters), opened)
+
+
+def continuous(key: Array, draw: Callable[[], Array], family: str, **parameters: Numbers) -> Array:
+    """Return draw(). If marks are wanted, it is marked as a draw of this family."""
+    if not wanted():
+        return draw()
+    opened = opening(key)
+    return marked(draw(), Score(kind=Kind.CONTINUOUS), opened, family=family, parameters=parameters)
 
 
 def constant(what: str, tree: PyTree) -> PyTree:
@@ -116,23 +175,30 @@ def times_log(count: Numbers, x: Array) -> Array:
     return count * jnp.log(jnp.where((count > 0) & (x > 0), x, 1))
 
 
-def _batch(operands: Any, axes: Any, *, kind: Kind, shares_key: bool) -> tuple[Array, int]:
+def _batch(operands: Any, axes: Any, *, about: About) -> tuple[Array, int]:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    x, key, *rest = (
+    arrays = (
         lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
     )
-    shares_key |= axes[1] is None and size > 1 and key.dtype != np.bool_
-    return mark_p.bind(x, key, *rest, kind=kind, shares_key=shares_key), 0
+    has_one_key = about.structure.unflatten([axis is None for axis in axes]).key
+    shares_key = about.shares_key or bool(has_one_key and size > 1)
+    return mark_p.bind(*arrays, about=about._replace(shares_key=shares_key)), 0
 
 
-#: Its operands are the draws, their key, and the arrays of their score with the deviation last.
+def _differentiate(primals: Any, tangents: Any, *, about: About) -> tuple[Array, Any]:
+    """A derivative that the simulation takes itself has read the draw before its mark.
+
+    The draw is then no longer known by its family, which stands for the only way to its value.
+    """
+    own = about._replace(family=None) if moving(tangents[:1]) else about
+    return mark_p.bind(*primals, about=own), tangents[0]
+
+
+#: Its operands are the leaves of a `Mark`, and it returns the first.
 mark_p = Primitive("mark")
 mark_p.def_impl(lambda x, *_, **__: x)
 mark_p.def_abstract_eval(lambda x, *_, **__: x)
 mlir.register_lowering(mark_p, lambda _, x, *__, **___: [x])
-ad.primitive_jvps[mark_p] = lambda primals, tangents, **parameters: (
-    mark_p.bind(*primals, **parameters),
-    tangents[0],
-)
+ad.primitive_jvps[mark_p] = _differentiate
 batching.primitive_batchers[mark_p] = _batch

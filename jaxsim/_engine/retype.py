@@ -16,8 +16,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from .._backend import internals
-from .._backend.internals import Form
+from .._backend import internals, primitives
+from .._backend.primitives import Form
 from .._math.gradients import jvp_in, moving, moving_results
 from .._types import Array, PyTree
 from .interpret import Step, walk
@@ -48,13 +48,15 @@ class _Retyper:
         )
 
     def _apply(self, step: Step, arrays: list[Array]) -> Sequence[Array]:
-        if internals.only_places(step.equation):
+        if primitives.only_places(step.equation):
             return arrays
         if step.form is Form.JIT:
             return jax.jit(functools.partial(self.run, step.bodies[0]))(*arrays)
-        if internals.has_reverse_mode_only(step.equation):
+        if primitives.has_reverse_mode_only(step.equation):
             return self._with_vjp(step)(*arrays)
-        if internals.has_custom_derivative(step.equation) or internals.is_high_level(step.equation):
+        if primitives.has_custom_derivative(step.equation) or primitives.is_high_level(
+            step.equation
+        ):
             return self._with_jvp(step)(*arrays)
         changes = {name: self._parameter(step, x) for name, x in step.equation.params.items()}
         equation = step.equation.replace(params=changes)
@@ -114,7 +116,7 @@ class _Retyper:
 
     def _with_vjp(self, step: Step) -> Callable[..., list[Array]]:
         function, types = jax.custom_vjp(self._body(step)), _types(step)
-        places = internals.differentiable_operands(step.equation)
+        places = primitives.differentiable_operands(step.equation)
         results = [x.aval.to_tangent_aval() for x in step.equation.outvars]
 
         def pulled_back(arrays: list[Array], cotangents: list[Array]) -> Any:
@@ -131,7 +133,7 @@ class _Retyper:
         return function
 
     def _body(self, step: Step) -> Callable[..., list[Array]]:
-        if internals.is_high_level(step.equation):
+        if primitives.is_high_level(step.equation):
             with internals.context_of(step.equation):
                 body = internals.in_plain_primitives(lambda *x: step.apply(x), *_types(step))
         else:

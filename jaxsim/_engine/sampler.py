@@ -55,6 +55,7 @@ class KernelSampler:
     traits: Trait
     score: Callable[..., marks.Score] | None = None
     results: int = 1
+    family: Callable[..., str | None] | str | None = None
 
     def __call__(
         self,
@@ -124,6 +125,7 @@ def kernel_sampler(
     relations: Sequence[Relation] = (),
     score: Callable[..., marks.Score] | None = None,
     results: int = 1,
+    family: Callable[..., str | None] | str | None = None,
     **domains: Domain,
 ) -> Callable[[Callable[..., PyTree]], KernelSampler]:
     """Return a decorator that makes a kernel into a sampler.
@@ -135,18 +137,20 @@ def kernel_sampler(
         score: for a discrete draw, score(x, *parameters, **options) lets an estimate
             differentiate it. Without one, that raises.
         results: with `Trait.SCALAR`, how many numbers the kernel returns, in a tuple if several.
+        family: for continuous numbers, their name in `montecarlo/_gradient/families.py`, or a
+            function of the options that gives it. An estimate can then follow them across a jump.
         **domains: the domain of each parameter, in the kernel's order.
     """
     if not isinstance(traits, Trait) or not all(isinstance(x, Domain) for x in domains.values()):
         raise TypeError(f"{name}: join traits with |, and give each parameter a Domain.")
     return lambda kernel: KernelSampler(
-        kernel, Parameters(name, domains, tuple(relations)), traits, score, results
+        kernel, Parameters(name, domains, tuple(relations)), traits, score, results, family
     )
 
 
-unit_uniform = kernel_sampler(
-    "uniform", traits=Trait.PAIRED, score=lambda _: marks.Score(kind=marks.Kind.UNIFORM)
-)(variate.uniform)
+unit_uniform = kernel_sampler("uniform", traits=Trait.PAIRED, family="unit_uniform")(
+    variate.uniform
+)
 
 
 @dataclasses.dataclass
@@ -199,6 +203,11 @@ class _GuardedKernel(NamedTuple):
         fail = fail_quietly if self.strictness is Strictness.TOLERANT else fail_unless
         return jax.tree.map(functools.partial(fail, valid), result)
 
+    @property
+    def family(self) -> str | None:
+        family = self.sampler.family
+        return family(**dict(self.options)) if callable(family) else family
+
     def __repr__(self) -> str:
         return self.sampler.parameters.owner
 
@@ -233,9 +242,13 @@ def _compiled(
             for x, rank in zip(values, ranks, strict=True)
         ]
         draw = functools.partial(drawn, key, shared)
-        if not (score := kernel.sampler.score):
-            return draw(*values)
-        return marks.scored(key, draw, functools.partial(score, **dict(kernel.options)), *values)
+        if score := kernel.sampler.score:
+            own = functools.partial(score, **dict(kernel.options))
+            return marks.scored(key, draw, own, *values)
+        if family := kernel.family:
+            named = dict(zip(parameters.domains, values, strict=True))
+            return marks.continuous(key, lambda: draw(*values), family, **named)
+        return draw(*values)
 
     def drawn(key: Array, shared: PyTree, *values: Array) -> PyTree:
         if Trait.DISCRETE in traits:

@@ -15,11 +15,11 @@ import numpy as np
 
 from .._arguments.checks import check_p
 from .._arguments.failures import flag_p
-from .._backend.internals import Form
+from .._backend.primitives import Form
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._types import Array, PyTree, Shape
-from .interpret import Step, walk
+from .interpret import Step, holds, walk
 from .job import Kernel, Trait
 from .primitive import draw_p, run_job
 
@@ -88,7 +88,7 @@ def at_elements(closed: Any, arguments: Sequence[Array], shape: Shape, numbers: 
         if step.form is Form.JIT:
             return walk(step.bodies[0], operands, lambda x: x, apply)
         if not parts and primitive is not draw_p:
-            is_drawing = any(x.equation.primitive is draw_p for x in step.inner_steps())
+            is_drawing = holds(step.equation, draw_p)
             return [_Part(None)] * len(results) if is_drawing else step.apply(operands)
         found = None
         if all(x.rows is not None for x in parts) and all(x.aval.shape == shape for x in results):

@@ -21,8 +21,8 @@ from jax import lax
 from .._arguments.checks import check_p
 from .._arguments.dtypes import is_kind
 from .._arguments.failures import flag_p, has_failure_value
-from .._backend.internals import Form
 from .._backend.modes import varying_like
+from .._backend.primitives import Form
 from .._types import Array, PyTree
 from .devices import sharded_like
 from .interpret import Interpreter, Step, holds, steps

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
-from .._backend import internals
+from .._backend import internals, primitives
 from .._backend.modes import standard_promotion
 from .._types import Array, Numbers, PyTree
 
@@ -94,7 +94,7 @@ def refuse_gradients_within(what: str, function: Callable[..., PyTree], *args: P
     hidden = [
         operand
         for equation in jaxpr.eqns
-        if internals.may_drop_derivatives(equation)
+        if primitives.may_drop_derivatives(equation)
         or not any(jax.dtypes.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)
         for operand in equation.invars
         if jax.dtypes.issubdtype(operand.aval.dtype, jnp.inexact)

@@ -18,7 +18,7 @@ from .._backend import internals
 from .._backend.internals import Replacement
 from .._backend.modes import has_x64, standard_promotion
 from .._types import Array
-from . import edges
+from . import edges, numpyro_counts
 
 #: For each replaced sampler, its parameters that may be arrays. JAX keeps `bits`, whose values are
 #: ours already, and `multivariate_normal`, which factors as JAX does and then calls `normal`.
@@ -134,4 +134,4 @@ def replacements() -> list[Replacement]:
     return [
         internals.function_replacement(name, functools.partial(_wrap, name))
         for name in ARRAY_PARAMETERS
-    ] + internals.initializer_replacements()
+    ] + [*internals.initializer_replacements(), numpyro_counts.replacement()]

@@ -260,8 +260,11 @@ def truncated(
             )
         if isinstance(cdf, stats.Frozen):
             if cdf.is_discrete and marks.wanted():
+                opened = marks.opening(key)
                 x = _from_family(key, *lax.stop_gradient((cdf, low, high)), shape, out_sharding)
-                return marks.marked(x, key, marks.Score(stats.truncate(cdf, low, high).logpmf(x)))
+                return marks.marked(
+                    x, marks.Score(stats.truncate(cdf, low, high).logpmf(x)), opened
+                )
             return _from_family(key, cdf, low, high, shape, out_sharding)
         return stats.truncate(cdf, low, high).sample(key, shape, out_sharding=out_sharding)
     cdf, quantile = as_function("cdf", cdf), as_function("quantile", quantile)

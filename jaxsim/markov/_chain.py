@@ -157,9 +157,9 @@ class Chain(Stored):
         draw = functools.partial(self._paths, key, first, start is not None, shape, out_sharding)
         if not (marks.wanted() and (self._matrix.is_traced or is_traced(law))):
             return draw(law, values, points, thin)
-        every = draw(law, None, (points - 1) * thin + 1, 1)
+        opened, every = marks.opening(key), draw(law, None, (points - 1) * thin + 1, 1)
         with standard_promotion():
-            kept = marks.marked(every, key, self._score(jnp.maximum(every, 0), law))[::thin]
+            kept = marks.marked(every, self._score(jnp.maximum(every, 0), law), opened)[::thin]
             return kept if values is None else label(jnp.maximum(kept, 0), kept >= 0, values)
 
     def _score(self, path: Array, initial: Numbers) -> marks.Score:

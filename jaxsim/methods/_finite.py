@@ -73,9 +73,9 @@ class FiniteTable(Computed, ScalarLaw, Stored):
             )
             return noting_counts(x, values)
         plain = dataclasses.replace(self, _weights=None, _values=None)  # type: ignore[type-var]
-        index = plain.sample(key, shape, out_sharding=out_sharding)
+        opened, index = marks.opening(key), plain.sample(key, shape, out_sharding=out_sharding)
         with standard_promotion():
-            index = marks.marked(index, key, scores.of_weights(index, self._weights))  # type: ignore[arg-type]
+            index = marks.marked(index, scores.of_weights(index, self._weights), opened)  # type: ignore[arg-type]
             x = index if values is None else label(jnp.maximum(index, 0), index >= 0, values)
         return noting_counts(x, values)
 

@@ -156,6 +156,7 @@ def resample(
         raise ValueError(
             f"resample: {dtype} cannot index {weights.size} weights. Pass a wider one."
         )
+    opened = marks.opening(key) if marks.wanted() and is_traced(given) else None
     indices = _indices(
         key,
         shape=(),
@@ -166,7 +167,7 @@ def resample(
         n=n,
         method=method,
     )
-    if not (marks.wanted() and is_traced(given)):
+    if opened is None:
         return indices
     with standard_promotion():
-        return marks.marked(indices, key, _score(indices, as_float("weights", given), method))
+        return marks.marked(indices, _score(indices, as_float("weights", given), method), opened)

@@ -15,10 +15,11 @@ import numpy as np
 from jax import lax
 
 from .._arguments.arrays import is_traced, on_host
+from .._backend import internals
 from .._backend.modes import size_bound
 from .._backend.workarounds import largest_size
 from .._types import Array, PyTree
-from ._warnings import ErrorBarWarning
+from ._warnings import ErrorBarWarning, GradientWarning
 
 _LANES = 256
 #: More results than this share one diagnosis, that of the largest of them in each term.
@@ -46,6 +47,15 @@ class Doubt(enum.IntEnum):
     MISSED = 3
     UNSEEN = 4
     DISCORDANT = 5
+    #: Those of a gradient. The survey has warned of the first, and from NOT_FINITE on it is NaN.
+    LEFT_OUT = 6
+    DISAGREES = 7
+    NOT_FINITE = 8
+    MOVING_EDGE = 9
+    NO_DENSITY = 10
+    FIXED_KEY = 11
+    SHARED_ELEMENT = 12
+    SHARED_KEY = 13
 
 
 _MESSAGES = {
@@ -55,10 +65,30 @@ _MESSAGES = {
     "heavier tails, or estimate a bounded quantity such as a quantile",
     Doubt.MISSED: "the proposal never draws from a part of the distribution where f is not 0. "
     "Pass a proposal whose support covers it",
-    Doubt.UNSEEN: "too few draws fell where it is decided. Raise n, or draw from a proposal that "
-    "reaches there",
+    Doubt.UNSEEN: "too few draws fell in the rare region that its value depends on. Raise n, or draw "
+    "from a proposal that reaches there",
     Doubt.DISCORDANT: "the estimates that were pooled disagree by far more than their error bars. "
     "Pool only estimates of one simulation, with the same parameters",
+}
+DOUBTS_OF_GRADIENTS = {
+    Doubt.DISAGREES: "it disagrees with finite differences of the simulation. Look for a custom "
+    "derivative that is not the true one, or for a jump that jaxsim cannot see. If that is meant, "
+    "pass check=False",
+    Doubt.NOT_FINITE: "the results are finite, but a slope is not. That is so for a root, a power or "
+    "a logarithm at 0, even in the branch that jnp.where does not take. Keep its operand above 0",
+    Doubt.MOVING_EDGE: "the parameters move a point where a density jumps, such as an end of a "
+    "support, or they move a probability off 0 or 1. No run shows what lies beyond. Keep the "
+    "probability inside its range, or draw with a support that stays where it is",
+    Doubt.NO_DENSITY: "a draw that must be scored has no finite log density, as if it has "
+    "underflowed or has passed a function that is not monotone. Draw the value from a distribution "
+    "of jaxsim.stats, or in float64",
+    Doubt.FIXED_KEY: "a draw whose probability moves has the same key in several runs. Derive its "
+    "key from the one that the simulation is given",
+    Doubt.SHARED_ELEMENT: "one element of a draw is read twice, and is scored as if it were two. "
+    "Compare the whole array once and index the booleans, or draw them with random.bernoulli",
+    Doubt.SHARED_KEY: "two draws take their bits from one key, or one key serves several turns of a "
+    "loop or members of a vmap. They are then dependent, and the gradient would be wrong. Give each "
+    "draw a key of its own, by random.split or random.fold_in, or draw once and index the result",
 }
 
 
@@ -115,11 +145,22 @@ def _shape_of_excesses(logs: Array) -> Array:
     return 2 - total / (total - 2 * weighted)
 
 
+def worst_doubt(estimates: PyTree) -> Doubt:
+    """Return the worst doubt of some estimates, as far as they are concrete."""
+    each = jax.tree.leaves(estimates, is_leaf=lambda x: hasattr(x, "_doubt"))
+    doubts = [internals.concrete_value(x._doubt) for x in each]
+    known = (on_host(x).max(initial=0) for x in doubts if x is not None and not is_traced(x))
+    return Doubt(max(known, default=0))
+
+
 def with_warning(estimates: PyTree) -> PyTree:
     """Warn of the worst doubt of concrete estimates, at the caller of the public function."""
-    each = jax.tree.leaves(estimates, is_leaf=lambda x: hasattr(x, "_doubt"))
-    doubts = [on_host(x._doubt).max(initial=0) for x in each if not is_traced(x._doubt)]
-    if worst := max(doubts, default=0):
-        message = f"The error bar of this estimate cannot be trusted: {_MESSAGES[Doubt(worst)]}."
+    worst = worst_doubt(estimates)
+    if worst in _MESSAGES:
+        message = f"The error bar of this estimate cannot be trusted: {_MESSAGES[worst]}."
         warnings.warn(message, ErrorBarWarning, stacklevel=3)
+    elif worst in DOUBTS_OF_GRADIENTS:
+        state = "is NaN" if worst >= Doubt.NOT_FINITE else "cannot be trusted"
+        message = f"The gradient {state}: {DOUBTS_OF_GRADIENTS[worst]}."
+        warnings.warn(message, GradientWarning, stacklevel=3)
     return estimates

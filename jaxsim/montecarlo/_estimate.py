@@ -48,7 +48,8 @@ class Estimate:
         """Whether the error bar can be trusted, as far as the draws show. It works under `jit`.
 
         It is false if a few terms dominate, if their tail suggests an infinite variance, if a
-        proposal misses a part of the target, or if the value is not finite.
+        proposal misses a part of the target, or if the value is not finite. A gradient is also
+        unreliable if it leaves something out, or disagrees with finite differences.
         """
         is_finite = jnp.isfinite(self.value)
         return is_finite if self._doubt is None else is_finite & (self._doubt == 0)
@@ -120,7 +121,7 @@ def as_proportion(estimate: Estimate, terms: Numbers) -> Estimate:
     return dataclasses.replace(estimate, _doubt=doubt, _is_proportion=is_proportion)
 
 
-def with_doubt(estimate: Estimate, is_doubtful: Array, doubt: int | Array) -> Estimate:
+def with_doubt(estimate: Estimate, is_doubtful: Numbers, doubt: Numbers) -> Estimate:
     return dataclasses.replace(
         estimate,
         _doubt=jnp.where(is_doubtful, jnp.asarray(doubt, np.int8), cast(Array, estimate._doubt)),

@@ -20,23 +20,25 @@ from .._arguments.shapes import as_size
 from .._backend.modes import standard_promotion
 from .._bits.stream import threefry_key, threefry_type
 from .._distribution.base import Distribution
-from .._engine.closures import call_compiled, opened, with_varying_key
+from .._engine.closures import call_compiled, with_varying_key
 from .._engine.keys import fold_in
-from .._engine.marks import Purpose
 from .._engine.tracking import tracked
 from .._types import Array, ArrayLike, PyTree, Sampler
 from ._blocks import block_length, rows_in_use
-from ._derivative import differentiable, warning_of_jumps
 from ._designs import Designs
 from ._diagnosis import Doubt, with_warning
 from ._estimate import Estimate, as_proportion, with_doubt
+from ._gradient.derivative import differentiable
+from ._gradient.edits import opened_for
+from ._gradient.estimators import EstimatorName, Method, StopGradient
+from ._gradient.simulation import Simulation
+from ._gradient.watching import watched
 from ._mesh import as_mesh, brought_to
 from ._moments import of_terms, with_peaks
 from ._pool import Kind, with_origin
 from ._results import as_tree, as_vector, call_users, values_of
 from ._runs import MOST_RUNS, Runs
 from ._sources import Source
-from ._surrogate import Estimator, Simulation
 
 
 def _is_sound(point: PyTree, failed: PyTree) -> Array:
@@ -108,11 +110,12 @@ def average(
     source: Source,
     log_weight: Any,
     designs: Designs,
-    estimator: Estimator,
+    how: Method,
     mesh: Mesh | None,
 ) -> Estimate:
     """Estimate the mean of an f that returns one array of floats, from a Threefry key."""
-    source = source if estimator == "pathwise" else source.with_fixed_counts()
+    follows_counts = how.estimator.follows_counts
+    source = source.with_fixed_counts() if follows_counts else source
 
     def block(number: Array) -> list[Any]:
         values, logs = evaluate(designs, number, key, f, source, log_weight)
@@ -133,11 +136,10 @@ def average(
         missed = source.missed(fold_in(key, np.uint32(MOST_RUNS)), f)
         return with_doubt(found, missed > lax.stop_gradient(found.stderr) / 2, Doubt.MISSED)
 
-    if estimator == "pathwise":
+    if not follows_counts:
         return estimate()
     run = functools.partial(at_one_point, f=f, source=source, log_weight=log_weight)
-    simulation = Simulation.of(Purpose.EXPECTATION, run, key)
-    return differentiable(estimate, simulation, Runs(key), estimator, mesh)
+    return differentiable(estimate, *Simulation.of(run, key), Runs(key), how, mesh, True)
 
 
 def _vector_of(f: Any, point: PyTree) -> Array:
@@ -179,7 +181,8 @@ def expectation(
     method: Literal["plain", "sobol"] = "plain",
     proposal: Distribution | PyTree | None = None,
     log_weight: Callable[[Any], ArrayLike] | None = None,
-    estimator: Estimator = "auto",
+    estimator: EstimatorName = "auto",
+    stop_gradient: StopGradient = "warn",
     mesh: Mesh | None = None,
 ) -> Any:
     """Estimate E f(X) from n draws of X, in memory that does not grow with n.
@@ -203,7 +206,7 @@ def expectation(
         log_weight: for importance sampling, the log of the ratio of the target's density to the
             sampler's at one draw. Both must be normalised. The weights are never formed on their
             own, so they may be beyond the range of a float.
-        estimator: how to differentiate, as for `mean`.
+        estimator, stop_gradient: how to differentiate, as for `mean`.
         mesh: share the work out over these devices; the result is the same.
 
     Returns:
@@ -215,25 +218,25 @@ def expectation(
     9.9e-10
     """
     as_option("method", method, ("plain", "sobol"))
-    as_option("estimator", estimator, Estimator)
+    how = Method.of(estimator, stop_gradient)
     n = as_size("n", n, 2, 1 << (35 if method == "sobol" else 40))
     if proposal is not None and log_weight is not None:
         raise TypeError("expectation got both proposal and log_weight. Pass one of them.")
     weight = None if log_weight is None else as_callable("log_weight", log_weight)
     source = Source.of(sampler, proposal, 'method="sobol"' if method == "sobol" else None)
-    mesh, purpose = as_mesh(mesh), None if estimator == "pathwise" else Purpose.EXPECTATION
+    mesh, open_ = as_mesh(mesh), functools.partial(opened_for, how)
 
     @standard_promotion()
     def opening(key: Array) -> _Integrand:
         like = threefry_type(key)
         point = source.point_type(like)
-        function: Any = opened(as_callable("f", f), point, call=_one_array_or_tree, purpose=purpose)
+        function: Any = open_(as_callable("f", f), point, call=_one_array_or_tree)
         designs = Designs.of(method, n, block_length(point, function.func.closed.out_avals))
-        weigh = weight and opened(weight, point, call=call_users, purpose=purpose)
-        return _Integrand(function, source.opened(like, designs.length, purpose), weigh, designs)
+        weigh = weight and open_(weight, point, call=call_users)
+        return _Integrand(function, source.opened(like, designs.length, how), weigh, designs)
 
     key, given = with_varying_key(as_key(key), opening)
     operands = brought_to(mesh, (key, given))
-    found = call_compiled(_expectation, *operands, estimator=estimator, mesh=mesh)
+    found = call_compiled(_expectation, *operands, how=how, mesh=mesh)
     run = threefry_type(key), Partial(_vector_of, given.f), given.source, given.log_weight
-    return with_warning(warning_of_jumps(found, at_one_point, *run, estimator=estimator))
+    return with_warning(watched(found, how, at_one_point, *run))

@@ -15,18 +15,19 @@ from .._arguments.options import as_callable, as_option
 from .._arguments.shapes import as_size
 from .._backend.modes import has_x64, standard_promotion, varying_like
 from .._bits.stream import threefry_key
-from .._engine.closures import call_compiled, opened, with_varying_key
+from .._engine.closures import call_compiled, with_varying_key
 from .._engine.loops import any_in_batch, select
-from .._engine.marks import Purpose
 from .._engine.sampler import unit_uniform
 from .._math.gradients import with_derivative_of
 from .._types import Array, ArrayLike
 from ._blocks import block_length, rows_in_use
 from ._box import Box, read_limits
-from ._derivative import warning_of_jumps
 from ._designs import LEAST_DESIGNS, Designs
 from ._diagnosis import Doubt, with_warning
 from ._estimate import Estimate, with_doubt
+from ._gradient.edits import opened_for
+from ._gradient.estimators import OF_INTEGRALS
+from ._gradient.watching import watched
 from ._mesh import as_mesh, brought_to
 from ._moments import with_peaks
 from ._pool import Kind, with_origin
@@ -88,12 +89,12 @@ def _integrated(key: Array, f: Any, box: Box, *, mesh: Mesh | None, **options: A
     @standard_promotion()
     def opening(key: Array) -> tuple[Any, Box]:
         point = jax.typeof(varying_like(box.low, key)).update(weak_type=False)
-        return opened(f, point, call=values_of, purpose=Purpose.EXPECTATION), box
+        return opened_for(OF_INTEGRALS, f, point, call=values_of), box
 
     key, (f, _) = with_varying_key(key, opening)
     found = call_compiled(_integral, *brought_to(mesh, (key, f, box)), mesh=mesh, **options)
     run = functools.partial(_at_one_point, bounded=options["bounded"])
-    return warning_of_jumps(found, run, key, f, box, estimator="auto")
+    return watched(found, OF_INTEGRALS, run, key, f, box)
 
 
 def integrate(

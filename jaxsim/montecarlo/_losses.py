@@ -17,18 +17,18 @@ from .._bits.stream import threefry_key, threefry_type
 from .._distribution.adapter import as_law
 from .._distribution.base import Distribution
 from .._engine.keys import fold_in
-from .._engine.marks import Purpose
 from .._engine.pieces import each_piece
 from .._types import Array, Numbers, PyTree
 from ._blocks import block_length
-from ._derivative import warning_of_jumps
 from ._designs import Designs
 from ._estimate import Estimate
 from ._expectation import at_one_point, average, evaluate
-from ._mean import Options, as_run, mean_of_runs, opened_simulation, traced
+from ._gradient.estimators import Method
+from ._gradient.watching import watched
+from ._mean import as_run, mean_of_runs, opened_simulation, traced
 from ._mesh import share_out
 from ._results import as_tree, values_of
-from ._runs import MOST_RUNS, Runs
+from ._runs import MOST_RUNS, Options, Runs
 from ._sources import Source
 
 _STATIC = {"static": True}
@@ -67,7 +67,7 @@ class _Simulated:
         def simulate(key: Array) -> Array:
             return f(self._loss(key))
 
-        found = mean_of_runs(Runs(key), simulate, Options(self.n, self.n, "auto", self.mesh))
+        found = mean_of_runs(Runs(key), simulate, Options(self.n, self.n, Method(), self.mesh))
         return as_tree(found, jax.eval_shape(simulate, key))
 
     def missed(self, key: Array, f: Function) -> Numbers:
@@ -80,7 +80,7 @@ class _Simulated:
 
     def watched(self, estimate: Estimate, key: Array) -> Estimate:
         """Return the estimate, whose derivatives warn of the jumps of the losses."""
-        return warning_of_jumps(estimate, as_run, key, self.simulate, estimator="auto")
+        return watched(estimate, Method(), as_run, key, self.simulate)
 
 
 @jax.tree_util.register_dataclass
@@ -105,7 +105,7 @@ class _Sampled:
 
     def average(self, key: Array, f: Function) -> Estimate:
         operands = threefry_key(key), lambda x: f(_number(x)), self.source, None
-        return average(*operands, self.designs, "auto", self.mesh)
+        return average(*operands, self.designs, Method(), self.mesh)
 
     def missed(self, key: Array, f: Function) -> Numbers:
         if not self.source.targets:
@@ -120,7 +120,7 @@ class _Sampled:
 
     def watched(self, estimate: Estimate, key: Array) -> Estimate:
         operands = threefry_type(key), Partial(_number), self.source
-        return warning_of_jumps(estimate, at_one_point, *operands, estimator="auto")
+        return watched(estimate, Method(), at_one_point, *operands)
 
 
 Losses: TypeAlias = _Simulated | _Sampled
@@ -148,8 +148,8 @@ def _is_simulation(function: Any, key: Array) -> bool:
 def read_losses(key: Array, sampler: PyTree, proposal: PyTree, n: int, mesh: Mesh | None) -> Losses:
     """Read the user's arguments."""
     if proposal is None and _is_simulation(sampler, key):
-        return _Simulated(opened_simulation("sampler", sampler, key), n, mesh)
+        return _Simulated(opened_simulation("sampler", sampler, Method(), key), n, mesh)
     source, like = Source.of(sampler, proposal), threefry_type(key)
     with standard_promotion():
         designs = Designs.of("plain", n, block_length(source.point_type(like), ()))
-        return _Sampled(source.opened(like, designs.length, Purpose.EXPECTATION), designs, mesh)
+        return _Sampled(source.opened(like, designs.length, Method()), designs, mesh)

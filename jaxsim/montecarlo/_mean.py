@@ -1,5 +1,6 @@
 """The mean of any simulation, and its gradient."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,50 +8,38 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from .._arguments.arrays import as_array
+from .._arguments.arrays import as_array, is_traced, on_host
 from .._arguments.keys import as_key
-from .._arguments.options import as_callable, as_option
+from .._arguments.options import as_callable
 from .._arguments.shapes import as_size
 from .._backend.modes import standard_promotion, varying_like
-from .._engine.closures import call_compiled, opened, with_varying_key
-from .._engine.marks import Purpose
+from .._engine.closures import call_compiled, with_varying_key
 from .._types import Array, ArrayLike, Numbers, PyTree
-from ._derivative import differentiable, forward_jacobian, warning_of_jumps
-from ._diagnosis import with_warning
+from ._diagnosis import with_warning, worst_doubt
 from ._estimate import Estimate, map_estimates
+from ._gradient.derivative import differentiable
+from ._gradient.edits import opened_for
+from ._gradient.estimators import EstimatorName, Method, Request, StopGradient
+from ._gradient.messages import explain_nan, warn_of_jumps
+from ._gradient.simulation import Simulation
+from ._gradient.slopes import clues_to_nan, doubts_of_stages, slopes_of_runs, totals_of_slopes
+from ._gradient.watching import watched, watched_derivative
 from ._mesh import as_mesh, brought_to
 from ._moments import with_peaks
 from ._pool import Kind, with_origin
-from ._results import as_tree, as_vector, raveled, results_of
-from ._runs import MOST_RUNS, Blocks, Runs
+from ._results import as_tree, as_vector, results_of
+from ._runs import MOST_RUNS, Blocks, Options, Runs
 from ._stages import Tolerance, in_stages, sizes_of_stages
-from ._surrogate import Estimator, Simulation, Surrogate
 from ._totals import Totals
 
-#: Up to this many derivatives, each run has its own, and counts as one term of the error bar.
-_MOST_FOR_SINGLE_RUNS = 16
-#: With more, runs are differentiated in groups, of which there are at least this many.
-_LEAST_GROUPS = 64
 
-
-class Options(NamedTuple):
-    """The static arguments of a program that pools runs."""
-
-    #: The runs that its pilots and its groups are chosen for, and those that its blocks are.
-    n: int
-    in_call: int
-    estimator: Estimator
-    mesh: Mesh | None
-
-
-def opened_simulation(name: str, simulate: Any, key: Array) -> Partial:
-    """Open a function of a key, with the marks that its derivatives need."""
+def opened_simulation(name: str, simulate: Any, method: Method, key: Array) -> Partial:
+    """Open a function of a key, with what its derivatives need."""
     with standard_promotion():
-        return opened(as_callable(name, simulate), key, call=results_of, purpose=Purpose.SIMULATION)
+        return opened_for(method, as_callable(name, simulate), key, call=results_of, has_marks=True)
 
 
 def as_run(key: Array, simulate: Callable[[Array], PyTree]) -> Array:
@@ -58,32 +47,35 @@ def as_run(key: Array, simulate: Callable[[Array], PyTree]) -> Array:
 
 
 def traced(simulate: Callable[[Array], PyTree], key: Array) -> tuple[Simulation, list[Array]]:
-    return Simulation.of(Purpose.SIMULATION, functools.partial(as_run, simulate=simulate), key)
+    return Simulation.of(functools.partial(as_run, simulate=simulate), key)
 
 
-def _with_peaks(terms: Array, used: Array, number: Array) -> list[Any]:
-    return [*with_peaks(terms, None, used, number)]
+def _pooled(
+    runs: Runs, count: Numbers, simulation: Simulation, arrays: Any, options: Options
+) -> Totals:
+    def term(i: Array) -> Array:
+        return simulation.run(arrays, runs.key_of(i))
+
+    def summarise(terms: Array, used: Array, number: Array) -> list[Any]:
+        return [*with_peaks(terms, None, used, number)]
+
+    blocks = Blocks.of(options.in_call, simulation.block_length(), simulation.like.size)
+    return Totals(*runs.pooled(term, summarise, count, blocks, options.mesh))
 
 
 @standard_promotion()
 def _totals(runs: Runs, count: Numbers, simulate: Any, *, options: Options) -> Totals:
-    simulation, arrays = traced(simulate, runs.key)
-    blocks = Blocks.of(options.in_call, simulation.block_length(), simulation.like.size)
-
-    def term(i: Array) -> Array:
-        return simulation.run(arrays, runs.key_of(i))
-
-    return Totals(*runs.pooled(term, _with_peaks, count, blocks, options.mesh))
+    return _pooled(runs, count, *traced(simulate, runs.key), options)
 
 
 def mean_of_runs(runs: Runs, simulate: Callable[[Array], PyTree], options: Options) -> Estimate:
     """Return the differentiable mean of n runs, as one vector."""
+    simulation, arrays = traced(simulate, runs.key)
 
     def estimate() -> Estimate:
-        return _totals(runs, options.n, simulate, options=options).estimate(options.n)
+        return _pooled(runs, options.n, simulation, arrays, options).estimate(options.n)
 
-    simulation = traced(simulate, runs.key)
-    return differentiable(estimate, simulation, runs, options.estimator, options.mesh, True)
+    return differentiable(estimate, simulation, arrays, runs, options.method, options.mesh, False)
 
 
 @standard_promotion()
@@ -100,48 +92,9 @@ def _mean(runs: Runs, simulate: Any, *, options: Options) -> PyTree:
     return _shaped(mean_of_runs(runs, simulate, options), runs, options.n, simulate)
 
 
-def _group_size(derivatives: int, n: int, longest: int) -> int:
-    """Return how many runs to differentiate together: if it can be, a divisor of n."""
-    if derivatives <= _MOST_FOR_SINGLE_RUNS:
-        return 1
-    most = max(min(n // _LEAST_GROUPS, 4 * derivatives, longest), 1)
-    return next((size for size in range(most, most // 2, -1) if n % size == 0), most)
-
-
-@standard_promotion()
-def _totals_of_slopes(
-    runs: Runs, count: Numbers, simulate: Any, params: list[Array], *, options: Options
-) -> Totals:
-    point, unravel = raveled(params)
-    simulation, arrays = traced(lambda key: simulate(unravel(point), key), runs.key)
-    surrogate = Surrogate.of(simulation, [x is point for x in arrays], options.estimator)
-    tuning, results = surrogate.tuned(arrays, runs.key, options.n), simulation.like.size
-    is_forward = surrogate.survey.wants_forward_mode(is_cheaper=point.size <= max(results, 2))
-    passes = max(min(point.size, 8) if is_forward else results, 1)
-    longest = max(simulation.block_length(is_reverse=not is_forward) // passes, 1)
-    size = _group_size(point.size * results, options.n, longest)
-
-    def term(group: Array) -> Array:
-        def average(x: Array) -> Array:
-            def run(i: Array) -> Array:
-                return surrogate.terms(surrogate.filled(arrays, [x]), tuning, runs.key_of(i))[0]
-
-            return runs.each(run, group * size + lax.iota(np.uint32, size), size).mean(0)
-
-        return forward_jacobian(average, point) if is_forward else jax.jacrev(average)(point)
-
-    blocks = Blocks.of(
-        max(options.in_call // size, 1), max(longest // size, 1), point.size * results
-    )
-    moments, peaks = runs.pooled(term, _with_peaks, count // size, blocks, options.mesh)
-    is_sound = tuning.is_sound if tuning else np.True_
-    is_flat = tuning.is_flat if tuning and surrogate.has_scores else np.False_
-    return Totals(moments, peaks, is_sound, is_flat, size, is_gradient=True)
-
-
 @standard_promotion()
 def _gradient(runs: Runs, simulate: Any, params: list[Array], *, options: Options) -> PyTree:
-    flat = _totals_of_slopes(runs, options.n, simulate, params, options=options).estimate(options.n)
+    flat = slopes_of_runs(runs, simulate, params, options)
     return _shaped(flat, runs, flat.n, simulate, params)
 
 
@@ -154,10 +107,10 @@ class _Call(NamedTuple):
     progress: bool
 
     @staticmethod
-    def of(n: int, start: int, estimator: Any, mesh: Any, *control: Any) -> "_Call":
+    def of(n: int, start: int, method: Method, mesh: Any, check: bool, *control: Any) -> "_Call":
         start = as_size("start", start, 0, MOST_RUNS - 2)
         n, (rtol, atol, progress) = as_size("n", n, 2, MOST_RUNS - start), control
-        options = Options(n, n, as_option("estimator", estimator, Estimator), as_mesh(mesh))
+        options = Options(n, n, method, as_mesh(mesh), bool(check))
         return _Call(start, options, Tolerance.of(rtol, atol), bool(progress))
 
     def run(
@@ -179,7 +132,24 @@ class _Call(NamedTuple):
 
         with jax.transfer_guard("allow"):  # The host steers the stages.
             flat = in_stages(stage, n, self.tolerance, self.progress)
+            if totals is totals_of_slopes:
+                # The check is compiled for a number of runs, so that is rounded to a power of 4.
+                rounded = dataclasses.replace(flat, n=1 << (flat.n.bit_length() - 1 & ~1), df=None)
+                doubt = call_compiled(doubts_of_stages, runs, rounded, *operands, options=options)
+                flat = dataclasses.replace(flat, _doubt=doubt)
             return _shaped(flat, runs, flat.n, *operands)
+
+    def explain_nan(self, found: PyTree, key: Array, *operands: Any) -> bool:
+        """If a concrete gradient is NaN, say why. Return whether it is."""
+        values = [x.value for x in jax.tree.leaves(found, lambda x: isinstance(x, Estimate))]
+        if any(map(is_traced, values)) or not any(np.isnan(on_host(x)).any() for x in values):
+            return False
+        key, *operands = brought_to(self.options.mesh, (key, *operands))
+        runs = Runs(key, np.uint32(self.start))
+        with jax.transfer_guard("allow"):
+            clues = call_compiled(clues_to_nan, runs, *operands, options=self.options)
+            explain_nan(worst_doubt(found), clues)
+        return True
 
 
 def mean(
@@ -187,7 +157,8 @@ def mean(
     simulate: Callable[[Array], PyTree],
     n: int,
     *,
-    estimator: Estimator = "auto",
+    estimator: EstimatorName = "auto",
+    stop_gradient: StopGradient = "warn",
     mesh: Mesh | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
@@ -212,6 +183,9 @@ def mean(
             likelihood ratios for discrete ones. "score" takes them for every distribution of
             `stats` as well. "pathwise" treats discrete draws as constants, and "straight_through"
             differentiates each as its mean; both are biased.
+        stop_gradient: what becomes of a `jax.lax.stop_gradient` in the simulation. "warn" keeps its
+            effect, and warns if it hides how a result or a draw moves. "keep" never warns. "ignore"
+            differentiates the simulation as if it were not there.
         mesh: share the work out over these devices; the result is the same.
         rtol, atol: stop once every result has stderr <= atol + rtol * |value|, after at least 2,048
             runs. If n is reached first, it warns with an `ErrorBarWarning`. They cannot be used
@@ -227,19 +201,28 @@ def mean(
     >>> print(f"{square(3.0):.0f} {jax.grad(square)(3.0):.0f}")
     12 7
     """
-    call = _Call.of(n, start, estimator, mesh, rtol, atol, progress)
-    opening = functools.partial(opened_simulation, "simulate", simulate)
+    method = Method.of(estimator, stop_gradient)
+    call = _Call.of(n, start, method, mesh, False, rtol, atol, progress)
+    opening = functools.partial(opened_simulation, "simulate", simulate, method)
     key, function = with_varying_key(as_key(key), opening)
     found = call.run(_mean, _totals, key, function)
-    return with_warning(warning_of_jumps(found, as_run, key, function, estimator=estimator))
+    return with_warning(watched(found, method, as_run, key, function))
 
 
 def _read_params(params: PyTree) -> tuple[list[Any], Any]:
-    leaves, tree = jax.tree.flatten(params)
-    leaves = [x if isinstance(x, float) else as_array("params", x) for x in leaves]
-    if not leaves or not all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in leaves):
-        raise TypeError(f"params must hold floats, got {params!r}. Close over any integers.")
-    arrays = [x if isinstance(x, jax.Array) else np.asarray(x, jnp.result_type(x)) for x in leaves]
+    named, tree = jax.tree.flatten_with_path(params)
+    if not named:
+        raise TypeError(f"params must hold floats, got {params!r}.")
+    arrays = []
+    for path, given in named:
+        name = f"params{jax.tree_util.keystr(path)}"
+        x = given if isinstance(given, float) else as_array(name, given)
+        if not jnp.issubdtype(jnp.result_type(x), jnp.floating):
+            raise TypeError(
+                f"params must hold floats, but {name} is {given!r}. Make it a float, or let the "
+                "simulation close over it."
+            )
+        arrays.append(x if isinstance(x, jax.Array) else np.asarray(x, jnp.result_type(x)))
     return arrays, tree
 
 
@@ -249,7 +232,9 @@ def gradient(
     params: PyTree,
     n: int,
     *,
-    estimator: Estimator = "auto",
+    estimator: EstimatorName = "auto",
+    stop_gradient: StopGradient = "warn",
+    check: bool = True,
     mesh: Mesh | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
@@ -266,7 +251,11 @@ def gradient(
         key: a PRNG key. Run i gets `random.fold_in(key, i)`, as in `replicate`.
         simulate: takes a key and the parameters, and returns an array or a pytree of arrays.
         params: a pytree of floats.
-        n, estimator, mesh, start, progress: as for `mean`.
+        n, estimator, stop_gradient, mesh, start, progress: as for `mean`.
+        check: compare the gradient with finite differences along one direction. If they disagree,
+            it warns with a `GradientWarning` and `is_reliable` is false. This never changes the
+            value or its error bar. It is skipped if a biased estimator or a `stop_gradient` is
+            meant to change the gradient, if the simulation has a callback, or if n is small.
         rtol, atol: as for `mean`, for every derivative. Pass an atol if one of them may be 0.
 
     Returns:
@@ -277,7 +266,8 @@ def gradient(
     >>> print(f"{slope.value:.1f}")
     -16.0
     """
-    call = _Call.of(n, start, estimator, mesh, rtol, atol, progress)
+    method = Method.of(estimator, stop_gradient)
+    call = _Call.of(n, start, method, mesh, check, rtol, atol, progress)
     (leaves, tree), simulate = _read_params(params), as_callable("simulate", simulate)
 
     def results(simulate: Any, leaves: list[Array], key: Array) -> PyTree:
@@ -287,13 +277,19 @@ def gradient(
         # Reverse mode would add up the devices' gradients in a parameter that they share.
         own = varying_like(leaves, key)
         types = [jax.typeof(x).update(weak_type=False) for x in own]
-        options: Any = {"call": results, "purpose": Purpose.SIMULATION, "is_differentiated": True}
         with standard_promotion():
-            return opened(simulate, types, key, **options), own
+            return opened_for(
+                method, simulate, types, key, call=results, has_marks=True, is_differentiated=True
+            ), own
 
     key, (function, leaves) = with_varying_key(as_key(key), opening)
-    moving = [False] * len(function.args) + [True] * len(leaves)
-    Simulation(function.func.closed).warn_of_jumps(moving, estimator)
-    found = call.run(_gradient, _totals_of_slopes, key, function, leaves)
-    each = function.func.results.flatten_up_to(found)
-    return with_warning(function.func.results.unflatten(map(tree.unflatten, each)))
+    simulation = function.func.notes.setdefault(Simulation, Simulation(function.func.closed))
+    arrays = [*function.args, *leaves]
+    request = Request(method).differentiated(range(len(function.args), len(arrays)))
+    warn_of_jumps(simulation.surveyed(request))
+    found = call.run(_gradient, totals_of_slopes, key, function, leaves)
+    each = function.func.results.flatten_up_to(
+        watched_derivative(found, simulation, request, arrays)
+    )
+    found = function.func.results.unflatten(map(tree.unflatten, each))
+    return found if call.explain_nan(found, key, function, leaves) else with_warning(found)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
 from .._arguments.arrays import as_array
@@ -144,6 +145,19 @@ def _quantile(key: Array, losses: Losses, level: Any) -> Estimate:
 
 
 @jax.custom_jvp
+def _held_once(arrays: Any) -> Any:
+    """Stop the first derivative of these arrays, and refuse the second."""
+    return arrays
+
+
+@functools.partial(_held_once.defjvp, symbolic_zeros=True)
+def _hold(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    what = "The slopes of a shortfall, which depend on its quantile,"
+    zeros = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), primals[0])
+    return no_gradient(what, primals[0]), zeros
+
+
+@jax.custom_jvp
 def _excess(x: Array, quantile: Array, tied_share: Array) -> Array:
     """Return max(x - quantile, 0). A tie moves the shortfall by the share of it in the tail."""
     return jnp.where(x <= quantile, 0, x - quantile)
@@ -165,7 +179,7 @@ def _shortfall(key: Array, losses: Losses, level: Any) -> Estimate:
     So the error of the quantile has no effect to first order (Rockafellar and Uryasev, 2002).
     """
     below, above = level = replicated(level)
-    found = _constant_quantiles(unconsumed(key), losses, level, lax.stop_gradient)
+    found = _constant_quantiles(unconsumed(key), losses, level, _held_once)
     quantile = found.estimate.value
 
     def excess(x: Array) -> Array:

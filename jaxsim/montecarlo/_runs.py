@@ -16,6 +16,7 @@ from .._engine.pieces import can_be_mapped, in_batches, in_pieces
 from .._engine.plan import EVEN_SHARES
 from .._types import Array, Numbers, PyTree
 from ._blocks import in_slots, known_size, rows_in_use
+from ._gradient.estimators import Method
 from ._mesh import share_out
 from ._moments import pooled
 
@@ -24,6 +25,18 @@ MOST_RUNS = 2**32 - 1
 #: Pooling a block takes many passes over its results, and its diagnosis compares its terms. So a
 #: block has at least this many terms, if they hold no more than the second number of results.
 _LEAST_BLOCK, _MOST_IN_BLOCK = 32, 1 << 21
+
+
+class Options(NamedTuple):
+    """The static arguments of a program that pools runs."""
+
+    #: The runs that its pilots and its groups are chosen for, and those that its blocks are.
+    n: int
+    in_call: int
+    method: Method
+    mesh: Mesh | None
+    #: Whether a gradient is to be compared with differences.
+    check: bool = False
 
 
 class Runs(NamedTuple):

@@ -17,11 +17,13 @@ from .._distribution.adapter import as_law
 from .._distribution.base import Distribution, scalar_law
 from .._distribution.convert import as_distribution, batch_shape
 from .._engine import marks
-from .._engine.closures import opened
 from .._engine.keys import fold_in
 from .._engine.loops import any_in_batch
 from .._engine.user_functions import batch_axes
 from .._types import Array, PyTree, Sampler, Shape
+from ._gradient.edits import opened_for
+from ._gradient.estimators import Method
+from ._results import call_users
 
 #: The part of a target that its proposal misses is looked for at this many draws of the target,
 _PROBES = 1024
@@ -69,11 +71,11 @@ class Source:
         closed, like = trace(key)
         return jax.tree.unflatten(jax.tree.structure(like), closed.out_avals)
 
-    def opened(self, key: Array, length: int, purpose: marks.Purpose | None) -> "Source":
+    def opened(self, key: Array, length: int, method: Method) -> "Source":
         """Open each plain sampler for one point, with marks, and for a block of this length."""
 
         def one(sampler: Sampler, key: Array) -> PyTree:
-            return sampler(key, shape=())
+            return call_users(functools.partial(sampler, shape=()), key)
 
         def block(sampler: Sampler, key: Array) -> PyTree:
             draws, axes = sampler(key, shape=(length,)), batch_axes(sampler, key, ())
@@ -82,7 +84,10 @@ class Source:
         def both(part: Any) -> Any:
             if isinstance(part, Distribution):
                 return part
-            each = opened(part, key, call=one, purpose=purpose), opened(part, key, call=block)
+            each = (
+                opened_for(method, part, key, call=one),
+                opened_for(method, part, key, call=block, has_marks=False),
+            )
             return Partial(_one_or_block, *each)
 
         return dataclasses.replace(self, parts=tuple(map(both, self.parts)))
@@ -127,7 +132,10 @@ class Source:
         return sum(_log_ratio(*triple) for triple in self._triples(point))  # type: ignore[return-value]
 
     def with_edges(self, x: Array) -> Array:
-        """Mark x with how the targets' edges move among the proposal's draws, which no run sees."""
+        """Record the ends of each target's support in x, so that its gradient is NaN if they move.
+
+        An end counts by its level under the proposal, so one that moves with the draws is still.
+        """
         for target, proposal in zip(self.targets or (), self.parts, strict=False):
             if target.is_discrete:
                 continue
@@ -136,7 +144,7 @@ class Source:
             if not as_law(target)._event_shape:
                 ends = as_law(proposal)._tails(ends)[0]
             score = marks.Score(edges=jnp.where(is_jump, ends, 0), kind=marks.Kind.BOUNDARY)
-            x = marks.marked(x, None, score)
+            x = marks.marked(x, score)
         return x
 
     def missed(self, key: Array, f: Any) -> Array:

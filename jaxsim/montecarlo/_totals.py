@@ -25,7 +25,7 @@ class Totals:
     moments: Moments
     peaks: Peaks
     #: What the pilots of a gradient have found, as `Tuning` has it.
-    is_sound: Numbers = np.True_
+    doubt: Numbers = 0
     is_flat: Numbers = np.False_
     #: How many runs make one term.
     group: int = dataclasses.field(default=1, metadata={"static": True})
@@ -45,7 +45,8 @@ class Totals:
             return self.counted(as_proportion(found, self.moments.size), n)
         is_still = (stderr <= _ROUNDING * abs(value)).all()
         found = with_doubt(found, self.is_flat & is_still, Doubt.UNSEEN)
-        return self.counted(dataclasses.replace(found, value=fail_unless(self.is_sound, value)), n)
+        found = dataclasses.replace(found, value=fail_unless(self.doubt == 0, value))
+        return self.counted(with_doubt(found, self.doubt > 0, self.doubt), n)
 
     def counted(self, estimate: Estimate, n: int) -> Estimate:
         """Return the estimate with the counts of n runs."""

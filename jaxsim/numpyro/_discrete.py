@@ -13,6 +13,7 @@ from .._algorithms.poisson import draw_mixed_poisson
 from .._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
+from .._engine import marks
 from .._engine.job import Trait
 from .._engine.keys import split
 from .._engine.sampler import kernel_sampler
@@ -46,8 +47,9 @@ def _beta_binomial(d: Any, key: Array, shape: Shape) -> Array:
 
 
 def _geometric(d: Any, key: Array, shape: Shape) -> Array:
-    """NumPyro counts the failures, in floats."""
-    return random.geometric(key, lax.stop_gradient(d.probs), shape, float) - 1
+    """NumPyro counts the failures, in floats. Only an estimate differentiates them."""
+    probs = d.probs if marks.wanted() else lax.stop_gradient(d.probs)
+    return random.geometric(key, probs, shape, float) - 1
 
 
 def _multinomial(d: Any, key: Array, shape: Shape, probs: Numbers = None) -> Array:

@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.sharding import PartitionSpec as P
 
 import jaxsim
-from jaxsim._backend import internals
+from jaxsim._backend import internals, primitives
 from jaxsim._backend.releases import FACTS
 
 PRIVATE = r"jax\._src|module_context|manual_axis_type|primitive\.name|jax\.config\.|debug_info"
@@ -79,7 +79,7 @@ def test_a_moved_checkify_table_is_noticed(monkeypatch):
 
 @pytest.mark.parametrize("function", [lax.floor, lax.ceil, lax.round, lax.sign, jax.jit(abs)])
 def test_the_primitives_that_drop_derivatives_keep_their_names(function):
-    assert internals.may_drop_derivatives(jax.make_jaxpr(function)(1.0).eqns[0])
+    assert primitives.may_drop_derivatives(jax.make_jaxpr(function)(1.0).eqns[0])
 
 
 def test_work_on_a_constant_of_a_loop_is_traced_before_it():
@@ -124,4 +124,4 @@ def test_a_rule_for_reverse_mode_alone_is_recognised():
     backward.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
     forward.defjvps(lambda slope, *_: slope)
     equations = jax.make_jaxpr(lambda x: forward(backward(x)))(1.0).eqns
-    assert [*map(internals.has_reverse_mode_only, equations)] == [True, False]
+    assert [*map(primitives.has_reverse_mode_only, equations)] == [True, False]

@@ -1,6 +1,8 @@
 """Gradients of simulations: each has its exact value, or is loud."""
 
+import json
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,13 @@ def assert_slope(simulate, at, right, **options):
     assert abs(found.value - right) <= SIGMAS * found.stderr + 1e-3 * abs(right), found
     assert SIGMAS * found.stderr <= 0.05 * abs(right), found
     return found
+
+
+def assert_as_released(name, found):
+    """These are the values of 0.4.0. Sums may be grouped differently, but the runs are the same."""
+    value, stderr = json.loads(Path(__file__).with_name("released_gradients.json").read_text())[name]
+    assert abs(found.value - value) <= 2e-5 * abs(value) + 0.02 * stderr
+    assert abs(found.stderr - stderr) <= 2e-3 * stderr + 1e-6 * abs(value)
 
 
 def shares(t):
@@ -137,7 +146,7 @@ MORE = {
 
 @pytest.mark.parametrize("name", slow_after(len(MODELS), [*MODELS, *MORE]))
 def test_the_gradient_is_unbiased(name):
-    assert_slope(*(MODELS | MORE)[name])
+    assert_as_released(name, assert_slope(*(MODELS | MORE)[name]))
 
 
 WITH_PARAMETERS = [x for x in ENTRIES if x.parameters and isinstance(x.parameters[0], float)]
@@ -250,6 +259,7 @@ def epidemic(key, contact, size=1e5):
 
 def test_the_linear_term_takes_the_noise_out_of_an_epidemic():
     found = assert_slope(epidemic, 0.3, 3.8654)
+    assert_as_released("epidemic", found)
     assert found.n * (found.stderr / found.value) ** 2 < 3.5 / 70
 
 
@@ -282,10 +292,11 @@ def test_unchanged_code_has_a_gradient_under_the_patch():
 @pytest.mark.parametrize(
     "simulate",
     [
-        lambda key, t: t + random.normal(key) > 1,
-        lambda key, t: jnp.round(t * random.exponential(key)),
+        lambda key, t: (lambda z: t + z + z * z > 1)(random.normal(key)),
+        lambda key, t: jnp.round(t + random.exponential(key)),
         lambda key, t: (t * random.uniform(key, 3)).argmax(),
-        lambda key, t: (random.uniform(key) < t * jnp.array([0.2, 0.4])).sum(),
+        lambda key, t: random.normal(key, 3).max() > t,
+        lambda key, t: jax.random.categorical(key, t * PRIZES),
         lambda key, t: (lambda u: u * (u < t / 2))(random.uniform(key)),
         lambda key, t: jax.random.poisson(key, t),
         lambda key, t: jax.random.binomial(key, 5, t / 2),

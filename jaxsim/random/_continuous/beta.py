@@ -25,6 +25,7 @@ _SOME_SHAPE = Relation(
 @kernel_sampler(
     "beta",
     traits=Trait.LOOPS,
+    family="beta",
     relations=[_SOME_SHAPE],
     a=GAMMA_SHAPE_OR_ZERO,
     b=GAMMA_SHAPE_OR_ZERO,

@@ -8,7 +8,7 @@ from ..._engine.sampler import kernel_sampler
 from ..._types import Array, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("cauchy", traits=Trait.PAIRED)
+@kernel_sampler("cauchy", traits=Trait.PAIRED, family="cauchy")
 def _cauchy(stream: Stream) -> Array:
     return transforms.cauchy_quantile(*variate.tail(stream))
 

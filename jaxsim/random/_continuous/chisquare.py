@@ -12,7 +12,7 @@ from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 from .._modes import JaxMethod
 
 
-@kernel_sampler("chisquare", traits=Trait.LOOPS, df=GAMMA_SHAPE_OR_ZERO)
+@kernel_sampler("chisquare", traits=Trait.LOOPS, family="chisquare", df=GAMMA_SHAPE_OR_ZERO)
 def _chisquare(stream: Stream, df: Array) -> Array:
     return 2 * draw_gamma_value(stream, df / 2)
 

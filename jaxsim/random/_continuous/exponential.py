@@ -18,7 +18,7 @@ from ..._types import Array, DType, Numbers, ShapeLike, Sharding
 _LONGEST_RUN = 32
 
 
-@kernel_sampler("exponential", traits=Trait.PAIRED)
+@kernel_sampler("exponential", traits=Trait.PAIRED, family="exponential")
 def _inversion(stream: Stream) -> Array:
     return variate.exponential(stream)
 
@@ -48,7 +48,7 @@ def _von_neumann_trial(stream: Stream, failed_runs: Array) -> Array:
     return accept(run.even, first + failed_runs.astype(stream.dtype))
 
 
-@kernel_sampler("exponential", traits=Trait.LOOPS)
+@kernel_sampler("exponential", traits=Trait.LOOPS, family="exponential")
 def _von_neumann(stream: Stream) -> Array:
     return retry(_von_neumann_trial, stream, pass_attempt=True)
 

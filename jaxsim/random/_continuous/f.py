@@ -10,7 +10,7 @@ from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("f", traits=Trait.LOOPS, dfnum=GAMMA_SHAPE, dfden=GAMMA_SHAPE)
+@kernel_sampler("f", traits=Trait.LOOPS, family="f", dfnum=GAMMA_SHAPE, dfden=GAMMA_SHAPE)
 def _f(stream: Stream, dfnum: Array, dfden: Array) -> Array:
     return ratio(*draw_f_parts(stream, dfnum, dfden))
 

@@ -10,7 +10,9 @@ from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 from .._modes import JaxMethod
 
-_gamma = kernel_sampler("gamma", traits=Trait.LOOPS, a=GAMMA_SHAPE_OR_ZERO)(draw_gamma_value)
+_gamma = kernel_sampler("gamma", traits=Trait.LOOPS, family="gamma", a=GAMMA_SHAPE_OR_ZERO)(
+    draw_gamma_value
+)
 
 
 def gamma(

@@ -10,7 +10,7 @@ from ..._types import Array, DType, ShapeLike, Sharding
 from .._modes import JaxMode
 
 
-@kernel_sampler("gumbel", traits=Trait.PAIRED)
+@kernel_sampler("gumbel", traits=Trait.PAIRED, family="gumbel")
 def _gumbel(stream: Stream) -> Array:
     return variate.gumbel(stream)
 

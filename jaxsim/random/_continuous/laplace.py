@@ -11,7 +11,7 @@ from ..._math.elementary import raw_log
 from ..._types import Array, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("laplace", traits=Trait.PAIRED)
+@kernel_sampler("laplace", traits=Trait.PAIRED, family="laplace")
 def _laplace(stream: Stream) -> Array:
     upper, v = variate.tail(stream)
     size = -raw_log(2 * v)

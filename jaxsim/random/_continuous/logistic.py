@@ -11,7 +11,7 @@ from ..._math.elementary import raw_log
 from ..._types import Array, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("logistic", traits=Trait.PAIRED)
+@kernel_sampler("logistic", traits=Trait.PAIRED, family="logistic")
 def _logistic(stream: Stream) -> Array:
     upper, v = variate.tail(stream)
     excess = (1 - 2 * v) / v

@@ -13,7 +13,7 @@ from ..._math.gradients import implicit
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("lognormal", traits=Trait.PAIRED, sigma=NONNEGATIVE)
+@kernel_sampler("lognormal", traits=Trait.PAIRED, family="lognormal", sigma=NONNEGATIVE)
 def _lognormal(stream: Stream, sigma: Array) -> Array:
     z = variate.normal(stream)
     return implicit(lambda x, _, z: [x * z], jnp.exp(sigma * z), sigma, z)

@@ -65,9 +65,13 @@ def draw_normal(stream: Stream, *, method: str | None = None, form: str = "real"
     return jnp.abs(draw(stream)) if form == "half" else draw(stream)
 
 
+def _family(*, method: str | None, form: str) -> str | None:
+    return {"real": "normal", "half": "half_normal"}.get(form)
+
+
 _direct, _looping = (
-    kernel_sampler("normal", traits=Trait.PAIRED)(draw_normal),
-    kernel_sampler("normal", traits=Trait.LOOPS)(draw_normal),
+    kernel_sampler("normal", traits=Trait.PAIRED, family=_family)(draw_normal),
+    kernel_sampler("normal", traits=Trait.LOOPS, family=_family)(draw_normal),
 )
 
 

@@ -10,7 +10,7 @@ from ..._math.gradients import scaled_exp
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("pareto", traits=Trait.PAIRED, b=POSITIVE)
+@kernel_sampler("pareto", traits=Trait.PAIRED, family="pareto", b=POSITIVE)
 def _pareto(stream: Stream, b: Array) -> Array:
     return scaled_exp(variate.exponential(stream), b)
 

@@ -10,7 +10,7 @@ from ..._math.gradients import scaled_exp
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("power", traits=Trait.PAIRED, a=POSITIVE)
+@kernel_sampler("power", traits=Trait.PAIRED, family="power", a=POSITIVE)
 def _power(stream: Stream, a: Array) -> Array:
     return scaled_exp(-variate.exponential(stream), a)
 

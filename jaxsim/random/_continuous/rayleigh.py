@@ -11,7 +11,7 @@ from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("rayleigh", traits=Trait.PAIRED, scale=NONNEGATIVE)
+@kernel_sampler("rayleigh", traits=Trait.PAIRED, family="rayleigh", scale=NONNEGATIVE)
 def _rayleigh(stream: Stream, scale: Array) -> Array:
     return scale * jnp.sqrt(2 * variate.exponential(stream))
 

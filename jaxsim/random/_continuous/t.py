@@ -14,7 +14,7 @@ from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("t", traits=Trait.LOOPS, df=GAMMA_SHAPE)
+@kernel_sampler("t", traits=Trait.LOOPS, family="t", df=GAMMA_SHAPE)
 def _t(stream: Stream, df: Array) -> Array:
     above, below = stream.split()
     base, exponent = over_degrees(draw_gamma(below, df / 2), df)

@@ -21,6 +21,7 @@ _PEAKED = Relation(
 @kernel_sampler(
     "triangular",
     traits=Trait.PAIRED,
+    family="triangular",
     relations=[_PEAKED],
     left=LOWER_END,
     mode=FINITE,

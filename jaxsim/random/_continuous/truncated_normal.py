@@ -125,7 +125,12 @@ def _by_inversion(stream: Stream, lower: Array, upper: Array, *, out: DType, cas
 
 _LOWER = dataclasses.replace(NOT_NAN, placeholder=-1)
 _sampler_for = functools.partial(
-    kernel_sampler, "truncated_normal", relations=[_ORDERED], lower=_LOWER, upper=NOT_NAN
+    kernel_sampler,
+    "truncated_normal",
+    family="truncated_normal",
+    relations=[_ORDERED],
+    lower=_LOWER,
+    upper=NOT_NAN,
 )
 #: The samplers by method, and by whether the bounds are known to be central.
 _SAMPLERS = {

@@ -32,7 +32,12 @@ def _sampler_for(dtype: np.dtype) -> KernelSampler:
     """Draws of few digits are computed in float32, but their bounds must suit their own type."""
     if dtype.itemsize >= 4:
         return kernel_sampler(
-            "uniform", traits=Trait.PAIRED, relations=[_ORDERED], minval=LOWER_END, maxval=FINITE
+            "uniform",
+            traits=Trait.PAIRED,
+            family="uniform",
+            relations=[_ORDERED],
+            minval=LOWER_END,
+            maxval=FINITE,
         )(_uniform)
     end = float(jnp.finfo(dtype).max) * (1 + float(jnp.finfo(dtype).eps))
     bound = Domain(f"within the range of {dtype}", lambda x: abs(x / 2) <= end / 2, placeholder=0)

@@ -20,7 +20,7 @@ def _derivative(x: Array, mean: Array) -> tuple[Array]:
     return (2 * ratio * (ratio * (normal_mills_ratio((ratio + 1) / root) / root)),)
 
 
-@kernel_sampler("wald", traits=Trait.PAIRED, mean=POSITIVE)
+@kernel_sampler("wald", traits=Trait.PAIRED, family="wald", mean=POSITIVE)
 def _wald(stream: Stream, mean: Array) -> Array:
     size, choice = stream.split()
     # The two roots are mean / r and mean r, with sqrt(r) written so that nothing cancels.

@@ -13,7 +13,13 @@ from ..._math.gradients import scaled_exp
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("weibull_min", traits=Trait.PAIRED, scale=NONNEGATIVE, concentration=POSITIVE)
+@kernel_sampler(
+    "weibull_min",
+    traits=Trait.PAIRED,
+    family="weibull_min",
+    scale=NONNEGATIVE,
+    concentration=POSITIVE,
+)
 def _weibull_min(stream: Stream, scale: Array, concentration: Array) -> Array:
     return scaled_exp(raw_log(variate.exponential(stream)), concentration, scale)
 

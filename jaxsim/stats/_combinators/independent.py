@@ -77,6 +77,9 @@ class Independent(Derived):
     def _whole(self, x: Array) -> Array:
         return jnp.broadcast_to(x, self._batch_shape + self._event_shape)
 
+    def _edges(self) -> tuple[Array, Array]:
+        return self._law._edges()
+
     def _bounds(self) -> tuple[Array, Array]:
         low, high = map(self._whole, self._law._bounds())
         return low, high

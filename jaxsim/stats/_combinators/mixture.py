@@ -326,13 +326,13 @@ class Mixture(Computed, ScalarLaw):
         """Pick a component and draw from it.
 
         A number has the derivative of the mixture's quantile. A vector has none in the weights. In
-        a simulation both are marked instead, which is right across a gap too.
+        an estimate both are marked instead, which is right across a gap too.
         """
         if self.is_discrete and marks.wanted():
             x = scored_if_discrete(self, key, lambda law: law._flagged_draws(key, shape))
             edges = 0.0 if self._by_logits else marks.at_zero(self._weights)
-            return marks.marked(x, None, marks.Score(edges=edges, kind=marks.Kind.BOUNDARY))
-        if marks.wanted() is marks.Purpose.SIMULATION or (marks.wanted() and self._event_shape):
+            return marks.marked(x, marks.Score(edges=edges, kind=marks.Kind.BOUNDARY))
+        if marks.wanted():
             return self._flagged_draws(key, shape)
         if self._event_shape:
             weights = no_gradient("The weights in a mixture of vectors", self._weights)
@@ -350,8 +350,8 @@ class Mixture(Computed, ScalarLaw):
             return transform._draw_and_log_density(key, shape, sharding)
         if not self._has_pole:
             return super()._draw_and_log_density(key, shape, sharding)
-        # As in `_draw`, a draw moves with its component in a simulation, and else keeps its level.
-        is_marked = marks.wanted() is marks.Purpose.SIMULATION
+        # As in `_draw`, a draw moves with its component in an estimate, and else keeps its level.
+        is_marked = marks.wanted()
         drawn = (self if is_marked else lax.stop_gradient(self))._picked_draws(key, shape, True)
         x = drawn.flagged if is_marked else quantiles.with_derivatives(self, drawn.flagged)
         end = poles.End.of(self, x)

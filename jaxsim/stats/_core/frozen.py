@@ -19,7 +19,7 @@ from ..._arguments.shapes import as_shape
 from ..._backend.modes import standard_promotion
 from ..._distribution import calls, quadrature
 from ..._distribution.computed import Computed
-from ..._distribution.law import Law, ScalarLaw
+from ..._distribution.law import Law, ScalarLaw, no_edges
 from ..._distribution.parts import STATIC, registered, with_labels
 from ..._types import Array, ArrayLike, Numbers, Shape, Sharding
 from . import evaluate
@@ -148,6 +148,10 @@ class Frozen(Computed, ScalarLaw):
 
     def _bounds(self) -> tuple[Array, Array]:
         return self._summary(evaluate.SUPPORT)
+
+    def _edges(self) -> tuple[Array, Array]:
+        has_ends = np.isfinite(self._formulas.bounds).any() or self._formulas.has_scaled_end
+        return super()._edges() if has_ends else no_edges(self)
 
     def _moments(self) -> tuple[Array, Array]:
         return self._summary(evaluate.MOMENTS)

@@ -16,7 +16,7 @@ from ..._backend.modes import standard_promotion
 from ..._distribution import calls
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Computed
-from ..._distribution.law import Law
+from ..._distribution.law import Law, no_edges
 from ..._distribution.parts import registered
 from ..._special import information
 from ..._special.normal import LOG_PEAK
@@ -83,6 +83,9 @@ class MultivariateNormal(Computed):
         is_far = jnp.isinf(x)
         z = vectors.whitened(self._factor, jnp.where(is_far, 0, x) - self._mean)
         return self._log_peak() - jnp.where(is_far.any(axis=-1), np.inf, (z * z).sum(axis=-1) / 2)
+
+    def _edges(self) -> tuple[Array, Array]:
+        return no_edges(self)
 
     def _bounds(self) -> tuple[Array, Array]:
         end = self._checked(jnp.full_like(self._mean, np.inf))

@@ -19,6 +19,7 @@ from ..._backend.modes import standard_promotion
 from ..._bits.stream import threefry_key
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Computed
+from ..._distribution.law import no_edges
 from ..._distribution.parts import registered
 from ..._engine.keys import split
 from ..._special import information
@@ -97,6 +98,9 @@ class MultivariateT(Computed):
         square = ((z / unit[..., None]) ** 2).sum(axis=-1)
         log_share = 2 * jnp.log(unit) + jnp.log1p(square + (1 / unit / unit - 1))
         return self._at_distance(jnp.where(is_far.any(axis=-1), np.inf, log_share))
+
+    def _edges(self) -> tuple[Array, Array]:
+        return no_edges(self)
 
     def _bounds(self) -> tuple[Array, Array]:
         end = jnp.full_like(self._loc, np.inf) + 0 * self._degrees()[..., None]

@@ -6,6 +6,7 @@ straight-through estimator, and gives the coefficients of the linear term, where
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,17 +15,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arguments.checks import check_p
-from .._arguments.dtypes import as_dtype
-from .._arguments.failures import flag_p
-from .._backend import internals
-from .._backend.internals import Form
-from .._engine.interpret import Interpreter, Place, Step
-from .._engine.marks import Kind, mark_p
-from .._engine.primitive import draw_p
-from .._types import Array
-from ._scores import score_at
-from ._survey import Survey
+from ..._arguments.checks import check_p
+from ..._arguments.dtypes import as_dtype
+from ..._arguments.failures import flag_p
+from ..._backend import primitives
+from ..._backend.modes import size_bound
+from ..._backend.primitives import Form
+from ..._engine import marks
+from ..._engine.interpret import Interpreter, Place, Step, nests
+from ..._engine.loops import select
+from ..._engine.marks import Kind, mark_p
+from ..._engine.primitive import draw_p
+from ..._types import Array, PyTree
+from .scores import site_number
+from .simulation import lengths_around
+
+#: The draws in loops get at most about so many nudges. Beyond that, the elements of a draw share one.
+_MOST_NUDGES = 1 << 21
+#: A long scan is cut into nested ones of at most this length, and reverse mode keeps one turn of each.
+_NESTED_LENGTH = 12
 
 
 class _Outcomes(NamedTuple):
@@ -84,11 +93,14 @@ def _with_twin(x: Array, twin: Array) -> Relaxed:
 
 
 class Relaxer(Interpreter):
-    """Its inputs are zeros, which are added to the deviations of the draws."""
+    """Its inputs are the *nudges*: zeros that are added to the draws.
 
-    def __init__(self, survey: Survey, nudges: dict[Place, Array] | None = None) -> None:
+    So the gradient in the nudges is the derivative of the result in each discrete draw.
+    """
+
+    def __init__(self, nudges: dict[Place, Array] | None = None, is_long: bool = False) -> None:
         super().__init__(nudges)
-        self.survey, self.is_reverse = survey, nudges is not None
+        self.is_reverse, self.is_long = nudges is not None, is_long
 
     def constant(self, x: Any) -> Relaxed:
         return Relaxed(x)
@@ -104,26 +116,37 @@ class Relaxer(Interpreter):
             return super().while_loop(step, operands)
         return [*map(Relaxed, step.apply(lax.stop_gradient([x.value for x in operands])))]
 
+    def loop(self, turn: Any, first: PyTree, rows: PyTree, **options: Any) -> tuple[Any, Any]:
+        if not (
+            self.is_long and size_bound(options["length"]) == options["length"] > _NESTED_LENGTH
+        ):
+            return super().loop(turn, first, rows, **options)
+        return _nested_scan(turn, first, rows, options["length"], options["reverse"])
+
     def equation(self, step: Step, operands: list[Relaxed]) -> Sequence[Relaxed]:
-        arrays, site = [x.value for x in operands], self.survey.sites.get(step.place)
-        if site and self.survey.is_scored(site):
+        arrays = [x.value for x in operands]
+        if site_number(step.equation) is not None:
             return [self._draw(step, operands)]
         if step.equation.primitive in (flag_p, check_p, mark_p):
             return [operands[0]._replace(value=step.apply(arrays)[0])]
-        if step.form is Form.WRAPPED and internals.source_of(step.bodies[0]).name == "no_gradient":
-            arrays = lax.stop_gradient(arrays) if self.is_reverse else arrays
+        if self.is_reverse:
+            fixed = _without_derivative(step)
+            arrays = [lax.stop_gradient(x) if i in fixed else x for i, x in enumerate(arrays)]
         results = step.apply(arrays)
         if all(x.twin is None and not x.outcomes for x in operands):
             return [*map(Relaxed, results)]
         return self._by_outcomes(step, operands, results) or self._by_twins(step, operands, results)
 
     def _draw(self, step: Step, operands: list[Relaxed]) -> Relaxed:
-        site = self.survey.sites[step.place]
-        x, score = score_at(site, [y.value for y in operands])
-        if score.deviation is None:
-            return operands[0] if site.kind is Kind.BOUNDARY else Relaxed(lax.stop_gradient(x))
-        change = self.inputs.get(step.place, 0) - _zero(score.deviation)
-        if site.kind is Kind.INDEX:
+        mark, kind = (
+            marks.read(step.equation, [y.value for y in operands]),
+            step.equation.params["about"].kind,
+        )
+        x = mark.value
+        if mark.deviation is None:
+            return operands[0] if kind is Kind.BOUNDARY else Relaxed(lax.stop_gradient(x))
+        change = self.inputs.get(step.place, 0) - _zero(mark.deviation)
+        if kind is Kind.INDEX:
             count = change.shape[-1]
             values = lax.broadcasted_iota(x.dtype, (count, *x.shape), 0)
             return Relaxed(x, outcomes=_Outcomes(values, change))
@@ -157,7 +180,7 @@ class Relaxer(Interpreter):
         twins = [x.smooth if _can_have_twin(x.value) else x.value for x in operands]
         first = operands[0].value
         is_logical = jnp.result_type(first) == np.bool_
-        rule = internals.relaxation_of(step.equation, is_logical)
+        rule = primitives.relaxation_of(step.equation, is_logical)
         if step.form is Form.SELECT:
             if not (_is_float(results[0]) or _can_have_twin(results[0])):
                 return [Relaxed(results[0])]
@@ -169,23 +192,80 @@ class Relaxer(Interpreter):
             return [_with_twin(results[0], rule(*twins))]
         if not all(map(_can_have_twin, results)):
             return [*map(Relaxed, results)]
-        if step.form is Form.MOVE or internals.moves_data(step.equation):
-            count = internals.moves_data(step.equation) or 1
+        if step.form is Form.MOVE or primitives.moves_data(step.equation):
+            count = primitives.moves_data(step.equation) or 1
             found = step.bind(*twins[:count], *(x.value for x in operands[count:]))
-        elif step.form is Form.JOIN or internals.is_arithmetic(step.equation):
+        elif step.form is Form.JOIN or primitives.is_arithmetic(step.equation):
             found = step.bind(*twins)
         else:
             return [*map(Relaxed, results)]
         return [*map(_with_twin, results, found)]
 
 
-def nudges_for(survey: Survey) -> dict[Place, Array]:
-    """Return zeros for each draw that has a deviation and stands in no while loop."""
-    zeros = functools.partial(jnp.zeros, dtype=as_dtype(None))
-    found = {}
-    for place, site in survey.sites.items():
-        equation = site.step.equation
-        deviation = equation.outvars if site.side is not None else equation.invars[5:]
-        if deviation and not site.context.is_in_while:
-            found[place] = zeros((*site.context.lengths, *deviation[0].aval.shape))
-    return found
+def _without_derivative(step: Step) -> list[int]:
+    """Return the operands in which JAX refuses to differentiate an equation, such as a callback.
+
+    A nudge reaches values that the parameters do not, so the simulation need not have a derivative
+    there. Only the way through that one operand is then left out of the linear term.
+    """
+    if primitives.has_every_derivative(step.equation):
+        return []
+    types = [x.aval for x in step.equation.invars]
+
+    def is_refused(places: list[int]) -> bool:
+        def pull_back(*arrays: Array) -> Any:
+            def varied(moved: dict[int, Array]) -> list[Array]:
+                results = step.apply([moved.get(i, x) for i, x in enumerate(arrays)])
+                return [x for x in results if _is_float(x)]
+
+            results, back = jax.vjp(varied, {i: arrays[i] for i in places})
+            return back(results)
+
+        try:
+            jax.make_jaxpr(pull_back)(*types)
+        except (TypeError, ValueError, NotImplementedError):
+            return True
+        return False
+
+    floats = [i for i, x in enumerate(step.equation.invars) if primitives.is_float(x)]
+    return [i for i in floats if is_refused([i])] if floats and is_refused(floats) else []
+
+
+def _nested_scan(turn: Any, first: PyTree, rows: PyTree, length: int, reverse: bool) -> Any:
+    """Do as `lax.scan` does, in nested loops that reverse mode computes again (Griewank, 1992)."""
+    depth = math.ceil(math.log(length, _NESTED_LENGTH))
+    shape = (math.ceil(length ** (1 / depth) - 1e-9),) * depth
+    numbers = np.arange(math.prod(shape)).reshape(shape)
+    order = np.minimum(numbers, length - 1)
+
+    def inner(carry: PyTree, now: tuple[Array, PyTree]) -> tuple[Any, Any]:
+        new, results = turn(carry, now[1])
+        return select(now[0] < length, new, carry), results
+
+    for _ in shape:
+        inner = functools.partial(lax.scan, jax.checkpoint(inner))  # type: ignore[assignment]
+    rows = jax.tree.map(lambda x: x[length - 1 - order if reverse else order], rows)
+    carry, results = inner(first, (numbers, rows))
+    ordered = jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[depth:])[:length], results)
+    return carry, jax.tree.map(lambda x: x[::-1], ordered) if reverse else ordered
+
+
+def nudges_for(program: Any) -> tuple[dict[Place, Array], dict[Place, int]]:
+    """Return zeros for each site that has a deviation and stands in no while loop.
+
+    They have an axis for each scan around it, and then its own. Also return how many elements of
+    the draws share each zero, which is 1 unless there would be too many.
+    """
+    nudges, shares = {}, {}
+    for *around, step in nests(program):
+        if site_number(step.equation) is None or any(x.form is Form.WHILE for x in around):
+            continue
+        if deviation := marks.read(step.equation, step.equation.invars).deviation:
+            lengths = lengths_around(around)
+            whole = [*lengths, *deviation.aval.shape]
+            shape, is_index = whole.copy(), step.equation.params["about"].kind is Kind.INDEX
+            for axis in reversed(range(1, len(whole) - is_index) if lengths else ()):
+                shape[axis] = 1 if size_bound(math.prod(shape)) > _MOST_NUDGES else shape[axis]
+            nudges[step.place] = jnp.zeros(shape, as_dtype(None))
+            shares[step.place] = math.prod(x for x, y in zip(whole, shape, strict=True) if x != y)
+    return nudges, shares
