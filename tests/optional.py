@@ -10,7 +10,7 @@ import pytest
 OLDEST_JAX = "0.10.2"
 OPTIONAL = {
     *("blackjax", "chex", "diffrax", "equinox", "flatbuffers", "flax", "funsor", "hypothesis"),
-    *("matplotlib", "mpmath", "numpyro", "optax", "pandas", "tqdm"),
+    *("gymnax", "matplotlib", "mpmath", "numpyro", "optax", "pandas", "tqdm"),
 }
 
 

@@ -147,7 +147,7 @@ def draw(member: Any, law: Law, key: Array, shape: ShapeLike, sharding: Sharding
 
 
 def _draw(member: Any, law: Law, key: Array, shape: Shape, sharding: Sharding) -> Any:
-    """A count far from 0 is drawn from the law shifted to near 0, and shifted back as an integer."""
+    """Counts far from 0 come from the law shifted to near 0, and are moved back as integers."""
     if law._compiles_itself:
         return getattr(law, member)(key, shape, sharding)
     law, origin = centred(law) if law.is_discrete else (law, 0)

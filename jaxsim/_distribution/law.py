@@ -156,7 +156,8 @@ class ScalarLaw(Law):
     def _hard_quantile(self, below: Array, above: Array) -> Array:
         """Return the quantile of a truncation that its parent's tails cannot resolve.
 
-        Where they can, the result may be anything, which leaves less to compile.
+        This is valid only for intervals too narrow or too far out for the parent's CDF. The caller
+        must discard the other elements.
         """
         return self._quantile(below, above)
 

@@ -30,12 +30,18 @@ def of_draws(law: Law, key: Array, draw: Callable[[], Any]) -> Any:
         return x if log is None else (x, log)
     score = Score(log_density, edges=jnp.where(is_jump, ends, 0), kind=Kind.CONTINUOUS)
     if log is not None:
-        return marks.marked(x, score, opened), marks.marked(
-            log, Score(log_density, kind=Kind.LOG_DENSITY)
-        )
-    if not law._compiles_itself:
+        x = marks.marked(x, score, opened)
+        return x, marks.marked(log, Score(log_density, kind=Kind.LOG_DENSITY))
+    if (named := _family_behind(law)) is None:
         return marks.marked(x, score, opened)
-    return marks.marked(x, score, opened, family=law._name, parameters=law._named())
+    return marks.marked(x, score, opened, family=named._name, parameters=named._named())
+
+
+def _family_behind(law: Law) -> Any:
+    """Return the named family that a law is, or that `stats.independent` has joined; or None."""
+    if not law._compiles_itself:
+        return None
+    return _family_behind(law._named()["law"]) if law._event_shape else law
 
 
 def of_function(law: Law, member: str, x: ArrayLike, results: PyTree) -> PyTree:
@@ -62,6 +68,7 @@ def _breaks(law: Any, are_tails: bool, x: Array) -> list[Score]:
         is_crossed = is_jump & (is_inner | ((x < low) | (x > high))[..., None])
         gaps = jnp.where(is_crossed, x[..., None] - ends, 0)
         found.append(Score(edges=gaps, kind=Kind.CORNER if are_tails else Kind.BOUNDARY))
-    if law._compiles_itself and not are_tails and len(corners := law._landmarks()):
+    named = _family_behind(law)
+    if named is not None and not are_tails and len(corners := named._landmarks()):
         found.append(Score(edges=x - corners[0], kind=Kind.CORNER))
     return found

@@ -61,7 +61,7 @@ class Score(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """The operands of a mark by name, or whatever a reader holds in their place. Most may be None."""
+    """The operands of a mark by name, or what a reader holds in their place. Most may be None."""
 
     value: Any
     key: Any
@@ -89,6 +89,10 @@ class About(NamedTuple):
 def about(equation: Any) -> About | None:
     """Return what is static in a mark, or None for any other equation."""
     return equation.params["about"] if equation.primitive is mark_p else None
+
+
+def kind_of(equation: Any) -> Kind:
+    return equation.params["about"].kind
 
 
 def read(equation: Any, operands: Sequence[Any]) -> Mark:
@@ -135,7 +139,8 @@ def marked(
 ) -> Array:
     """Return x, with its score recorded in the trace. For a draw, `opened` is its opening."""
     own = {name: jnp.broadcast_to(y, jnp.shape(x)) for name, y in (parameters or {}).items()}
-    mark = Mark(x, opened, score.log_mass, score.deviation, score.edges, score.log_edges, own)
+    key = unconsumed(opened)
+    mark = Mark(x, key, score.log_mass, score.deviation, score.edges, score.log_edges, own)
     arrays, structure = jax.tree.flatten(mark)
     arrays = varying_like([*map(jnp.asarray, arrays)])
     return mark_p.bind(*arrays, about=About(score.kind, structure, family, site=site))

@@ -61,8 +61,8 @@ _STORED_BELOW = 1 << 28
 _THREADS_FROM = 1 << 14
 #: XLA shares out the hashes of so many values among its threads, and loses time by it.
 _ONE_THREAD = range(1 << 7, (1 << 13) + 1)
-#: A jitted function may be put in a loop after it was traced. From this many values on, providing
-#: for that costs nothing to speak of.
+#: From this many values on, `keep_threads` is always applied, since a caller may later put the draw
+#: in a loop. Its cost is small beside such a draw.
 _THREADS_IN_ANY_CASE_FROM = 1 << 19
 #: This many keys fill a vector.
 _LEAST_KEYS = 8

@@ -77,7 +77,10 @@ def _two_sided_levels(first: Array, last: Array, start: Array, end: Array) -> _L
 def _levels_of(
     law: stats.Frozen, low: Array, high: Array, is_ordered: Array
 ) -> tuple[_Levels, Array]:
-    """Also return where the interval is too hard for them, and there give the whole line's."""
+    """Return the masses below, in and above the interval, and a mask of where rounding spoils them.
+
+    The masses of the whole line stand in for those that are spoilt.
+    """
     shape = jnp.broadcast_shapes(low.shape, high.shape, law._batch_shape)
     below, above = law._tails(jnp.stack([jnp.broadcast_to(x, shape) for x in (low, high)]))
     levels = _two_sided_levels(*below.astype(low.dtype), *above.astype(low.dtype))

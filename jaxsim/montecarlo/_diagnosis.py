@@ -65,8 +65,8 @@ _MESSAGES = {
     "heavier tails, or estimate a bounded quantity such as a quantile",
     Doubt.MISSED: "the proposal never draws from a part of the distribution where f is not 0. "
     "Pass a proposal whose support covers it",
-    Doubt.UNSEEN: "too few draws fell in the rare region that its value depends on. Raise n, or draw "
-    "from a proposal that reaches there",
+    Doubt.UNSEEN: "too few draws fell in the rare region that its value depends on. Raise n, or "
+    "draw from a proposal that reaches there",
     Doubt.DISCORDANT: "the estimates that were pooled disagree by far more than their error bars. "
     "Pool only estimates of one simulation, with the same parameters",
 }
@@ -74,8 +74,8 @@ DOUBTS_OF_GRADIENTS = {
     Doubt.DISAGREES: "it disagrees with finite differences of the simulation. Look for a custom "
     "derivative that is not the true one, or for a jump that jaxsim cannot see. If that is meant, "
     "pass check=False",
-    Doubt.NOT_FINITE: "the results are finite, but a slope is not. That is so for a root, a power or "
-    "a logarithm at 0, even in the branch that jnp.where does not take. Keep its operand above 0",
+    Doubt.NOT_FINITE: "the results are finite, but a slope is not. That is so for a root, a power "
+    "or a logarithm at 0, even in the branch that jnp.where does not take. Keep the operand off 0",
     Doubt.MOVING_EDGE: "the parameters move a point where a density jumps, such as an end of a "
     "support, or they move a probability off 0 or 1. No run shows what lies beyond. Keep the "
     "probability inside its range, or draw with a support that stays where it is",
@@ -86,9 +86,9 @@ DOUBTS_OF_GRADIENTS = {
     "key from the one that the simulation is given",
     Doubt.SHARED_ELEMENT: "one element of a draw is read twice, and is scored as if it were two. "
     "Compare the whole array once and index the booleans, or draw them with random.bernoulli",
-    Doubt.SHARED_KEY: "two draws take their bits from one key, or one key serves several turns of a "
-    "loop or members of a vmap. They are then dependent, and the gradient would be wrong. Give each "
-    "draw a key of its own, by random.split or random.fold_in, or draw once and index the result",
+    Doubt.SHARED_KEY: "two draws take their bits from one key, or one key serves several turns of "
+    "a loop or members of a vmap. They are then dependent, and the estimate would be wrong. Give "
+    "each draw a key of its own, by random.split or random.fold_in, or draw once and index it",
 }
 
 

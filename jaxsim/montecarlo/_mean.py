@@ -124,7 +124,8 @@ class _Call(NamedTuple):
         runs, n = Runs(key, np.uint32(self.start)), self.options.n
         if not (self.tolerance or self.progress):
             return call_compiled(at_once, runs, *operands, options=self.options)
-        options = Options(*sizes_of_stages(n, self.progress), *self.options[2:])
+        planned, in_call = sizes_of_stages(n, self.progress)
+        options = self.options._replace(n=planned, in_call=in_call)
 
         def stage(first: int, count: int) -> Totals:
             later = Runs(key, np.uint32(self.start + first))
@@ -278,9 +279,10 @@ def gradient(
         own = varying_like(leaves, key)
         types = [jax.typeof(x).update(weak_type=False) for x in own]
         with standard_promotion():
-            return opened_for(
+            opened = opened_for(
                 method, simulate, types, key, call=results, has_marks=True, is_differentiated=True
-            ), own
+            )
+        return opened, own
 
     key, (function, leaves) = with_varying_key(as_key(key), opening)
     simulation = function.func.notes.setdefault(Simulation, Simulation(function.func.closed))
@@ -288,8 +290,6 @@ def gradient(
     request = Request(method).differentiated(range(len(function.args), len(arrays)))
     warn_of_jumps(simulation.surveyed(request))
     found = call.run(_gradient, totals_of_slopes, key, function, leaves)
-    each = function.func.results.flatten_up_to(
-        watched_derivative(found, simulation, request, arrays)
-    )
-    found = function.func.results.unflatten(map(tree.unflatten, each))
+    found, outer = watched_derivative(found, simulation, request, arrays), function.func.results
+    found = outer.unflatten(map(tree.unflatten, outer.flatten_up_to(found)))
     return found if call.explain_nan(found, key, function, leaves) else with_warning(found)

@@ -198,7 +198,7 @@ def _shortfall(key: Array, losses: Losses, level: Any) -> Estimate:
         _is_proportion=found.estimate._is_proportion,
     )
     result = with_doubt(result, (found.hits < _LEAST_IN_TAIL) & ~is_exact, Doubt.UNSEEN)
-    result = with_doubt(result, found.estimate._doubt > 0, found.estimate._doubt)  # type: ignore[arg-type,operator]
+    result = with_doubt(result, found.estimate._doubt > 0, found.estimate._doubt)  # type: ignore[operator]
     return with_origin(result, Kind.LEVEL, Runs(key))
 
 

@@ -16,7 +16,7 @@ from ._estimate import Estimate
 
 
 def call_users(function: Callable[..., PyTree], *arguments: Any) -> PyTree:
-    """Call a user's function. `_gradient/authors.py` knows this frame, and takes what is inside as theirs."""
+    """Call a user's function. `_gradient/authors.py` takes all inside this frame as theirs."""
     return function(*arguments)
 
 

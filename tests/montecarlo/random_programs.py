@@ -2,8 +2,8 @@
 
 A program is a list of statements on three registers and a parameter t. It gets its draws from a
 *source*. `Drawn` takes them from a key. `Enumerated` is told their outcomes, and weighs the run by
-their probability, so that a sum over all outcomes is the mean. A program has few discrete draws, and
-at most one continuous draw, which is summed over a fine grid of its quantiles.
+their probability, so that a sum over all outcomes is the mean. A program has few discrete draws,
+and at most one continuous draw, which is summed over a fine grid of its quantiles.
 """
 
 import itertools
@@ -165,7 +165,7 @@ class Program:
         return name
 
     def _assignment(self, compute):
-        """compute(source, a, b, offset) gives a value and a weight. Its operands are picked here."""
+        """compute(source, a, b, offset) gives a value and a weight. This picks a and b."""
         target, first, second = self.rng.randrange(3), *self.rng.sample(range(4), 2)
         first = getattr(self, "last", 3) if self.rng.random() < 0.6 else first
         second, self.last = second if second != first else (first + 1) % 4, target

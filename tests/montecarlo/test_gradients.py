@@ -1,5 +1,6 @@
 """Gradients of simulations: each has its exact value, or is loud."""
 
+import contextlib
 import json
 from functools import partial
 from pathlib import Path
@@ -15,24 +16,18 @@ import jaxsim
 from jaxsim import compose, markov, methods, montecarlo, random, stats, walks
 from jaxsim.random._discrete.poisson import _score as poisson_score
 from tests.catalogue import ENTRIES
+from tests.montecarlo.slopes import KEY, N, assert_slope
 from tests.support import SIGMAS, slow_after, temporary_bytes
 
 pytestmark = pytest.mark.filterwarnings("error::jaxsim.montecarlo.GradientWarning")
-KEY, N = jax.random.key(0), 1 << 15
 PRIZES = jnp.array([4.0, 1.0, 9.0])
-
-
-def assert_slope(simulate, at, right, **options):
-    """The runs cost little beside compiling, so there are enough to show an error of 5%."""
-    found = montecarlo.gradient(KEY, simulate, at, 16 * N, **options)
-    assert abs(found.value - right) <= SIGMAS * found.stderr + 1e-3 * abs(right), found
-    assert SIGMAS * found.stderr <= 0.05 * abs(right), found
-    return found
 
 
 def assert_as_released(name, found):
     """These are the values of 0.4.0. Sums may be grouped differently, but the runs are the same."""
-    value, stderr = json.loads(Path(__file__).with_name("released_gradients.json").read_text())[name]
+    value, stderr = json.loads(Path(__file__).with_name("released_gradients.json").read_text())[
+        name
+    ]
     assert abs(found.value - value) <= 2e-5 * abs(value) + 0.02 * stderr
     assert abs(found.stderr - stderr) <= 2e-3 * stderr + 1e-6 * abs(value)
 
@@ -333,9 +328,9 @@ def test_a_moving_edge_or_a_failed_draw_gives_nan():
         lambda t: montecarlo.gradient(KEY, lambda key, t: random.poisson(key, t) ** 2, t, 99).value
     )
     assert np.isnan([slope(0.0), slope(-1.0)]).all()
-    assert np.isnan(
-        montecarlo.gradient(KEY, lambda k, t: stats.uniform(0.0, t).sample(k) > 1, 2.0, 99).value
-    )
+    with pytest.warns(montecarlo.GradientWarning, match="test_gradients.py, line .* a support"):
+        found = montecarlo.gradient(KEY, lambda k, t: stats.uniform(0.0, t).sample(k) > 1, 2.0, 99)
+    assert np.isnan(found.value)
 
 
 @pytest.mark.parametrize(
@@ -355,7 +350,8 @@ def test_the_gradient_of_an_expectation(f, law, proposal, at, right):
             KEY, f, law(t), 1 << 18, proposal=proposal and proposal(t)
         ).value
 
-    assert_allclose(jax.grad(value)(at), right, 0.03)
+    with pytest.warns(match="is NaN") if np.isnan(right) else contextlib.nullcontext():
+        assert_allclose(jax.grad(value)(at), right, 0.03)
 
 
 def test_a_smooth_expectation_keeps_its_pathwise_gradient():

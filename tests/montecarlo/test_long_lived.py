@@ -173,7 +173,7 @@ def test_such_a_number_is_seen_where_only_the_draws_move(key):
 
 def test_a_warning_names_the_line_of_a_loop_that_was_rebuilt(key):
     def simulate(key, t):
-        rows = t * jax.random.gumbel(key, (3,))
+        rows = t * jax.random.gumbel(key, (3,)) ** 2
         return lax.scan(lambda x, row: (0.5 * x + jnp.floor(row**3), None), 0.0, rows)[0]
 
     with pytest.warns(montecarlo.GradientWarning) as seen:

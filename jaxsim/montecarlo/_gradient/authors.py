@@ -10,10 +10,10 @@ import sysconfig
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ... import compose, methods, random, stats, walks
+from ... import compose, markov, methods, random, stats, walks
 from ..._backend import internals
 from ..._backend.internals import Frame
-from ..._backend.primitives import Continuity
+from ..._backend.primitives import Continuity, Form
 from ..._engine.interpret import Step
 from .._results import call_users
 
@@ -65,14 +65,20 @@ _OF_JAX = {
         },
     },
 }
+_OUR_METHODS = """
+    sample sample_and_log_prob simulate patched log_prob prob pmf logpmf support mean median var std
+    cov entropy interval cross_entropy frozen stationary at_one_point _at_one_point expectation
+    gradient integrate shortfall"""
 #: Our own samplers, which mark what they cannot follow along a path, and our distributions, which
 #: mark where their functions jump.
 _OURS = {
-    *(name for module in (random, methods, walks, compose, stats) for name in module.__all__),
+    *(
+        name
+        for module in (random, methods, markov, walks, compose, stats)
+        for name in module.__all__
+    ),
     *_WHOLE_LINE.split(),
-    *"sample sample_and_log_prob simulate patched log_prob prob pmf logpmf support".split(),
-    *"mean median var std cov entropy interval cross_entropy frozen stationary".split(),
-    *"at_one_point _at_one_point expectation gradient integrate shortfall".split(),
+    *_OUR_METHODS.split(),
 }
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib") + os.sep
 
@@ -118,6 +124,12 @@ class Author(NamedTuple):
         """The innermost line that is not JAX's or ours, and the user's own if that is another."""
         lines = dict.fromkeys(filter(None, [*self.outer[:1], self.line]))
         return ", called from ".join(f"{x.file}, line {x.line}" for x in lines) or "the simulation"
+
+
+def function_of_jax(step: Step) -> str | None:
+    """If a step calls one of JAX's own jitted functions, return its name."""
+    source = internals.source_of(step.bodies[0]) if step.form is Form.JIT else None
+    return source.name if source and source.is_jax else None
 
 
 def _is_installed(frame: Frame) -> bool:

@@ -1,9 +1,9 @@
 """Giving an estimate the derivatives of its surrogate, in any mode and of any order.
 
-What must be scored depends on which arrays move and on the order, and JAX asks for one derivative at
-a time. So a derivative in a few numbers is computed as a Jacobian, which is a `Quantity` in its own
-right. If that is differentiated in turn, the simulation is surveyed anew for both derivatives. One in
-many numbers is left to reverse mode, and warns if a further derivative would need other scores.
+What must be scored depends on which arrays move and on the order, and JAX asks for one derivative
+at a time. So a derivative in a few numbers is computed as a Jacobian, which is a `Quantity` in its
+own right. If that is differentiated in turn, the simulation is surveyed anew for both derivatives.
+One in many numbers is left to reverse mode, and warns if a further one would need other scores.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from ..._backend.modes import standard_promotion, varying_like
 from ..._engine.devices import as_type
 from ..._math.elementary import safe_sqrt
 from ..._math.gradients import jvp_in, moving
-from ..._types import Array, PyTree
+from ..._types import Array, Numbers, PyTree
 from .._diagnosis import Doubt
 from .._estimate import Estimate, with_doubt
 from .._results import raveled
@@ -69,7 +69,7 @@ class Quantity:
     #: The derivative that it is. For an estimate itself, the order is 0.
     request: Request
     n: int
-    #: Computes it from a surrogate, so that it has every derivative that the surrogate is right for.
+    #: Computes it from a surrogate, and so has every derivative that the surrogate is right for.
     by_runs: _ByRuns
     #: Computes it from the runs and the arrays, if that is not done by the surrogate of `request`.
     plain: Callable[[Runs, Sequence[Array]], Estimate] | None = None
@@ -131,7 +131,7 @@ def _differentiate(quantity: Quantity, primals: Any, tangents: Any) -> tuple[Est
     size = sum(arrays[i].size for i in places)
     if 0 < size <= _MOST_FORWARD and survey.wants_forward_mode(is_cheaper=size <= _FEW):
         slopes = computed(derivative, unconsumed(runs), root, unconsumed(arrays))
-        step, doubt = raveled([changes[i] for i in places])[0], slopes._doubt
+        step, doubt = raveled([changes[i] for i in places])[0], cast(Numbers, slopes._doubt)
         change = {name: (getattr(slopes, name) * step).sum(axis=-1) for name in _FLOATS}
     else:
         surrogate = derivative.surrogate(runs, arrays)
@@ -208,15 +208,16 @@ def differentiable(
     mesh: Mesh | None,
     has_own_draws: bool,
 ) -> Estimate:
-    """Return estimate(), whose derivatives are those of the mean of a simulation of these arrays."""
+    """Return estimate(), with the derivatives of the mean of a simulation of these arrays."""
     closed, like = jax.make_jaxpr(estimate, return_shape=True)()
     opened, own = internals.with_tracers_as_arguments(closed)
     every = {id(x): x for x in (*arrays, *own)}
-    places, tree = [[*every].index(id(x)) for x in own], jax.tree.structure(like)
+    places = [[*every].index(id(x)) for x in own]
 
     def plain(_: Runs, arrays: Sequence[Array]) -> Estimate:
         given = (arrays[i] for i in places)
-        return tree.unflatten(jax.core.eval_jaxpr(opened.jaxpr, opened.consts, *given))
+        leaves = jax.core.eval_jaxpr(opened.jaxpr, opened.consts, *given)
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     n = min(like.n, MOST_RUNS)
     by_runs = functools.partial(_mean_by_runs, n, mesh)

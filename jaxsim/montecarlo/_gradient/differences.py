@@ -49,7 +49,7 @@ _PATIENCE = 4
 
 
 class _Bounded(Interpreter):
-    """Runs a simulation with parameters that may be bad. Its state counts the turns of its loops."""
+    """Runs a simulation whose parameters may be bad. Its state counts the turns of its loops."""
 
     def __init__(self, most_turns: Array) -> None:
         super().__init__()
@@ -59,10 +59,9 @@ class _Bounded(Interpreter):
         return Plain(x)
 
     def is_involved(self, step: Step, operands: list[Plain]) -> bool:
-        is_open = bool(step.bodies) or step.equation.primitive is check_p
-        return is_open and holds_any(
-            step.equation, lambda x: _is_while(x) or x.primitive is check_p
-        )
+        if not step.bodies:
+            return step.equation.primitive is check_p
+        return holds_any(step.equation, lambda x: _is_while(x) or x.primitive is check_p)
 
     def equation(self, step: Step, operands: list[Plain]) -> Sequence[Plain]:
         """A bad parameter is no error here, even under `checkify`."""
@@ -111,7 +110,7 @@ class _Line(NamedTuple):
     place: int
     direction: Array
     runs: Runs
-    count: int
+    n: int
     mesh: Mesh | None
 
     def run(self, key: Array, most_turns: Array, step: Array) -> tuple[Array, Array]:
@@ -142,13 +141,13 @@ class _Line(NamedTuple):
             return [*(of_terms(x, None, used) for x in terms[:2]), *extremes]
 
         length, results = max(simulation.block_length() // 4, 1), simulation.like.size
-        blocks = Blocks.of(self.count, length, 4 * results)
-        far, near, *extremes = self.runs.pooled(term, summarise, self.count, blocks, self.mesh)
+        blocks = Blocks.of(self.n, length, 4 * results)
+        far, near, *extremes = self.runs.pooled(term, summarise, self.n, blocks, self.mesh)
         (high, minus_low, turns), (long, short) = (x.logs for x in extremes), 2 * steps
         value = near.value / short
         rounding = 8 * jnp.finfo(simulation.like.dtype).eps * jnp.maximum(high, minus_low) / short
         # One more run that changed, by as much as any can, would add this.
-        unseen = (high + minus_low) / (self.count * short) * self.surrogate.survey.has_scores
+        unseen = (high + minus_low) / (self.n * short) * self.surrogate.survey.has_scores
         slack = abs(far.value / long - value) + _SHARE * abs(value) + rounding
         return _Differences(value, jnp.hypot(near.stderr / short, unseen), slack), turns
 

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import stats
-from ..._backend import internals, primitives
-from ..._backend.primitives import Form
+from ..._backend import primitives
 from ..._engine.interpret import Step
 from ..._types import Array, Numbers
-from .authors import Author
+from .authors import Author, function_of_jax
 
 
 class _Uniform(NamedTuple):
@@ -107,7 +106,7 @@ class Family(NamedTuple):
 
 def parameters_of_jax(step: Step) -> tuple[str, ...]:
     """Return the names of the operands that follow the key of a draw of `jax.random`."""
-    return _OF_JAX[internals.source_of(step.bodies[0]).name]
+    return _OF_JAX[str(function_of_jax(step))]
 
 
 def draw_of_jax(steps: tuple[Step, ...]) -> Family | None:
@@ -116,14 +115,13 @@ def draw_of_jax(steps: tuple[Step, ...]) -> Family | None:
     Its first operand is then the key. A draw inside another sampler of JAX's does not count.
     """
     step = steps[-1]
-    source = internals.source_of(step.bodies[0]) if step.form is Form.JIT else None
-    if not (source and source.is_jax and source.name in _OF_JAX):
+    if (name := function_of_jax(step)) not in _OF_JAX:
         return None
-    names, (result, *others) = _OF_JAX[source.name], step.equation.outvars
+    names, (result, *others) = _OF_JAX[name], step.equation.outvars
     is_plain = len(step.equation.invars) == 1 + len(names) and not others
     is_real = primitives.is_float(result) and result.aval.dtype in (np.float32, np.float64)
     # Under vmap, bounds may have gained axes that the key lacks.
     has_own_keys = all(x.aval.size == 1 for x in step.equation.invars[1:])
-    if is_plain and is_real and has_own_keys and Author.of(steps).sampler_of_jax == source.name[1:]:
-        return Family(source.name[1:])
+    if is_plain and is_real and has_own_keys and Author.of(steps).sampler_of_jax == name[1:]:
+        return Family(name[1:])
     return None

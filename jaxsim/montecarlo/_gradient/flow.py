@@ -65,7 +65,7 @@ class Context(NamedTuple):
 
 
 class Flow:
-    """One walk. The body of a loop is walked again until what is known of its carry stops growing."""
+    """One walk. A loop's body is walked again until what is known of its carry stops growing."""
 
     def __init__(self) -> None:
         #: Whether a moving value goes through a while loop, which has no reverse mode.

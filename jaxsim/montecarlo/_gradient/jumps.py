@@ -15,8 +15,13 @@ from jax.extend.core import Literal
 from ..._backend import internals, primitives
 from ..._backend.primitives import Continuity
 from ..._engine.interpret import Place, Step
+from .authors import function_of_jax
 from .edits import KINK
 from .flow import Facts
+from .trails import is_search
+
+#: The functions of JAX of which only some results are continuous.
+_BY_RESULT: dict[str | None, list[Continuity]] = {"slogdet": [Continuity.JUMP, Continuity.SMOOTH]}
 
 
 class Cause(enum.Enum):
@@ -54,11 +59,18 @@ def at_stops(stops: frozenset[Place], cause: Cause) -> frozenset[Jump]:
     return frozenset(Jump(place, cause) for place in stops)
 
 
+def is_one_equation(step: Step) -> bool:
+    """Whether a call is judged as a whole, and not by what is inside it."""
+    return is_search(step) or function_of_jax(step) in _BY_RESULT
+
+
 def continuity_at(step: Step, operands: Sequence[Facts]) -> list[Continuity]:
     """Return how each result of an equation behaves, given what is known of its operands."""
     equation = step.equation
     if internals.is_in_scope(equation, KINK):
         return [Continuity.KINK]
+    if (name := function_of_jax(step)) in _BY_RESULT:
+        return _BY_RESULT[name]
     if not primitives.tests_equality(equation):
         return primitives.continuity_of(equation)
     # Two numbers are equal with a probability above 0 only after a kink, as in `x == x.max()`.

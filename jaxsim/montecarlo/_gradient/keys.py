@@ -1,8 +1,8 @@
 """Checking by a few runs that each scored draw has randomness of its own.
 
-No reading of a program sees that `keys[group]` or `fold_in(key, day // 2)` repeats a key. So a pilot
-writes down each key that is used, and each element of a draw that is cut into pieces. Two equal
-entries in one run are one draw, and a key that comes up in several runs is a constant.
+No reading of a program sees that `keys[group]` or `fold_in(key, day // 2)` repeats a key. So a
+pilot writes down each key that is used, and each element of a draw that is cut into pieces. Two
+equal entries in one run are one draw, and a key that comes up in several runs is a constant.
 """
 
 import math
@@ -31,7 +31,7 @@ _MOST_ENTRIES, _MOST_AT_ONCE = 2048, 128
 _TURNS = 64
 #: All runs together keep about so many entries, within these limits on their number.
 _ALL_ENTRIES, _LEAST_RUNS, _MOST_RUNS = 8192, 4, 32
-#: An entry is two words and a tag: 0 if it is empty, 1 if it is not scored, or 2 + its site's number.
+#: An entry is two words and a tag: 0 if it is empty, 1 if it is unscored, or 2 + its site's number.
 _UNSCORED, _FIRST_SITE = 1, 2
 #: The second word of an element. Its first counts the elements of the run.
 _ELEMENT = np.uint32(0xFFFFFFFF)
@@ -54,21 +54,19 @@ def _pieces(survey: Survey) -> list[_Piece]:
         cut = trail._replace(route=trail.route[:length])
         return (cut.origin, cut.route, result), _Piece(cut, result, tag)
 
-    sites = [
-        (i, x, x.trail) for i, x in enumerate(survey.sites.values()) if x.trail and x.trail.cuts
-    ]
-    origins = {trail.origin for _, site, trail in sites if site.moves}
+    sites = enumerate(survey.sites.values())
+    of_pieces = [(i, site, site.trail) for i, site in sites if site.trail and site.trail.cuts]
+    origins = {trail.origin for _, site, trail in of_pieces if site.moves}
     ends = (end for origin in origins for end in survey.ends.by_origin[origin].values())
     found = dict(piece(x.trail, _UNSCORED) for x in ends if x.trail.cuts)
-    for _, site, trail in sites:  # The comparisons of one coin read its elements once.
+    scored = []
+    for number, site, trail in of_pieces:
+        name, own = piece(trail, _FIRST_SITE + number)
         if site.group and site.steps[-1].place != site.group[0]:
-            found.pop(piece(trail, 0)[0], None)
-    firsts = [
-        x
-        for x in sites
-        if x[2].origin in origins and x[1].steps[-1].place in x[1].group[:1] or not x[1].group
-    ]
-    return [*(found | dict(piece(trail, _FIRST_SITE + i) for i, _, trail in firsts)).values()]
+            found.pop(name, None)  # The comparisons of one coin read its elements once.
+        elif trail.origin in origins or not site.group:
+            scored.append((name, own))
+    return [*(found | dict(scored)).values()]
 
 
 class _Ledger(NamedTuple):

@@ -11,7 +11,7 @@ import operator
 import random
 from collections.abc import Callable, Hashable, Iterator
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -29,7 +29,9 @@ _ROUNDING = 1e-6
 #: These hold for any operands. A boolean counts as a number, since each formula is linear in it.
 _ALGEBRA: dict[str, Callable[..., Any]] = {
     **{"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv},
-    **{"neg": operator.neg, "square": lambda x: x * x, "same": lambda x: x},
+    "neg": lambda x: -x,
+    "square": lambda x: x * x,
+    "same": lambda x: x,
     **{"not": lambda x: 1 - x, "and": operator.mul, "or": lambda x, y: x + y - x * y},
     "select_n": lambda test, no, yes: no + test * (yes - no),
 }
@@ -164,7 +166,7 @@ class _Tie:
         name, values = str(node.name), [x.value for x in operands]
         is_constant = all(x.is_constant for x in operands)
         if name == "constant":
-            return _Number(Fraction(node.detail), True)  # type: ignore[arg-type]
+            return _Number(Fraction(cast(float, node.detail)), True)
         if name in _ALGEBRA or name == "integer_pow":
             value = _ALGEBRA[name](*values) if name in _ALGEBRA else values[0] ** node.detail  # type: ignore[operator]
             return _Number(value, is_constant or value == 0)

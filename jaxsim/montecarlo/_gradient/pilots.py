@@ -16,6 +16,7 @@ from ..._backend.modes import varying_like
 from ..._engine.devices import as_type
 from ..._engine.interpret import Place
 from ..._engine.keys import fold_in
+from ..._engine.loops import select
 from ..._types import Array
 from .._blocks import in_slots
 from .._diagnosis import Doubt
@@ -49,7 +50,7 @@ class Tuning(NamedTuple):
     site: Array
     #: Whether all runs gave one result, as they do if what moves is too rare to be seen.
     is_flat: Array
-    #: The mean size of L' along `direction_at`. It is the rate at which a step changes a run's draws.
+    #: The mean size of L' along `direction_at`: the rate at which a step changes a run's draws.
     activity: Array
 
 
@@ -127,10 +128,7 @@ def tuning_of(surrogate: "Surrogate", arrays: Sequence[Array], key: Array, n: in
     doubts = jnp.where(sums.is_lost.any(axis=0), Doubt.NO_DENSITY, doubts).astype(np.int8)
     doubt, site = doubts.max(), doubts.argmax().astype(np.int32)
     if of_keys := doubt_of_keys(simulation, surrogate.survey, arrays, fold_in(key, 2)):
-        doubt, site = (
-            jnp.maximum(doubt, of_keys[0]),
-            jnp.where(of_keys[0] > doubt, of_keys[1], site),
-        )
+        doubt, site = select(of_keys[0] > doubt, of_keys, (doubt, site))
     return Tuning(
         jax.tree.map(lambda x: (x * factor).astype(x.dtype), coefficients),
         mean(f - factor * sums.linear),

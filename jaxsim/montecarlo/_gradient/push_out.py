@@ -104,13 +104,13 @@ def wide(x: Numbers) -> Array:
     return jnp.asarray(x).astype(jnp.promote_types(jnp.result_type(x), np.float32))
 
 
-def change(x: Array) -> Array:
+def change_of(x: Array) -> Array:
     """Return 0 with the derivatives of x."""
     return x - lax.stop_gradient(x)
 
 
 def _inverted(link: Link, y: Array) -> tuple[Array, Array, Array]:
-    """Return the x that gives y, its slope in y, and where both are finite. Elsewhere they are tame."""
+    """Return the x that gives y, its slope in y, and where both are finite and can be used."""
 
     def with_slope(y: Array, other: Any) -> tuple[Array, Array]:
         return jax.jvp(lambda y: link.rule.inverse(y, other), [y], [jnp.ones_like(y)])
@@ -167,11 +167,11 @@ def held(family: Family, chain: Chain, y: Array) -> tuple[Array, Score]:
     now, log_slopes, is_regular = lax.stop_gradient(wide(y)), [], jnp.ones((), bool)
     for link in reversed(chain.links):
         if link.name in POOLING:
-            shift = _unpooled(link, change(now))
+            shift = _unpooled(link, change_of(now))
         else:
             x, slope, is_own_regular = _inverted(link, now)
             is_regular &= is_own_regular.all() if is_pooled else is_own_regular
-            shift = change(x)
+            shift = change_of(x)
             log_slopes.append(jnp.log(abs(slope)))
         now = lax.stop_gradient(link.x) + shift
     ends, is_invertible = _range(law, chain, y)

@@ -19,7 +19,7 @@ from ..._arguments.checks import check_p
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.failures import flag_p
 from ..._backend import primitives
-from ..._backend.modes import size_bound
+from ..._backend.modes import is_symbolic, size_bound
 from ..._backend.primitives import Form
 from ..._engine import marks
 from ..._engine.interpret import Interpreter, Place, Step, nests
@@ -27,12 +27,13 @@ from ..._engine.loops import select
 from ..._engine.marks import Kind, mark_p
 from ..._engine.primitive import draw_p
 from ..._types import Array, PyTree
+from .push_out import change_of
 from .scores import site_number
 from .simulation import lengths_around
 
-#: The draws in loops get at most about so many nudges. Beyond that, the elements of a draw share one.
+#: A draw in a loop gets at most about so many nudges. Beyond that, its elements share one.
 _MOST_NUDGES = 1 << 21
-#: A long scan is cut into nested ones of at most this length, and reverse mode keeps one turn of each.
+#: A long scan is cut into nested ones of at most this length. Reverse mode keeps one turn of each.
 _NESTED_LENGTH = 12
 
 
@@ -56,9 +57,8 @@ class Relaxed(NamedTuple):
             return _blended(self.value, self.outcomes)
         if self.twin is not None:
             return self.twin
-        return (
-            self.value if _is_float(self.value) else jnp.asarray(self.value).astype(as_dtype(None))
-        )
+        x = self.value
+        return x if _is_float(x) else jnp.asarray(x).astype(as_dtype(None))
 
 
 def _is_float(x: Any) -> bool:
@@ -71,24 +71,19 @@ def _can_have_twin(x: Any) -> bool:
     )
 
 
-def _zero(x: Array) -> Array:
-    return x - lax.stop_gradient(x)
-
-
 def _blended(x: Array, outcomes: _Outcomes) -> Array:
     dtype = x.dtype if _is_float(x) else as_dtype(None)
     weights = jnp.moveaxis(outcomes.weights, -1, 0)
     weights = weights.reshape(len(weights)) if weights.size == len(weights) else weights
     weights = lax.expand_dims(weights, range(weights.ndim, outcomes.values.ndim))
     values = lax.stop_gradient(outcomes.values.astype(dtype))
-    return x.astype(dtype) + (weights * jnp.where(jnp.isfinite(values), values, 0)).sum(0).astype(
-        dtype
-    )
+    change = (weights * jnp.where(jnp.isfinite(values), values, 0)).sum(0)
+    return x.astype(dtype) + change.astype(dtype)
 
 
 def _with_twin(x: Array, twin: Array) -> Relaxed:
     if _is_float(x):
-        return Relaxed(x + _zero(twin).astype(x.dtype))
+        return Relaxed(x + change_of(twin).astype(x.dtype))
     return Relaxed(x, twin.astype(as_dtype(None))) if _can_have_twin(x) else Relaxed(x)
 
 
@@ -117,11 +112,10 @@ class Relaxer(Interpreter):
         return [*map(Relaxed, step.apply(lax.stop_gradient([x.value for x in operands])))]
 
     def loop(self, turn: Any, first: PyTree, rows: PyTree, **options: Any) -> tuple[Any, Any]:
-        if not (
-            self.is_long and size_bound(options["length"]) == options["length"] > _NESTED_LENGTH
-        ):
-            return super().loop(turn, first, rows, **options)
-        return _nested_scan(turn, first, rows, options["length"], options["reverse"])
+        length = options["length"]
+        if self.is_long and not is_symbolic(length) and length > _NESTED_LENGTH:
+            return _nested_scan(turn, first, rows, length, options["reverse"])
+        return super().loop(turn, first, rows, **options)
 
     def equation(self, step: Step, operands: list[Relaxed]) -> Sequence[Relaxed]:
         arrays = [x.value for x in operands]
@@ -138,14 +132,11 @@ class Relaxer(Interpreter):
         return self._by_outcomes(step, operands, results) or self._by_twins(step, operands, results)
 
     def _draw(self, step: Step, operands: list[Relaxed]) -> Relaxed:
-        mark, kind = (
-            marks.read(step.equation, [y.value for y in operands]),
-            step.equation.params["about"].kind,
-        )
-        x = mark.value
+        mark = marks.read(step.equation, [y.value for y in operands])
+        x, kind = mark.value, marks.kind_of(step.equation)
         if mark.deviation is None:
             return operands[0] if kind is Kind.BOUNDARY else Relaxed(lax.stop_gradient(x))
-        change = self.inputs.get(step.place, 0) - _zero(mark.deviation)
+        change = self.inputs.get(step.place, 0) - change_of(mark.deviation)
         if kind is Kind.INDEX:
             count = change.shape[-1]
             values = lax.broadcasted_iota(x.dtype, (count, *x.shape), 0)
@@ -163,9 +154,8 @@ class Relaxer(Interpreter):
         )
         if not is_in_line or any(x.twin is not None for x in operands):
             return None
-        if any(x.weights is not weights for x in given) or not all(
-            _is_float(x) or _can_have_twin(x) for x in results
-        ):
+        are_numbers = all(_is_float(x) or _can_have_twin(x) for x in results)
+        if not are_numbers or any(x.weights is not weights for x in given):
             return None
         arrays = lax.stop_gradient([x.outcomes.values if x.outcomes else x.value for x in operands])
         axes = [0 if x.outcomes else None for x in operands]
@@ -186,7 +176,7 @@ class Relaxer(Interpreter):
                 return [Relaxed(results[0])]
             twin = results[0] if _is_float(results[0]) else lax.select_n(first, *twins[1:])
             gap = lax.stop_gradient(twins[2] - twins[1]) if is_logical else jnp.zeros_like(twin)
-            change = _zero(twins[0]) * jnp.where(jnp.isfinite(gap), gap, 0)
+            change = change_of(twins[0]) * jnp.where(jnp.isfinite(gap), gap, 0)
             return [_with_twin(results[0], change if _is_float(results[0]) else twin + change)]
         if rule:
             return [_with_twin(results[0], rule(*twins))]
@@ -238,12 +228,12 @@ def _nested_scan(turn: Any, first: PyTree, rows: PyTree, length: int, reverse: b
     numbers = np.arange(math.prod(shape)).reshape(shape)
     order = np.minimum(numbers, length - 1)
 
-    def inner(carry: PyTree, now: tuple[Array, PyTree]) -> tuple[Any, Any]:
+    def inner(carry: PyTree, now: tuple[Any, PyTree]) -> tuple[Any, Any]:
         new, results = turn(carry, now[1])
         return select(now[0] < length, new, carry), results
 
     for _ in shape:
-        inner = functools.partial(lax.scan, jax.checkpoint(inner))  # type: ignore[assignment]
+        inner = functools.partial(lax.scan, jax.checkpoint(inner))
     rows = jax.tree.map(lambda x: x[length - 1 - order if reverse else order], rows)
     carry, results = inner(first, (numbers, rows))
     ordered = jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[depth:])[:length], results)
@@ -263,7 +253,7 @@ def nudges_for(program: Any) -> tuple[dict[Place, Array], dict[Place, int]]:
         if deviation := marks.read(step.equation, step.equation.invars).deviation:
             lengths = lengths_around(around)
             whole = [*lengths, *deviation.aval.shape]
-            shape, is_index = whole.copy(), step.equation.params["about"].kind is Kind.INDEX
+            shape, is_index = whole.copy(), marks.kind_of(step.equation) is Kind.INDEX
             for axis in reversed(range(1, len(whole) - is_index) if lengths else ()):
                 shape[axis] = 1 if size_bound(math.prod(shape)) > _MOST_NUDGES else shape[axis]
             nudges[step.place] = jnp.zeros(shape, as_dtype(None))

@@ -56,12 +56,8 @@ class _Rewriter(Follower):
             x, score = self._scored(site, operands, results[0])
             if not site.is_scored:
                 score = Score(None, None, score.edges, score.log_edges, Kind.BOUNDARY)
-            score = score._replace(
-                **{
-                    name: self._while_running(getattr(score, name))
-                    for name in ("log_mass", "edges")
-                }
-            )
+            log_mass, edges = map(self._while_running, (score.log_mass, score.edges))
+            score = score._replace(log_mass=log_mass, edges=edges)
             return [self.constant(marks.marked(x, score, site=self.numbers[step.place]))]
 
     def _scored(self, site: Site, operands: list[Carried], result: Carried) -> tuple[Array, Score]:
@@ -74,16 +70,15 @@ class _Rewriter(Follower):
         if site.role is Role.DRAW:
             score = push_out.of_draw(site.family, _parameters(step, arrays, x), x)  # type: ignore[arg-type]
             return lax.stop_gradient(x), score
-        mark, kind = marks.read(step.equation, arrays), step.equation.params["about"].kind
+        mark, kind = marks.read(step.equation, arrays), marks.kind_of(step.equation)
         score = Score(mark.log_mass, mark.deviation, mark.edges, mark.log_edges, kind)
         if site.role is Role.LOG_DENSITY:
-            return lax.stop_gradient(x) + push_out.change(mark.log_mass).astype(x.dtype), score
+            return lax.stop_gradient(x) + push_out.change_of(mark.log_mass).astype(x.dtype), score
         if kind is not Kind.CONTINUOUS:
             return mark.value, score
         if site.family and site.family.has_pole:
-            score = score._replace(
-                log_mass=push_out.of_draw(site.family, mark.parameters, x).log_mass
-            )
+            near_poles = push_out.of_draw(site.family, mark.parameters, x)
+            score = score._replace(log_mass=near_poles.log_mass)
         return lax.stop_gradient(mark.value), score
 
     def _of_coin(self, site: Site, operands: list[Carried], result: Array) -> Score:
@@ -102,8 +97,8 @@ class _Rewriter(Follower):
         score, after = push_out.of_coin(site.family, chain, own, bounds, is_under, before)  # type: ignore[arg-type]
         self.intervals[first] = jax.tree.map(lambda x: x.reshape(y.shape), after)
         if is_search(step):  # It counts the bounds that y is not under.
-            return score._replace(deviation=-score.deviation.sum(-1))  # type: ignore[union-attr]
-        return score if is_less else score._replace(deviation=-score.deviation)  # type: ignore[operator]
+            return score._replace(deviation=-score.deviation.sum(-1))
+        return score if is_less else score._replace(deviation=-score.deviation)
 
     def _while_running(self, x: Numbers) -> Numbers:
         """Under vmap, a member whose loop has finished goes on drawing, and that must not count."""

@@ -77,36 +77,26 @@ class Scorer(Interpreter):
             is_opened = self.opens_custom_vjp and primitives.has_reverse_mode_only(equation)
             return is_opened or site_number(equation) is not None
 
-        return bool(step.bodies or marks.about(step.equation)) and holds_any(
-            step.equation, is_wanted
-        )
+        is_open = step.bodies or marks.about(step.equation)
+        return bool(is_open) and holds_any(step.equation, is_wanted)
 
     def equation(self, step: Step, operands: list[Plain]) -> list[Plain]:
         if (number := site_number(step.equation)) is None:
             return self.run(step.bodies[0], operands, (*step.place, 0))
         mark = marks.read(step.equation, [x.value for x in operands])
         site, (log_mass, linear, edges, is_lost) = self.sites[number], self.state
+        is_here = np.arange(len(edges)) == number
         if mark.log_mass is not None:
             own = jnp.sum(mark.log_mass).astype(log_mass.dtype)
             log_mass += jnp.where(jnp.isfinite(own), own - lax.stop_gradient(own), 0)
-            is_counted = (
-                site.role is Role.MARK
-                and step.equation.params["about"].kind is not marks.Kind.CONTINUOUS
-            )
-            if self.is_pilot and site.moves and not is_counted:
-                is_lost |= (
-                    (np.arange(len(is_lost)) == number)
-                    & ~jnp.isfinite(own)
-                    & jnp.isfinite(mark.value).all()
-                )
+            is_continuous = marks.kind_of(step.equation) is marks.Kind.CONTINUOUS
+            if self.is_pilot and site.moves and (is_continuous or site.role is not Role.MARK):
+                is_lost |= is_here & ~jnp.isfinite(own) & jnp.isfinite(mark.value).all()
         if step.place in self.inputs:
             terms = jnp.asarray(mark.deviation)[..., None] * self.inputs[step.place]
             linear += terms.sum(axis=tuple(range(np.ndim(mark.deviation)))).astype(linear.dtype)
         if self.is_pilot and site.has_edges:
-            given = (
-                jnp.asarray(0 if y is None else y, edges.dtype)
-                for y in (mark.edges, mark.log_edges)
-            )
-            edges += jnp.where(np.arange(len(edges)) == number, _speed(*given), 0)
+            given = (0 if y is None else y for y in (mark.edges, mark.log_edges))
+            edges += jnp.where(is_here, _speed(*(jnp.asarray(y, edges.dtype) for y in given)), 0)
         self.state = Sums(log_mass, linear, edges, is_lost)
         return [Plain(mark.value)]

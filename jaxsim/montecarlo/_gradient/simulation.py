@@ -19,8 +19,9 @@ from ..._engine.tracking import tracked
 from ..._types import Array
 from .estimators import Request
 from .flow import Context, Facts, Flow
+from .holding import settled_survey
 from .messages import refuse_shared_key
-from .survey import Survey, survey
+from .survey import Survey
 
 #: The runs in one block hold about this many numbers at a time, and keep this many for a gradient.
 #: That suits a CPU's cache. An accelerator computes many blocks at once.
@@ -86,7 +87,7 @@ class Simulation:
     def surveyed(self, request: Request) -> Survey:
         """Return the survey, or raise if it shows that the estimator would be wrong."""
         if request not in self._surveys:
-            self._surveys[request] = refuse_shared_key(survey(self.closed, request))
+            self._surveys[request] = refuse_shared_key(settled_survey(self.closed, request))
         return self._surveys[request]
 
     @functools.cached_property

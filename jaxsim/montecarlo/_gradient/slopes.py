@@ -90,7 +90,7 @@ class _Problem(NamedTuple):
     def judged(self, found: Estimate, surrogate: Surrogate, runs: Runs, arrays: Any) -> Estimate:
         """Add the doubts of the survey and of the differences."""
         if surrogate.survey.left_out:
-            return with_doubt(found, found._doubt == 0, Doubt.LEFT_OUT)  # type: ignore[arg-type]
+            return with_doubt(found, found._doubt == 0, Doubt.LEFT_OUT)
         if not (self.options.check and can_be_checked(surrogate)):
             return found
         return checked(found, surrogate, runs, arrays, self.place, self.options.mesh)
@@ -110,9 +110,8 @@ def slopes_of_runs(runs: Runs, simulate: Any, params: list[Array], options: Opti
 
     def plain(runs: Runs, arrays: Sequence[Array]) -> Estimate:
         surrogate = problem.surrogate(runs, arrays)
-        return problem.judged(
-            problem.estimate(surrogate, runs, None, arrays), surrogate, runs, arrays
-        )
+        found = problem.estimate(surrogate, runs, None, arrays)
+        return problem.judged(found, surrogate, runs, arrays)
 
     quantity = Quantity(problem.simulation, problem.request, options.n, problem.estimate, plain)
     return computed(quantity, *unconsumed((runs, None, arrays)))

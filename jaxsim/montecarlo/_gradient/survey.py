@@ -1,12 +1,12 @@
 """Reading a traced simulation, to find its sites and what they would still leave out.
 
 One walk takes some `Choices` as given. It follows what moves, and notes each jump with the sources
-of its derivative. `survey` holds those sources, and walks again until no more can be held.
+of its derivative. `holding.py` holds those sources, and walks again until no more can be held.
 """
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +21,8 @@ from .authors import Author
 from .estimators import Request
 from .families import Family, draw_of_jax
 from .flow import PARAMETERS, Context, Facts, Flow, joined
-from .jumps import Cause, Jump, at_stops, cause_at, continuity_at
-from .sites import Choices, Coin, Role, Site, Use, coins_among
+from .jumps import Cause, Jump, at_stops, cause_at, continuity_at, is_one_equation
+from .sites import Choices, Coin, Role, Site, Use
 from .trails import End, Ends, Trail, compared_side, continued, is_link, is_search
 
 _NOTHING = Facts(None)
@@ -56,7 +56,9 @@ class Survey(Flow):
         #: Whether a moving value goes through a `custom_vjp`, which has no forward mode.
         self.has_custom_vjp = False
         self._draws: list[_Draw] = []
+        #: The jumps that may reach the results by way of a mutable reference.
         self._loose: set[Jump] = set()
+        #: Whether the latest continuous draw is held, as the log density after it must then be.
         self._is_last_held = False
         moves = [i in request.moving for i in range(len(closed.in_avals) - 1)]
         arguments = [Facts(sources=frozenset([PARAMETERS] * x)) for x in moves]
@@ -106,9 +108,8 @@ class Survey(Flow):
                 self.ends.add(End((place, side), trail))
 
     def row_of(self, rows: Facts, scan: Place) -> Facts:
-        self.end_trails(
-            (*scan, -2), [replace(rows, trails=[x for x in rows.trails if x.is_pooled])]
-        )
+        pooled = tuple(x for x in rows.trails if x.is_pooled)
+        self.end_trails((*scan, -2), [replace(rows, trails=pooled)])
         trails = (
             x._replace(layout=(scan, x.layout), loops=x.loops | {scan})
             for x in rows.trails
@@ -122,7 +123,7 @@ class Survey(Flow):
             x = joined(operands, self.label(step, operands))
             self.end_trails(step.place, operands)
             return [self._continuous(context, step, x, family, None, step.place)]
-        if is_search(step):
+        if is_one_equation(step):
             return self._plain(context, step, operands)
         return super().apply(context, step, operands)
 
@@ -146,6 +147,7 @@ class Survey(Flow):
     # Equations that are no draws.
 
     def _stopped(self, context: Context, step: Step, x: Facts) -> Facts:
+        """Apply a `stop_gradient`. If it hides a derivative or a jump, it takes the blame."""
         still = replace(x, label=self.label(step, [x]), sources=frozenset(), trails=())
         jumps = [y for y in x.jumps if y.order <= self.request.order]
         if not (x.sources or x.stops or jumps):
@@ -179,6 +181,7 @@ class Survey(Flow):
         return [*itertools.starmap(result, enumerate(inner))]
 
     def _plain(self, context: Context, step: Step, operands: list[Facts]) -> list[Facts]:
+        """Apply any other equation. It jumps unless it or its author is known to be continuous."""
         equation, place, label = step.equation, step.place, self.label(step, operands)
         facts = joined(operands)
         if primitives.uses_reference(equation):
@@ -221,10 +224,7 @@ class Survey(Flow):
                     continue
                 end = End((step.place, side), trail)
                 if compared_side(step, side) and context.loops <= trail.loops:
-                    own, result = (
-                        y[i].aval
-                        for y, i in ((step.equation.invars, side), (step.equation.outvars, 0))
-                    )
+                    own, result = step.equation.invars[side].aval, step.equation.outvars[0].aval
                     is_elementwise = own.shape == result.shape and not is_search(step)
                     end = end._replace(body=body, is_elementwise=is_elementwise)
                 self.ends.add(end)
@@ -234,47 +234,43 @@ class Survey(Flow):
         self, context: Context, step: Step, operands: list[Facts], trails: Any
     ) -> tuple[frozenset[Place], bool]:
         """Return the sources of an equation's derivative, and whether it is a site."""
-        place, choices = step.place, self.choices
+        sources, choices = joined(operands).sources, self.choices
+        self.sites.pop(step.place, None)
+        if (coin := choices.coins.get(step.place)) and (coin.is_plain or choices.pushes):
+            return self._at_coin(context, step, operands, coin)
+        if choices.pushes and self.request.method.estimator.scores and trails and is_link(step):
+            usable = [x for x in trails[0] if self._can_hold(context, x)]
+            return self._at_link(context, step, operands, usable) if usable else (sources, False)
+        return sources, False
+
+    def _at_coin(
+        self, context: Context, step: Step, operands: list[Facts], coin: Coin
+    ) -> tuple[frozenset[Place], bool]:
         sources = joined(operands).sources
-        self.sites.pop(place, None)
-        if (coin := choices.coins.get(place)) and (coin.is_plain or choices.pushes):
-            trail = next((x for x in operands[coin.side].trails if _is_same(x, coin.trail)), None)
-            if trail and (coin.is_plain or not choices.held.isdisjoint(coin.group)):
-                self._add_trail_site(
-                    Role.COIN, context, step, trail, coin.side, bool(sources), coin
-                )
-                return sources, True
-            return (self._candidate(place, trail), False) if trail and sources else (sources, False)
-        can_push = choices.pushes and self.request.method.estimator.scores
-        usable = (
-            [x for x in trails[0] if self._can_hold(context, x)]
-            if can_push and trails and is_link(step)
-            else []
-        )
-        if not usable:
-            return sources, False
-        best = max(usable, key=lambda x: (x.family.is_unbounded, x.origin))
-        if place in choices.held:
-            self._add_trail_site(Role.LINK, context, step, best, best.route[-1][1], bool(sources))
-            self.end_trails(
-                place,
-                [
-                    replace(
-                        x,
-                        trails=[
-                            y
-                            for y in x.trails
-                            if y.origin != best.origin or y.route != best.route[:-1]
-                        ],
-                    )
-                    for x in operands
-                ],
-            )
+        trail = next((x for x in operands[coin.side].trails if _is_same(x, coin.trail)), None)
+        if trail and (coin.is_plain or not self.choices.held.isdisjoint(coin.group)):
+            self._add_trail_site(Role.COIN, context, step, trail, coin.side, bool(sources), coin)
             return sources, True
-        others = (x for trail in usable for i, x in enumerate(operands) if i != trail.route[-1][1])
-        return self._candidate(place, best) if any(x.sources for x in others) else sources, False
+        return self._candidate(step.place, trail) if trail and sources else sources, False
+
+    def _at_link(
+        self, context: Context, step: Step, operands: list[Facts], usable: list[Trail]
+    ) -> tuple[frozenset[Place], bool]:
+        """Of several draws that enter a value, the latest one with unbounded support holds it."""
+        sources = joined(operands).sources
+        best = max(usable, key=lambda x: (x.family.is_unbounded, x.origin))
+        if step.place not in self.choices.held:
+            others = (x for y in usable for i, x in enumerate(operands) if i != y.route[-1][1])
+            is_wanted = any(x.sources for x in others)
+            return self._candidate(step.place, best) if is_wanted else sources, False
+        self._add_trail_site(Role.LINK, context, step, best, best.route[-1][1], bool(sources))
+        before = best._replace(route=best.route[:-1])
+        rest = [tuple(y for y in x.trails if not _is_same(y, before)) for x in operands]
+        self.end_trails(step.place, [Facts(trails=x) for x in rest])
+        return sources, True
 
     def _can_hold(self, context: Context, trail: Trail) -> bool:
+        """Whether the value at the end of a trail has a density, and stands for all of its draw."""
         choices = self.choices
         is_smooth = self.request.order < 2 or not trail.family.has_corner
         is_own = context.loops <= trail.loops and trail.origin not in choices.spoilt
@@ -315,6 +311,7 @@ class Survey(Flow):
             self.uses[step.place] = use
 
     def _mark(self, context: Context, step: Step, operands: list[Facts]) -> Facts:
+        """Apply a mark. Where draws are nested, the outermost that can be scored is the site."""
         about, mark = marks.about(step.equation), marks.read(step.equation, operands)
         assert about
         x, steps = mark.value, (*context.steps, step)
@@ -351,7 +348,8 @@ class Survey(Flow):
         return x
 
     def _without_draw(self, context: Context, step: Step, mark: marks.Mark, edges: Facts) -> Facts:
-        kind, x, steps = step.equation.params["about"].kind, mark.value, (*context.steps, step)
+        """Apply a mark that stands on a function of a distribution."""
+        kind, x, steps = marks.kind_of(step.equation), mark.value, (*context.steps, step)
         if kind is Kind.LOG_DENSITY and self._is_last_held:
             self._add(Site(Role.LOG_DENSITY, steps, is_scored=False))
             return replace(x, sources=mark.log_mass.sources)
@@ -389,12 +387,8 @@ class Survey(Flow):
                 moves, steps = bool(x.sources), (*context.steps, step)
                 self._add(with_density or Site(Role.DRAW, steps, moves, moves, True, use, family))
                 self._is_last_held = True
-                return replace(
-                    x,
-                    sources=frozenset(),
-                    stops=frozenset(),
-                    jumps=x.jumps | at_stops(x.stops, Cause.STOP),
-                )
+                jumps = x.jumps | at_stops(x.stops, Cause.STOP)
+                return replace(x, sources=frozenset(), stops=frozenset(), jumps=jumps)
             if x.sources:
                 x = replace(x, sources=self._candidate(place))
         if not (family and is_known):
@@ -405,50 +399,3 @@ class Survey(Flow):
 
 def _is_same(first: Trail, second: Trail) -> bool:
     return (first.origin, first.route) == (second.origin, second.route)
-
-
-def survey(closed: Any, request: Request) -> Survey:
-    """Survey a program whose last argument is its key, and choose what to hold.
-
-    The draws of `stats` are tried first, since their scores need nothing but their own marks. Only
-    if a jump is left are the trails used.
-    """
-    authors: dict[Place, Author] = {}
-    estimator = request.method.estimator
-    first = Survey(closed, request, Choices(), authors)
-    if not estimator.follows_counts:
-        return first
-    reused = first.reused()
-    spoilt = frozenset(origin for origin, use in first.origins.items() if use in reused)
-    choices = Choices(first.ends, spoilt, coins_among(first.ends, spoilt))
-
-    def settled(choices: Choices, found: Survey | None = None) -> Survey:
-        found = found or Survey(closed, request, choices, authors)
-        if broken := {*_broken_groups(found)}:
-            coins = {place: x for place, x in choices.coins.items() if place not in broken}
-            return settled(choices._replace(coins=coins, held=choices.held - broken))
-        wanted = {x for jump in found.jumps for x in jump.sources} - {PARAMETERS}
-        wanted -= frozenset().union(*(found.candidates[x] for x in wanted))
-        if estimator.holds_all and wanted <= choices.held:
-            wanted = found.densities - {x.trail.origin for x in found.sites.values() if x.trail}
-        return (
-            found
-            if wanted <= choices.held
-            else settled(choices._replace(held=choices.held | wanted))
-        )
-
-    has_plain_coins = any(x.is_plain for x in choices.coins.values())
-    found = settled(choices, None if has_plain_coins else first)
-    if found.origins | first.origins and any(x.sources for x in found.jumps):
-        found = settled(choices._replace(pushes=True))
-    for place, site in found.sites.items():
-        if site.use in reused and not site.moves:  # Its deviation need not have the mean 0.
-            found.sites[place] = site._replace(is_scored=False)
-    return found
-
-
-def _broken_groups(found: Survey) -> Iterator[Place]:
-    """Yield the comparisons of each draw that is scored at only some of them."""
-    for site in found.sites.values():
-        if not all(x in found.sites for x in site.group):
-            yield from site.group

@@ -18,11 +18,12 @@ from jax import lax
 
 from ..._arguments.checks import check_p
 from ..._arguments.failures import flag_p
-from ..._backend import internals, primitives
+from ..._backend import primitives
 from ..._backend.modes import size_bound
 from ..._backend.primitives import Form
 from ..._engine.interpret import Interpreter, Place, Step, encloses
 from ..._types import Array, PyTree
+from .authors import function_of_jax
 from .families import Family
 from .flow import Facts
 from .push_out import AFFINE, INVERSES, POOLING, needs_one_sign
@@ -127,11 +128,8 @@ def _linked(step: Step, operands: Sequence[Facts], side: int) -> Iterator[Trail]
         if needs_one_sign(name, side) if is_unbounded else name == "reduce_sum":
             continue
         # Running sums of positive draws are in order, which only a common step keeps as it is.
-        if (
-            trail.is_pooled
-            and not trail.family.is_unbounded
-            and any(y.size != 1 for _, y in others)
-        ):
+        is_ordered = trail.is_pooled and not trail.family.is_unbounded
+        if is_ordered and any(y.size != 1 for _, y in others):
             continue
         ends = trail.family.hard_ends if trail.is_affine and name in AFFINE else 0
         is_pushed = moves and ends >= (1 if name in ("add", "sub") else 2)
@@ -153,9 +151,7 @@ def compared_side(step: Step, side: int) -> bool:
 
 def is_search(step: Step) -> bool:
     """Whether this is `jnp.searchsorted`, which compares each value with all of a row."""
-    source = internals.source_of(step.bodies[0]) if step.form is Form.JIT else None
-    is_named = source is not None and source.is_jax and source.name == "searchsorted"
-    return is_named and len(step.equation.invars) == 2
+    return function_of_jax(step) == "searchsorted" and len(step.equation.invars) == 2
 
 
 class End(NamedTuple):
@@ -250,9 +246,8 @@ class Follower(Interpreter):
         return functools.reduce(operator.and_, masks, jnp.ones((), bool))
 
     def _apply(self, step: Step, operands: list[Carried]) -> Sequence[Carried]:
-        is_own = (
-            step.place in self._own
-        )  # A draw or a search of JAX's is a call, but counts as one.
+        """A draw or a search of JAX's is a call, but counts as one equation."""
+        is_own = step.place in self._own
         return self.equation(step, operands) if is_own else super()._apply(step, operands)
 
     def equation(self, step: Step, operands: list[Carried]) -> list[Carried]:
@@ -278,4 +273,5 @@ def _moved(load: PyTree, step: Step, indices: list[Array]) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(load)
     changes = {"fill_value": None} if "fill_value" in step.equation.params else {}
     each = [step.bind(jnp.asarray(x), *indices, **changes) for x in leaves]
-    return [structure.unflatten([x[i] for x in each]) for i in range(len(step.equation.outvars))]
+    count = len(step.equation.outvars)
+    return [jax.tree.unflatten(structure, [x[i] for x in each]) for i in range(count)]
