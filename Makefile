@@ -59,6 +59,8 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxsim needs Python 3.11 or later: pass PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
 
+# gymnax pins an older JAX, so the tests get it without its dependencies.
 $(VENV)/with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile '$(JAX)' --editable '.[$*]'
+	$(if $(filter test,$*),$(BIN)/python -m pip install --quiet --no-compile --no-deps gymnax)
 	touch $@

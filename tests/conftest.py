@@ -68,7 +68,8 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker("quick")
     if share := config.getoption("--share"):
         index, count = map(int, share.split("/"))
-        items[:] = [x for x in items if zlib.crc32(x.nodeid.encode()) % count == index % count]
+        shared = (x for x in items if not x.get_closest_marker("unshared"))
+        items[:] = [x for x in shared if zlib.crc32(x.nodeid.encode()) % count == index % count]
 
 
 def pytest_collection_finish():

@@ -125,3 +125,12 @@ def test_a_rule_for_reverse_mode_alone_is_recognised():
     forward.defjvps(lambda slope, *_: slope)
     equations = jax.make_jaxpr(lambda x: forward(backward(x)))(1.0).eqns
     assert [*map(primitives.has_reverse_mode_only, equations)] == [True, False]
+
+
+def test_an_equation_keeps_a_scope_in_a_new_program():
+    closed = jax.make_jaxpr(lambda x: lax.sin(x) + 1)(1.0)
+    first, second = closed.eqns
+    edited = internals.with_equations(closed, [internals.with_scope(first, "kept"), second])
+    assert [internals.is_in_scope(x, "kept") for x in edited.eqns] == [True, False]
+    assert jax.core.eval_jaxpr(edited.jaxpr, edited.consts, 0.0) == [1]
+    assert not internals.is_in_scope(SimpleNamespace(), "kept")

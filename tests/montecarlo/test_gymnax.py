@@ -23,13 +23,13 @@ def chosen(key, t, observation):
     return jax.random.categorical(key, jnp.stack([0.0, t + observation.ravel()[0]]))
 
 
-#: The policy, the number of steps, and whether the gradient needs no warning.
+#: The policy, the number of steps, and whether scores take the place of the detached state.
 ENVIRONMENTS = {
-    "Pendulum-v1": (pushed, 8, False),
+    "PointRobot-misc": (lambda *x: 0.1 * jnp.tile(pushed(*x), 2), 5, False),
     "BernoulliBandit-misc": (chosen, 5, True),
     "CartPole-v1": (chosen, 15, True),
-    "MountainCarContinuous-v0": (pushed, 8, False),
-    "PointRobot-misc": (lambda *x: 0.1 * jnp.tile(pushed(*x), 2), 5, False),
+    "MountainCarContinuous-v0": (pushed, 8, True),
+    "Pendulum-v1": (pushed, 8, False),
     "UmbrellaChain-bsuite": (chosen, 11, True),
     "DeepSea-bsuite": (chosen, 8, True),
 }
@@ -53,17 +53,14 @@ def episode_of(name):
 
 
 @pytest.mark.parametrize("name", slow_after(2, [*ENVIRONMENTS]))
-def test_the_gradient_is_right_once_the_state_is_followed(name):
+def test_the_gradient_is_right_or_names_the_option_that_makes_it_so(name):
+    is_quiet = ENVIRONMENTS[name][2]
+    options = {"stop_gradient": "warn" if is_quiet else "ignore", "check": False}
     with jaxsim.patch():
         episode = episode_of(name)
-        found, messages = heard(
-            lambda: montecarlo.gradient(KEY, episode, 0.3, N, stop_gradient="ignore", check=False)
-        )
+        assert is_quiet or any('"ignore"' in x and "gymnax" in x for x in survey_says(episode))
+        found, messages = heard(lambda: montecarlo.gradient(KEY, episode, 0.3, 4 * N, **options))
         right = montecarlo.mean(KEY, lambda k: (episode(k, 0.35) - episode(k, 0.25)) / 0.1, 4 * N)
-        by_default = survey_says(episode)
-    print(name, found.value, found.stderr, right.value, right.stderr, messages, by_default)
     error = np.hypot(found.stderr, right.stderr)
     assert abs(found.value - right.value) <= SIGMAS * error + 0.01 * abs(right.value)
-    is_quiet = ENVIRONMENTS[name][2]
-    assert not (is_quiet and (messages or by_default))
-    assert is_quiet or any('stop_gradient="ignore"' in x and "gymnax" in x for x in by_default)
+    assert not messages
