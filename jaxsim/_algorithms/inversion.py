@@ -8,9 +8,11 @@ import numpy as np
 
 from .._bits import variate
 from .._bits.stream import Stream
+from .._engine import marks
 from .._engine.sampler import kernel_sampler
 from .._engine.user_functions import elementwise
 from .._types import Array, DType, Elementwise, Shape
+from . import by_normals
 
 
 def both_sides(stream: Stream) -> tuple[Array, Array]:
@@ -21,9 +23,17 @@ def both_sides(stream: Stream) -> tuple[Array, Array]:
 _both_sides = kernel_sampler("uniform")(both_sides)
 
 
+def _levels(z: Array) -> marks.Inverted:
+    return marks.Inverted(jnp.stack(by_normals.levels(z)))
+
+
 def uniform_and_rest(key: Array, shape: Shape, dtype: DType) -> tuple[Array, Array]:
     """U and 1 - U, each to full relative precision."""
-    return _both_sides(key, shape=shape, dtype=dtype)
+    both = _both_sides(key, shape=shape, dtype=dtype)
+    if not marks.wanted():
+        return both
+    u, rest = marks.invertible(jnp.stack(both), key, marks.Inverse(_levels, both[0].shape))
+    return u, rest
 
 
 class TwoSided(NamedTuple):

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._algorithms import by_normals
 from .._arguments.arrays import as_array, is_traced
+from .._arguments.failures import flag_nans
 from .._backend.modes import standard_promotion
 from .._engine import marks
 from .._engine.marks import Kind, Score
@@ -21,6 +23,9 @@ def of_draws(law: Law, key: Array, draw: Callable[[], Any]) -> Any:
         return draw()
     opened, results = marks.opening(key), draw()
     x, log = results if isinstance(results, tuple) else (results, None)
+    named = _family_behind(law)
+    if named is not None and log is None:  # This serves only if its sampler has no inverse.
+        x = marks.invertible(x, key, marks.Inverse(_quantiles, x.shape), named)
     try:
         with standard_promotion():
             log_density = law._log_density(lax.stop_gradient(x))
@@ -32,9 +37,13 @@ def of_draws(law: Law, key: Array, draw: Callable[[], Any]) -> Any:
     if log is not None:
         x = marks.marked(x, score, opened)
         return x, marks.marked(log, Score(log_density, kind=Kind.LOG_DENSITY))
-    if (named := _family_behind(law)) is None:
+    if named is None:
         return marks.marked(x, score, opened)
     return marks.marked(x, score, opened, family=named._name, parameters=named._named())
+
+
+def _quantiles(z: Array, law: Any) -> marks.Inverted:
+    return marks.Inverted(flag_nans(law._quantile(*by_normals.levels(z))))
 
 
 def _family_behind(law: Law) -> Any:

@@ -6,6 +6,9 @@ through a *mark*, an identity primitive that holds their `Score`. Any other trac
 A draw stands between two marks. `opening` passes its key through the first, and `marked` passes its
 result through the second. So a reader can tell which keys and which other draws belong to it.
 docs/gradients.md has the estimator that reads the marks.
+
+A draw that is a function of standard normals also passes through `invertible`, which records that
+function. `montecarlo/_normals` can then choose the normals.
 """
 
 import contextvars
@@ -22,7 +25,7 @@ from jax.interpreters import ad, batching, mlir
 from .._arguments.keys import as_key, unconsumed
 from .._backend.modes import standard_promotion, varying_like
 from .._math.gradients import moving, no_gradient
-from .._types import Array, Numbers, PyTree
+from .._types import Array, Numbers, PyTree, Shape
 
 
 class Kind(enum.Enum):
@@ -36,6 +39,8 @@ class Kind(enum.Enum):
     INDEX = enum.auto()
     #: A draw that has a derivative, and is scored only if that would meet a jump.
     CONTINUOUS = enum.auto()
+    #: A draw, with the function that makes it from standard normals.
+    INVERTIBLE = enum.auto()
     #: The log density that came with the continuous draw which was marked last.
     LOG_DENSITY = enum.auto()
     #: No draw, but a value whose derivative is right only if its edges stay where they are.
@@ -65,12 +70,28 @@ class Mark(NamedTuple):
 
     value: Any
     key: Any
-    log_mass: Any
-    deviation: Any
-    edges: Any
-    log_edges: Any
-    #: Those of a continuous draw's family, by name, each in the shape of the draws.
-    parameters: dict[str, Any]
+    log_mass: Any = None
+    deviation: Any = None
+    edges: Any = None
+    log_edges: Any = None
+    #: Those of a continuous draw's family, by name, each in the shape of the draws. For an
+    #: invertible draw, the "leaves" of what its inverse reads.
+    parameters: Any = None
+
+
+class Inverted(NamedTuple):
+    """A draw that was made from standard normals z."""
+
+    value: Any
+    #: For a discrete draw, its mean plus its standard deviation times z, which has a derivative.
+    smooth: Numbers = None
+
+
+class Inverse(NamedTuple):
+    """The `Inverted` function(z, *arrays), for standard normals z of this shape."""
+
+    function: Callable[..., Inverted]
+    shape: Shape
 
 
 class About(NamedTuple):
@@ -84,6 +105,7 @@ class About(NamedTuple):
     shares_key: bool = False
     #: If an estimator has put it there, the number of the site that it is to score.
     site: int | None = None
+    inverse: Inverse | None = None
 
 
 def about(equation: Any) -> About | None:
@@ -105,6 +127,9 @@ _wanted = contextvars.ContextVar("marks_wanted", default=False)
 wanted = _wanted.get
 #: These are called before each trace with marks. The patch thus finds libraries imported after it.
 PREPARATIONS: list[Callable[[], None]] = []
+#: For the samplers that give only a name, quantile(z, *parameters). These need `stats`, which stands
+#: above the samplers, so `montecarlo` fills them in.
+QUANTILES: dict[str, Callable[..., Any]] = {}
 
 
 def traced_with_marks(has_marks: bool, function: Callable[..., PyTree], *args: Any) -> Any:
@@ -141,9 +166,13 @@ def marked(
     own = {name: jnp.broadcast_to(y, jnp.shape(x)) for name, y in (parameters or {}).items()}
     key = unconsumed(opened)
     mark = Mark(x, key, score.log_mass, score.deviation, score.edges, score.log_edges, own)
+    return _bound(mark, score.kind, family=family, site=site)
+
+
+def _bound(mark: Mark, kind: Kind, **static: Any) -> Array:
     arrays, structure = jax.tree.flatten(mark)
     arrays = varying_like([*map(jnp.asarray, arrays)])
-    return mark_p.bind(*arrays, about=About(score.kind, structure, family, site=site))
+    return mark_p.bind(*arrays, about=About(kind, structure, **static))
 
 
 def scored(
@@ -165,6 +194,38 @@ def continuous(key: Array, draw: Callable[[], Array], family: str, **parameters:
     return marked(draw(), Score(kind=Kind.CONTINUOUS), opened, family=family, parameters=parameters)
 
 
+class _OfLeaves(NamedTuple):
+    """A function of pytrees, called with their leaves. Unlike a closure, it equals its like."""
+
+    function: Callable[..., Inverted]
+    structure: Any
+
+    def __call__(self, z: Array, *leaves: Array) -> Inverted:
+        return self.function(z, *self.structure.unflatten(leaves))
+
+
+class _Mapped(NamedTuple):
+    function: Callable[..., Inverted]
+    axes: tuple[int | None, ...]
+
+    def __call__(self, z: Array, *leaves: Array) -> Inverted:
+        return jax.vmap(self.function, (0, *self.axes))(z, *leaves)
+
+
+def invertible(x: Array, key: Array, inverse: Inverse, *arguments: PyTree) -> Array:
+    """Return x, the draw that has just used this key. If marks are wanted, record its inverse.
+
+    inverse.function(z, *arguments) must have the distribution of x, and fail where x would. The
+    function must equal its like in another trace, or that trace is compiled again.
+    """
+    if not wanted():
+        return x
+    leaves, structure = jax.tree.flatten(arguments)
+    mark = Mark(x, unconsumed(as_key(key)), parameters={"leaves": leaves})
+    own = inverse._replace(function=_OfLeaves(inverse.function, structure))
+    return _bound(mark, Kind.INVERTIBLE, inverse=own)
+
+
 def constant(what: str, tree: PyTree) -> PyTree:
     """Stop the gradient of what a discrete draw reads. In an estimate, asking for it raises."""
     return no_gradient(what, tree) if wanted() else lax.stop_gradient(tree)
@@ -182,21 +243,26 @@ def times_log(count: Numbers, x: Array) -> Array:
 
 def _batch(operands: Any, axes: Any, *, about: About) -> tuple[Array, int]:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    arrays = (
+    count = 2 if about.inverse else len(operands)  # An inverse maps over its own arguments.
+    arrays = [
         lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(operands, axes, strict=True)
-    )
+        for x, axis in zip(operands[:count], axes, strict=False)
+    ]
+    if about.inverse:
+        function = _Mapped(about.inverse.function, tuple(axes[count:]))
+        about = about._replace(inverse=Inverse(function, (size, *about.inverse.shape)))
     has_one_key = about.structure.unflatten([axis is None for axis in axes]).key
     shares_key = about.shares_key or bool(has_one_key and size > 1)
-    return mark_p.bind(*arrays, about=about._replace(shares_key=shares_key)), 0
+    return mark_p.bind(*arrays, *operands[count:], about=about._replace(shares_key=shares_key)), 0
 
 
 def _differentiate(primals: Any, tangents: Any, *, about: About) -> tuple[Array, Any]:
     """A derivative that the simulation takes itself has read the draw before its mark.
 
-    The draw is then no longer known by its family, which stands for the only way to its value.
+    The draw is then no longer known by its family or its inverse, since each of those stands for
+    the only way to its value.
     """
-    own = about._replace(family=None) if moving(tangents[:1]) else about
+    own = about._replace(family=None, inverse=None) if moving(tangents[:1]) else about
     return mark_p.bind(*primals, about=own), tangents[0]
 
 

@@ -56,6 +56,7 @@ class KernelSampler:
     score: Callable[..., marks.Score] | None = None
     results: int = 1
     family: Callable[..., str | None] | str | None = None
+    inverse: Callable[..., Any] | str | None = None
 
     def __call__(
         self,
@@ -126,6 +127,7 @@ def kernel_sampler(
     score: Callable[..., marks.Score] | None = None,
     results: int = 1,
     family: Callable[..., str | None] | str | None = None,
+    inverse: Callable[..., Any] | str | None = None,
     **domains: Domain,
 ) -> Callable[[Callable[..., PyTree]], KernelSampler]:
     """Return a decorator that makes a kernel into a sampler.
@@ -139,12 +141,15 @@ def kernel_sampler(
         results: with `Trait.SCALAR`, how many numbers the kernel returns, in a tuple if several.
         family: for continuous numbers, their name in `montecarlo/_gradient/families.py`, or a
             function of the options that gives it. An estimate can then follow them across a jump.
+        inverse: the kernel again, but of standard normals in the shape of the draws, in place of
+            the stream; or its name in `montecarlo/_normals/quantiles.py`. It defaults to `family`.
+            Sobol points and rare events can then choose the draws.
         **domains: the domain of each parameter, in the kernel's order.
     """
     if not isinstance(traits, Trait) or not all(isinstance(x, Domain) for x in domains.values()):
         raise TypeError(f"{name}: join traits with |, and give each parameter a Domain.")
     return lambda kernel: KernelSampler(
-        kernel, Parameters(name, domains, tuple(relations)), traits, score, results, family
+        kernel, Parameters(name, domains, tuple(relations)), traits, score, results, family, inverse
     )
 
 
@@ -192,6 +197,10 @@ class _GuardedKernel(NamedTuple):
     def __call__(self, stream: Stream, parameters: Sequence[Array], shared: PyTree) -> PyTree:
         valid, parameters = self.sampler.parameters.guard(parameters)
         result = self.sampler.kernel(stream, *parameters, *shared, **dict(self.options))
+        return self.finished(result, valid, len(stream.shape))
+
+    def finished(self, result: PyTree, valid: Numbers, rank: int) -> PyTree:
+        """Cast a result whose elements have so many axes, and fail those that are not valid."""
         if isinstance(result, ExactCount):
             result = result.astype(self.dtype)
         elif self.cast:
@@ -199,7 +208,7 @@ class _GuardedKernel(NamedTuple):
         if valid is True:
             return result
         if valid.ndim:
-            valid = lax.broadcast_to_rank(valid, len(self.leading) + len(stream.shape))
+            valid = lax.broadcast_to_rank(valid, len(self.leading) + rank)
         fail = fail_quietly if self.strictness is Strictness.TOLERANT else fail_unless
         return jax.tree.map(functools.partial(fail, valid), result)
 
@@ -210,6 +219,24 @@ class _GuardedKernel(NamedTuple):
 
     def __repr__(self) -> str:
         return self.sampler.parameters.owner
+
+
+class _ByNormals(NamedTuple):
+    """A sampler's inverse, which is guarded and flagged as its kernel is."""
+
+    kernel: _GuardedKernel
+    rank: int
+
+    def __call__(self, z: Array, values: Sequence[Array], shared: PyTree) -> marks.Inverted:
+        kernel, z = self.kernel, z.astype(working_dtype(self.kernel.dtype))
+        inverse = kernel.sampler.inverse or kernel.family
+        function: Any = marks.QUANTILES[inverse] if isinstance(inverse, str) else inverse
+        valid, parameters = kernel.sampler.parameters.guard(values)
+        found = function(z, *parameters, *shared, **dict(kernel.options))
+        x, smooth = found if isinstance(found, marks.Inverted) else (found, None)
+        x = lax.stop_gradient(x) if Trait.DISCRETE in kernel.sampler.traits else x
+        x = kernel.finished(x, valid, self.rank)
+        return marks.Inverted(_flag(kernel, values, x) if values or shared else x, smooth)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -241,7 +268,14 @@ def _compiled(
             devices.with_whole_rows(lax.broadcast_to_rank(x, len(batch) + rank), rank)
             for x, rank in zip(values, ranks, strict=True)
         ]
-        draw = functools.partial(drawn, key, shared)
+
+        def draw(*own: Array) -> PyTree:
+            x = drawn(key, shared, *own)
+            if not (kernel.sampler.inverse or kernel.family):
+                return x
+            inverse = marks.Inverse(_ByNormals(kernel, len(batch)), leading + batch + event)
+            return marks.invertible(x, key, inverse, values, shared)
+
         if score := kernel.sampler.score:
             own = functools.partial(score, **dict(kernel.options))
             return marks.scored(key, draw, own, *values)

@@ -30,6 +30,8 @@ from ._matrix import Matrix, for_jax
 from ._stepping import Transitions, is_state
 
 _MOST_LAW_ENTRIES = 1 << 28
+#: A step by inversion reads a whole row, so a chain with more states has no inverse.
+_MOST_INVERTED = 64
 
 
 def sums_to_one(total: Numbers) -> Numbers:
@@ -202,6 +204,11 @@ class Chain(Stored):
             points=points,
             thin=thin,
         )
+        if marks.wanted() and self.n_states <= _MOST_INVERTED:
+            steps = (points - 1) * thin
+            inverse = marks.Inverse(_stepping.ByNormals(is_given, thin), (steps + 1, *shape))
+            rows, valid = for_jax(self._matrix.dense("simulate")), self._transitions.valid
+            paths = marks.invertible(paths, key, inverse, rows, valid, first, initial, values)
         return noting_counts(paths, values)
 
     def n_step(self, n: int) -> Array | SparseMatrix:

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._algorithms import by_normals
 from .._algorithms.alias import build_alias, column_bits, draw_column, pick
 from .._algorithms.integers import integer_below
 from .._algorithms.weights import MOST_FOR_HALF_A_HASH, label
 from .._arguments.arrays import as_float, is_traced
 from .._arguments.domains import ANY
-from .._backend.modes import namespace, size_bound
+from .._backend.modes import namespace, size_bound, varying_like
 from .._bits import transforms
 from .._bits.stream import Stream
 from .._bits.transforms import U64
 from .._engine.devices import take
+from .._engine.marks import Inverted
 from .._engine.pairs import words_at
 from .._engine.paths import unfold
 from .._engine.sampler import kernel_sampler
@@ -77,6 +79,26 @@ def transitions(matrix: Matrix, valid: Numbers) -> Transitions:
 
 def is_state(x: Numbers, size: int) -> Numbers:
     return (x >= 0) & (x < size) & (x % 1 == 0)
+
+
+class ByNormals(NamedTuple):
+    """The inverse of `simulate`: a normal for the first state, and one for each step."""
+
+    given: bool
+    thin: int
+
+    def __call__(
+        self, z: Array, rows: Array, valid: Array, start: Array, initial: Numbers, values: Numbers
+    ) -> Inverted:
+        def step(state: Array, z: Array) -> tuple[Array, Array]:
+            return (jnp.maximum(by_normals.index(z, take(rows, state)), 0),) * 2
+
+        if not self.given:
+            start = by_normals.index(z[0], jnp.ones(len(rows)) if initial is None else initial)
+        valid = jnp.broadcast_to(valid & is_state(start, len(rows)), z.shape[1:])
+        state = varying_like(jnp.where(valid, start, 0).astype(np.int32), z, rows)
+        path = jnp.concatenate([state[None], lax.scan(step, state, z[1:])[1]])
+        return Inverted(label(path[:: self.thin], valid[None], values))
 
 
 @kernel_sampler("Chain.simulate", start=ANY)

@@ -20,7 +20,7 @@ from .._bits.transforms import U64
 from .._engine.job import Trait
 from .._engine.sampler import kernel_sampler
 from .._types import Array, ArrayLike
-from ._finite import FiniteTable, read_table_weights
+from ._finite import FiniteTable, draws_at, read_table_weights
 
 
 @jax.tree_util.register_dataclass
@@ -55,8 +55,10 @@ def _draw(stream: Stream, table: AliasTable) -> Array:
     return label(draw_column(stream, table._columns, table._count), table._valid, table._values)
 
 
-_scalars = kernel_sampler("alias_table", traits=Trait.PAIRED | Trait.LOOKUP)(_draw)
-_vectors = kernel_sampler("alias_table")(_draw)
+_scalars = kernel_sampler("alias_table", traits=Trait.PAIRED | Trait.LOOKUP, inverse=draws_at)(
+    _draw
+)
+_vectors = kernel_sampler("alias_table", inverse=draws_at)(_draw)
 
 
 def alias_table(weights: ArrayLike, values: ArrayLike | None = None) -> AliasTable:

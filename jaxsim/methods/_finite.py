@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._algorithms import scores
+from .._algorithms import by_normals, scores
 from .._algorithms.masses import TOTAL
 from .._algorithms.weights import label, noting_counts, read_weights, to_probabilities
 from .._arguments.arrays import as_array, as_float, is_traced, on_device, on_host
@@ -29,6 +29,13 @@ class _Sorted(NamedTuple):
     values: Array
     #: The mass of the values before each one, and last of all of them, in units of 2^-63.
     running: Array
+
+
+def draws_at(z: Array, table: "FiniteTable") -> Array:
+    """The inverse of any table. A value that is an array takes its first normal."""
+    z = z[(..., *[0] * len(table._event_shape))]
+    index = by_normals.index(z, _probabilities(table, z.dtype))
+    return label(jnp.maximum(index, 0), table._valid, table._values)
 
 
 class FiniteTable(Computed, ScalarLaw, Stored):

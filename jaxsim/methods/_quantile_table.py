@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._algorithms import by_normals
 from .._arguments.domains import PROBABILITY
 from .._arguments.dtypes import as_dtype
 from .._arguments.failures import fail_unless
@@ -260,8 +261,12 @@ def _draw(stream: Stream, table: QuantileTable) -> Array:
     return table._at(for_each_use(stream, lambda stream: table_index(stream, position)))
 
 
-_direct = kernel_sampler("invert_pdf", traits=Trait.PAIRED | Trait.LOOKUP)(_draw)
-_searching = kernel_sampler("invert_pdf", traits=Trait.LOOPS)(_draw)
+def _inverse(z: Array, table: QuantileTable) -> Array:
+    return table._quantile(*by_normals.levels(z))
+
+
+_direct = kernel_sampler("invert_pdf", traits=Trait.PAIRED | Trait.LOOKUP, inverse=_inverse)(_draw)
+_searching = kernel_sampler("invert_pdf", traits=Trait.LOOPS, inverse=_inverse)(_draw)
 
 
 @jax.jit(static_argnums=2)

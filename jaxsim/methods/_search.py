@@ -30,7 +30,7 @@ from .._engine.job import Trait
 from .._engine.loops import iterate
 from .._engine.sampler import kernel_sampler
 from .._types import Array, ArrayLike, Numbers
-from ._finite import FiniteTable, read_table_weights
+from ._finite import FiniteTable, draws_at, read_table_weights
 
 
 @jax.tree_util.register_dataclass
@@ -95,7 +95,7 @@ def _linear_search(stream: Stream, table: InversionTable) -> Array:
     return iterate(lambda _, index: index + 1, start, short, table._ends.high.size, like=stream)
 
 
-@kernel_sampler("table", traits=Trait.LOOPS)
+@kernel_sampler("table", traits=Trait.LOOPS, inverse=draws_at)
 def _draw(stream: Stream, table: InversionTable) -> Array:
     if table._guide is not None:
         index = guided_search(stream, table._ends, table._guide)

@@ -6,6 +6,7 @@ from ._expectation import expectation
 from ._integrate import integrate
 from ._mean import gradient, mean
 from ._pool import pool
+from ._probability import probability
 from ._quantile import quantile, shortfall
 from ._replicate import replicate
 from ._warnings import ErrorBarWarning, GradientWarning
@@ -19,6 +20,7 @@ __all__ = [
     "integrate",
     "mean",
     "pool",
+    "probability",
     "quantile",
     "replicate",
     "shortfall",

@@ -1,6 +1,6 @@
 """Cutting n points into independent designs and into blocks, and pooling their moments."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,20 @@ from ._diagnosis import Peaks
 from ._estimate import Estimate
 from ._moments import Moments, pooled
 
+Sampling: TypeAlias = Literal["plain", "sobol"]
 #: The fewest independent designs behind an error bar. More would cost accuracy: one large Sobol
 #: design is far better than two of half the size.
 LEAST_DESIGNS = {"sobol": 8, "latin_hypercube": 16}
+
+
+def whole_nets(n: int, has_tolerance: bool = False) -> tuple[int, int]:
+    """Return the most runs up to n that fill scrambles of 2^m Sobol points, and how many those are.
+
+    An error bar that decides when to stop needs twice as many, or its luck would stop it too soon.
+    """
+    points = 1 << max(n // (LEAST_DESIGNS["sobol"] << has_tolerance), 1).bit_length() - 1
+    count = min(n // points, 16)
+    return count * points, count
 
 
 class Designs(NamedTuple):

@@ -56,6 +56,11 @@ class Doubt(enum.IntEnum):
     FIXED_KEY = 11
     SHARED_ELEMENT = 12
     SHARED_KEY = 13
+    #: Draws that were given their own normals share a key. The estimate is NaN.
+    SHARED_NORMAL = 14
+    #: `probability` found no way to its level, or too few.
+    STUCK = 15
+    SCATTERED = 16
 
 
 _MESSAGES = {
@@ -67,6 +72,10 @@ _MESSAGES = {
     "Pass a proposal whose support covers it",
     Doubt.UNSEEN: "too few draws fell in the rare region that its value depends on. Raise n, or "
     "draw from a proposal that reaches there",
+    Doubt.STUCK: "the runs stopped rising before they reached the level. Return a number that grows "
+    "as the event comes nearer, and not an indicator. If it is one already, the probability may be 0 "
+    "or under 1e-15",
+    Doubt.SCATTERED: "its populations disagree too much for an interval. Raise n",
     Doubt.DISCORDANT: "the estimates that were pooled disagree by far more than their error bars. "
     "Pool only estimates of one simulation, with the same parameters",
 }
@@ -156,6 +165,12 @@ def worst_doubt(estimates: PyTree) -> Doubt:
 def with_warning(estimates: PyTree) -> PyTree:
     """Warn of the worst doubt of concrete estimates, at the caller of the public function."""
     worst = worst_doubt(estimates)
+    if worst is Doubt.SHARED_NORMAL:
+        raise ValueError(
+            "Two draws of the simulation take their bits from one key, or a draw has the same key "
+            "in several runs. This method would take them for independent. Give each draw a key of "
+            "its own, or draw once and index the result, or take a plain mean."
+        )
     if worst in _MESSAGES:
         message = f"The error bar of this estimate cannot be trusted: {_MESSAGES[worst]}."
         warnings.warn(message, ErrorBarWarning, stacklevel=3)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from .._engine.keys import fold_in
 from .._engine.tracking import tracked
 from .._types import Array, ArrayLike, PyTree, Sampler
 from ._blocks import block_length, rows_in_use
-from ._designs import Designs
+from ._designs import Designs, Sampling
 from ._diagnosis import Doubt, with_warning
 from ._estimate import Estimate, as_proportion, with_doubt
 from ._gradient.derivative import differentiable
@@ -37,7 +37,7 @@ from ._mesh import as_mesh, brought_to
 from ._moments import of_terms, with_peaks
 from ._pool import Kind, with_origin
 from ._results import as_tree, as_vector, call_users, values_of
-from ._runs import MOST_RUNS, Runs
+from ._runs import MOST_RUNS, Options, Runs
 from ._sources import Source
 
 
@@ -60,8 +60,9 @@ def evaluate(
     def draw() -> PyTree:
         if designs.method == "plain":
             return source.sample(fold_in(key, number), (designs.length,))
-        like = jnp.zeros(source.dimension, as_dtype(None))
-        return source.at_levels(designs.unit_points(key, number, like))
+        like = jnp.zeros(sum(source.sizes(key)), as_dtype(None))
+        for_bits = fold_in(fold_in(key, np.uint32(MOST_RUNS - 1)), number)
+        return source.at_levels(for_bits, designs.unit_points(key, number, like))
 
     points, failed = tracked(draw)
     sound = each(_is_sound)(points, failed)
@@ -139,7 +140,10 @@ def average(
     if not follows_counts:
         return estimate()
     run = functools.partial(at_one_point, f=f, source=source, log_weight=log_weight)
-    return differentiable(estimate, *Simulation.of(run, key), Runs(key), how, mesh, True)
+    options = Options(designs.n, designs.n, how, mesh)
+    return differentiable(
+        estimate, *Simulation.of(run, key), Runs(key), options, has_own_draws=True
+    )
 
 
 def _vector_of(f: Any, point: PyTree) -> Array:
@@ -178,7 +182,7 @@ def expectation(
     sampler: Sampler | Distribution | PyTree,
     n: int,
     *,
-    method: Literal["plain", "sobol"] = "plain",
+    method: Sampling = "plain",
     proposal: Distribution | PyTree | None = None,
     log_weight: Callable[[Any], ArrayLike] | None = None,
     estimator: EstimatorName = "auto",
@@ -200,7 +204,8 @@ def expectation(
             dict, list or tuple of them, which are drawn from independently.
         n: from 2 to 2^40, or to 2^35 for "sobol".
         method: "plain" takes independent draws. "sobol" takes the quantiles of scrambled Sobol
-            points, which is far more accurate for a smooth f. It needs distributions of numbers.
+            points, which is far more accurate for a smooth f. It needs distributions, which may be
+            of vectors. Unlike `mean`, it does not rotate the points.
         proposal: what to draw from instead, for importance sampling. The likelihood ratio comes
             from the densities, so both must be distributions, in one tree.
         log_weight: for importance sampling, the log of the ratio of the target's density to the
@@ -217,7 +222,7 @@ def expectation(
     >>> print(f"{tail.value:.1e}")
     9.9e-10
     """
-    as_option("method", method, ("plain", "sobol"))
+    as_option("method", method, Sampling)
     how = Method.of(estimator, stop_gradient)
     n = as_size("n", n, 2, 1 << (35 if method == "sobol" else 40))
     if proposal is not None and log_weight is not None:

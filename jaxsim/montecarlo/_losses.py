@@ -1,9 +1,10 @@
 """The numbers that a quantile is taken of: the runs of a simulation, or the draws of a sampler."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,14 @@ from .._engine.keys import fold_in
 from .._engine.pieces import each_piece
 from .._types import Array, Numbers, PyTree
 from ._blocks import block_length
-from ._designs import Designs
+from ._designs import Designs, Sampling, whole_nets
 from ._estimate import Estimate
 from ._expectation import at_one_point, average, evaluate
 from ._gradient.estimators import Method
 from ._gradient.watching import watched
 from ._mean import as_run, mean_of_runs, opened_simulation, traced
 from ._mesh import share_out
+from ._normals.scrambles import Scrambles
 from ._results import as_tree, values_of
 from ._runs import MOST_RUNS, Options, Runs
 from ._sources import Source
@@ -35,7 +37,15 @@ _STATIC = {"static": True}
 Function: TypeAlias = Callable[[Array], Array]
 
 
-def _number(x: Any) -> Array:
+class Draws(NamedTuple):
+    """All the losses, their log weights if they have any, and whether shared keys spoil them."""
+
+    values: Array
+    logs: Array | None = None
+    is_spoilt: Numbers = False
+
+
+def one_number(x: Any) -> Array:
     if not isinstance(x, dict) and not (x := values_of(lambda x: x, x)).ndim:
         return x
     shape = jax.tree.map(jnp.shape, x)
@@ -48,18 +58,27 @@ class _Simulated:
     """The runs that `mean` makes."""
 
     simulate: Any
-    n: int = dataclasses.field(metadata=_STATIC)
-    mesh: Mesh | None = dataclasses.field(metadata=_STATIC)
+    options: Options = dataclasses.field(metadata=_STATIC)
+
+    @property
+    def n(self) -> int:
+        return self.options.n
+
+    @property
+    def scrambles(self) -> int:
+        """For Sobol points, the number of scrambles, whose draws follow one another."""
+        return self.options.scrambles
 
     def _loss(self, key: Array) -> Array:
-        return _number(self.simulate(key))
+        return one_number(self.simulate(key))
 
-    def draws(self, key: Array) -> tuple[Array, Array | None]:
-        """Return all the losses, and their log weights if they have any."""
+    def draws(self, key: Array) -> Draws:
         simulation, arrays = traced(self._loss, key)
-        together = simulation.block_length()
-        runs = Runs(key).stacked(Partial(simulation.run, arrays), self.n, together, self.mesh)
-        return runs[:, 0], None
+        run, mesh = Partial(simulation.run, arrays), self.options.mesh
+        if not self.scrambles:
+            return Draws(Runs(key).stacked(run, self.n, simulation.block_length(), mesh)[:, 0])
+        points = Scrambles.of(simulation, arrays, Runs(key), self.options)
+        return Draws(points.stacked(run, self.n, mesh).ravel(), None, points.is_spoilt)
 
     def average(self, key: Array, f: Function) -> Estimate:
         """Estimate the mean of f over the same losses."""
@@ -67,7 +86,7 @@ class _Simulated:
         def simulate(key: Array) -> Array:
             return f(self._loss(key))
 
-        found = mean_of_runs(Runs(key), simulate, Options(self.n, self.n, Method(), self.mesh))
+        found = mean_of_runs(Runs(key), simulate, self.options)
         return as_tree(found, jax.eval_shape(simulate, key))
 
     def missed(self, key: Array, f: Function) -> Numbers:
@@ -96,15 +115,19 @@ class _Sampled:
     def n(self) -> int:
         return self.designs.n
 
-    def draws(self, key: Array) -> tuple[Array, Array | None]:
+    @property
+    def scrambles(self) -> int:
+        return self.designs.n // self.designs.design if self.designs.method == "sobol" else 0
+
+    def draws(self, key: Array) -> Draws:
         own = threefry_key(unconsumed(key))
-        block = jax.jit(lambda number: evaluate(self.designs, number, own, _number, self.source))
+        block = jax.jit(lambda number: evaluate(self.designs, number, own, one_number, self.source))
         count = -(-self.n // self.designs.length)
         blocks = share_out(lambda numbers: each_piece(block, numbers), count, self.mesh, True)
-        return jax.tree.map(lambda x: x.ravel()[: self.n], blocks)
+        return Draws(*jax.tree.map(lambda x: x.ravel()[: self.n], blocks))
 
     def average(self, key: Array, f: Function) -> Estimate:
-        operands = threefry_key(key), lambda x: f(_number(x)), self.source, None
+        operands = threefry_key(key), lambda x: f(one_number(x)), self.source, None
         return average(*operands, self.designs, Method(), self.mesh)
 
     def missed(self, key: Array, f: Function) -> Numbers:
@@ -119,7 +142,7 @@ class _Sampled:
         return getattr(as_law(law), "_bounds", lambda: [np.inf])()[-1] if is_known else np.inf
 
     def watched(self, estimate: Estimate, key: Array) -> Estimate:
-        operands = threefry_type(key), Partial(_number), self.source
+        operands = threefry_type(key), Partial(one_number), self.source
         return watched(estimate, Method(), at_one_point, *operands)
 
 
@@ -145,11 +168,20 @@ def _is_simulation(function: Any, key: Array) -> bool:
     return False
 
 
-def read_losses(key: Array, sampler: PyTree, proposal: PyTree, n: int, mesh: Mesh | None) -> Losses:
-    """Read the user's arguments."""
-    if proposal is None and _is_simulation(sampler, key):
-        return _Simulated(opened_simulation("sampler", sampler, Method(), key), n, mesh)
-    source, like = Source.of(sampler, proposal), threefry_type(key)
+def read_losses(
+    key: Array, sampler: PyTree, proposal: PyTree, n: int, method: Sampling, mesh: Mesh | None
+) -> Losses:
+    """Read the user's arguments. For Sobol points, any function counts as a simulation."""
+    is_simulation = proposal is None and _is_simulation(sampler, key)
+    is_function = callable(sampler) and not isinstance(sampler, Distribution)
+    if method == "sobol" and proposal is None and is_function and not is_simulation:
+        sampler, is_simulation = functools.partial(sampler, shape=()), True
+    if is_simulation:
+        n, scrambles = whole_nets(n) if method == "sobol" else (n, 0)
+        options = Options(n, n, Method(), mesh, scrambles=scrambles)
+        return _Simulated(opened_simulation("sampler", sampler, Method(), key), options)
+    source = Source.of(sampler, proposal, 'method="sobol"' if method == "sobol" else None)
+    like = threefry_type(key)
     with standard_promotion():
-        designs = Designs.of("plain", n, block_length(source.point_type(like), ()))
+        designs = Designs.of(method, n, block_length(source.point_type(like), ()))
         return _Sampled(source.opened(like, designs.length, Method()), designs, mesh)

@@ -13,12 +13,13 @@ from jax.tree_util import Partial
 
 from .._arguments.arrays import as_array, is_traced, on_host
 from .._arguments.keys import as_key
-from .._arguments.options import as_callable
+from .._arguments.options import as_callable, as_option
 from .._arguments.shapes import as_size
 from .._backend.modes import standard_promotion, varying_like
 from .._engine.closures import call_compiled, with_varying_key
 from .._types import Array, ArrayLike, Numbers, PyTree
-from ._diagnosis import with_warning, worst_doubt
+from ._designs import Sampling, whole_nets
+from ._diagnosis import Doubt, with_warning, worst_doubt
 from ._estimate import Estimate, map_estimates
 from ._gradient.derivative import differentiable
 from ._gradient.edits import opened_for
@@ -29,10 +30,11 @@ from ._gradient.slopes import clues_to_nan, doubts_of_stages, slopes_of_runs, to
 from ._gradient.watching import watched, watched_derivative
 from ._mesh import as_mesh, brought_to
 from ._moments import with_peaks
+from ._normals.scrambles import Scrambles
 from ._pool import Kind, with_origin
 from ._results import as_tree, as_vector, results_of
 from ._runs import MOST_RUNS, Blocks, Options, Runs
-from ._stages import Tolerance, in_stages, sizes_of_stages
+from ._stages import Tolerance, in_stages, options_of_stages
 from ._totals import Totals
 
 
@@ -51,21 +53,34 @@ def traced(simulate: Callable[[Array], PyTree], key: Array) -> tuple[Simulation,
 
 
 def _pooled(
-    runs: Runs, count: Numbers, simulation: Simulation, arrays: Any, options: Options
+    runs: Runs,
+    first: Numbers,
+    count: Numbers,
+    simulation: Simulation,
+    arrays: Any,
+    options: Options,
 ) -> Totals:
-    def term(i: Array) -> Array:
-        return simulation.run(arrays, runs.key_of(i))
+    run = functools.partial(simulation.run, arrays)
+    if options.scrambles:
+        return Scrambles.of(simulation, arrays, runs, options).means(
+            run, first, count, options.mesh
+        )
 
     def summarise(terms: Array, used: Array, number: Array) -> list[Any]:
         return [*with_peaks(terms, None, used, number)]
 
+    runs = runs.after(first)
     blocks = Blocks.of(options.in_call, simulation.block_length(), simulation.like.size)
-    return Totals(*runs.pooled(term, summarise, count, blocks, options.mesh))
+    return Totals(
+        *runs.pooled(lambda i: run(runs.key_of(i)), summarise, count, blocks, options.mesh)
+    )
 
 
 @standard_promotion()
-def _totals(runs: Runs, count: Numbers, simulate: Any, *, options: Options) -> Totals:
-    return _pooled(runs, count, *traced(simulate, runs.key), options)
+def _totals(
+    runs: Runs, first: Numbers, count: Numbers, simulate: Any, *, options: Options
+) -> Totals:
+    return _pooled(runs, first, count, *traced(simulate, runs.key), options)
 
 
 def mean_of_runs(runs: Runs, simulate: Callable[[Array], PyTree], options: Options) -> Estimate:
@@ -73,9 +88,9 @@ def mean_of_runs(runs: Runs, simulate: Callable[[Array], PyTree], options: Optio
     simulation, arrays = traced(simulate, runs.key)
 
     def estimate() -> Estimate:
-        return _pooled(runs, options.n, simulation, arrays, options).estimate(options.n)
+        return _pooled(runs, 0, options.n, simulation, arrays, options).estimate(options.n)
 
-    return differentiable(estimate, simulation, arrays, runs, options.method, options.mesh, False)
+    return differentiable(estimate, simulation, arrays, runs, options, has_own_draws=False)
 
 
 @standard_promotion()
@@ -107,11 +122,18 @@ class _Call(NamedTuple):
     progress: bool
 
     @staticmethod
-    def of(n: int, start: int, method: Method, mesh: Any, check: bool, *control: Any) -> "_Call":
+    def of(
+        n: int, start: int, method: Sampling, how: Method, mesh: Any, check: bool, *control: Any
+    ) -> "_Call":
         start = as_size("start", start, 0, MOST_RUNS - 2)
         n, (rtol, atol, progress) = as_size("n", n, 2, MOST_RUNS - start), control
-        options = Options(n, n, method, as_mesh(mesh), bool(check))
-        return _Call(start, options, Tolerance.of(rtol, atol), bool(progress))
+        tolerance, is_sobol = (
+            Tolerance.of(rtol, atol),
+            as_option("method", method, Sampling) == "sobol",
+        )
+        n, scrambles = whole_nets(n, bool(tolerance)) if is_sobol else (n, 0)
+        options = Options(n, n, how, as_mesh(mesh), bool(check), scrambles)
+        return _Call(start, options, tolerance, bool(progress))
 
     def run(
         self, at_once: Callable[..., Any], totals: Callable[..., Totals], *operands: Any
@@ -121,18 +143,17 @@ class _Call(NamedTuple):
         The operands are the key, the opened simulation, and any parameters.
         """
         key, *operands = brought_to(self.options.mesh, operands)
-        runs, n = Runs(key, np.uint32(self.start)), self.options.n
+        runs = Runs(key, np.uint32(self.start))
         if not (self.tolerance or self.progress):
             return call_compiled(at_once, runs, *operands, options=self.options)
-        planned, in_call = sizes_of_stages(n, self.progress)
-        options = self.options._replace(n=planned, in_call=in_call)
+        options = options_of_stages(self.options, self.progress)
 
         def stage(first: int, count: int) -> Totals:
-            later = Runs(key, np.uint32(self.start + first))
-            return call_compiled(totals, later, np.uint32(count), *operands, options=options)
+            numbers = np.uint32(first), np.uint32(count)
+            return call_compiled(totals, runs, *numbers, *operands, options=options)
 
         with jax.transfer_guard("allow"):  # The host steers the stages.
-            flat = in_stages(stage, n, self.tolerance, self.progress)
+            flat = in_stages(stage, self.options, self.tolerance, self.progress)
             if totals is totals_of_slopes:
                 # The check is compiled for a number of runs, so that is rounded to a power of 4.
                 rounded = dataclasses.replace(flat, n=1 << (flat.n.bit_length() - 1 & ~1), df=None)
@@ -144,6 +165,8 @@ class _Call(NamedTuple):
         """If a concrete gradient is NaN, say why. Return whether it is."""
         values = [x.value for x in jax.tree.leaves(found, lambda x: isinstance(x, Estimate))]
         if any(map(is_traced, values)) or not any(np.isnan(on_host(x)).any() for x in values):
+            return False
+        if worst_doubt(found) is Doubt.SHARED_NORMAL:
             return False
         key, *operands = brought_to(self.options.mesh, (key, *operands))
         runs = Runs(key, np.uint32(self.start))
@@ -158,6 +181,7 @@ def mean(
     simulate: Callable[[Array], PyTree],
     n: int,
     *,
+    method: Sampling = "plain",
     estimator: EstimatorName = "auto",
     stop_gradient: StopGradient = "warn",
     mesh: Mesh | None = None,
@@ -166,7 +190,7 @@ def mean(
     start: int = 0,
     progress: bool = False,
 ) -> PyTree:
-    """Estimate E simulate(key) from n independent runs, in memory that does not grow with n.
+    """Estimate E simulate(key) from n runs, in memory that does not grow with n.
 
     The estimate is differentiable, forward, in reverse and again, in whatever `simulate` closes
     over. Its derivatives are unbiased through discrete draws too. What cannot be followed raises,
@@ -180,6 +204,9 @@ def mean(
         key: a PRNG key. Run i gets `random.fold_in(key, i)`, as in `replicate`.
         simulate: takes a key, and returns an array or a pytree of arrays.
         n: at least 2, with start + n below 2^32. With a tolerance, it is the most runs to make.
+        method: "plain" takes independent runs. "sobol" takes the draws from scrambled Sobol points,
+            which often need a hundredth of the runs for the same error. It rounds n down to 8 to 16
+            scrambles of 2^m points, and its pilots add up to a tenth.
         estimator: how to differentiate. "auto" follows the paths of continuous draws, and takes
             likelihood ratios for discrete ones. "score" takes them for every distribution of
             `stats` as well. "pathwise" treats discrete draws as constants, and "straight_through"
@@ -202,12 +229,12 @@ def mean(
     >>> print(f"{square(3.0):.0f} {jax.grad(square)(3.0):.0f}")
     12 7
     """
-    method = Method.of(estimator, stop_gradient)
-    call = _Call.of(n, start, method, mesh, False, rtol, atol, progress)
-    opening = functools.partial(opened_simulation, "simulate", simulate, method)
+    how = Method.of(estimator, stop_gradient)
+    call = _Call.of(n, start, method, how, mesh, False, rtol, atol, progress)
+    opening = functools.partial(opened_simulation, "simulate", simulate, how)
     key, function = with_varying_key(as_key(key), opening)
     found = call.run(_mean, _totals, key, function)
-    return with_warning(watched(found, method, as_run, key, function))
+    return with_warning(watched(found, how, as_run, key, function))
 
 
 def _read_params(params: PyTree) -> tuple[list[Any], Any]:
@@ -233,6 +260,7 @@ def gradient(
     params: PyTree,
     n: int,
     *,
+    method: Sampling = "plain",
     estimator: EstimatorName = "auto",
     stop_gradient: StopGradient = "warn",
     check: bool = True,
@@ -252,7 +280,7 @@ def gradient(
         key: a PRNG key. Run i gets `random.fold_in(key, i)`, as in `replicate`.
         simulate: takes a key and the parameters, and returns an array or a pytree of arrays.
         params: a pytree of floats.
-        n, estimator, stop_gradient, mesh, start, progress: as for `mean`.
+        n, method, estimator, stop_gradient, mesh, start, progress: as for `mean`.
         check: compare the gradient with finite differences along one direction. If they disagree,
             it warns with a `GradientWarning` and `is_reliable` is false. This never changes the
             value or its error bar. It is skipped if a biased estimator or a `stop_gradient` is
@@ -267,8 +295,8 @@ def gradient(
     >>> print(f"{slope.value:.1f}")
     -16.0
     """
-    method = Method.of(estimator, stop_gradient)
-    call = _Call.of(n, start, method, mesh, check, rtol, atol, progress)
+    how = Method.of(estimator, stop_gradient)
+    call = _Call.of(n, start, method, how, mesh, check, rtol, atol, progress)
     (leaves, tree), simulate = _read_params(params), as_callable("simulate", simulate)
 
     def results(simulate: Any, leaves: list[Array], key: Array) -> PyTree:
@@ -280,14 +308,14 @@ def gradient(
         types = [jax.typeof(x).update(weak_type=False) for x in own]
         with standard_promotion():
             opened = opened_for(
-                method, simulate, types, key, call=results, has_marks=True, is_differentiated=True
+                how, simulate, types, key, call=results, has_marks=True, is_differentiated=True
             )
         return opened, own
 
     key, (function, leaves) = with_varying_key(as_key(key), opening)
     simulation = function.func.notes.setdefault(Simulation, Simulation(function.func.closed))
     arrays = [*function.args, *leaves]
-    request = Request(method).differentiated(range(len(function.args), len(arrays)))
+    request = Request(how).differentiated(range(len(function.args), len(arrays)))
     warn_of_jumps(simulation.surveyed(request))
     found = call.run(_gradient, totals_of_slopes, key, function, leaves)
     found, outer = watched_derivative(found, simulation, request, arrays), function.func.results

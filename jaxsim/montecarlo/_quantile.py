@@ -16,6 +16,7 @@ from .._arguments.arrays import as_array
 from .._arguments.checks import require
 from .._arguments.failures import fail_unless
 from .._arguments.keys import as_key, unconsumed
+from .._arguments.options import as_option
 from .._arguments.shapes import as_size
 from .._backend import internals
 from .._backend.modes import standard_promotion
@@ -26,6 +27,7 @@ from .._engine.devices import replicated
 from .._math.gradients import no_gradient, with_derivative_of
 from .._math.ordinals import from_ordinal, to_ordinal
 from .._types import Array, ArrayLike, Sampler
+from ._designs import Sampling
 from ._diagnosis import Doubt, with_warning
 from ._estimate import Estimate, with_doubt
 from ._losses import Losses, read_losses
@@ -69,12 +71,29 @@ def _tie_width(value: Array) -> Array:
     return jnp.finfo(value.dtype).eps * jnp.where(jnp.isfinite(value), abs(value), 0)
 
 
+def _error_of_tail(
+    draws: Array, logs: Array | None, scrambles: int, value: Array, is_upper: Array
+) -> Array:
+    """Return the standard error of the weight beyond each quantile."""
+    rows = draws.reshape(scrambles, -1)
+    weights = jnp.ones_like(rows) if logs is None else jnp.exp(logs).reshape(rows.shape)
+
+    def error(both: tuple[Array, Array]) -> Array:
+        is_beyond = jnp.where(both[1], rows > both[0], rows <= both[0])
+        totals = jnp.where(is_beyond, weights, 0).sum(axis=1)
+        # Even perfect points put a draw at a random place between its neighbours.
+        last = weights.ravel()[abs(draws - both[0]).argmin()]
+        return jnp.sqrt(scrambles * jnp.maximum(totals.var(ddof=1), last**2 / 6))
+
+    return lax.map(error, (value.ravel(), is_upper.ravel())).reshape(value.shape)
+
+
 def _quantiles(key: Array, losses: Losses, below: Array, above: Array) -> _Level:
     """A level is met in its smaller tail, the only side that a proposal need reach.
 
     The error bar turns that of the tail's mass into quantiles (Woodruff, 1952).
     """
-    draws, logs = losses.draws(key)
+    draws, logs, is_spoilt = losses.draws(key)
     (x, weights), n = _sorted(draws, logs), losses.n
     is_upper, goal = above < below, n * jnp.minimum(below, above).astype(x.dtype)
 
@@ -103,10 +122,13 @@ def _quantiles(key: Array, losses: Losses, below: Array, above: Array) -> _Level
     ess, flags = sums[0][-1] ** 2 / squares[0][-1], jnp.zeros(value.shape, bool)
     in_tail = goal * (goal / square)
     widening = 1 + _WIDENING / jnp.maximum(in_tail, 1)
-    stderr = widening * reach / _REACH
-    found = Estimate(
-        fail_unless(is_valid, value), stderr, ess, n, None, flags.astype(np.int8), flags
-    )
+    stderr, df = widening * reach / _REACH, None
+    if losses.scrambles:  # The tail's mass has the error that the scrambles show.
+        error = _error_of_tail(draws, logs, losses.scrambles, value, is_upper)
+        stderr *= jnp.where(jnp.minimum(*gaps) == 0, 1, error * _REACH / margin)
+        df = losses.scrambles - 1
+    value = fail_unless(is_valid & jnp.logical_not(is_spoilt), value)
+    found = Estimate(value, stderr, ess, n, df, flags.astype(np.int8), flags)
     is_unseen = ~(in_tail >= _LEAST_IN_TAIL) | (goal + margin > sums[0][-1])
     found = with_doubt(found, is_unseen, Doubt.UNSEEN)
 
@@ -114,6 +136,7 @@ def _quantiles(key: Array, losses: Losses, below: Array, above: Array) -> _Level
         return jnp.where(is_upper, y > value, y <= value).astype(x.dtype)
 
     found = with_doubt(found, n * losses.missed(key, is_beyond) > margin / 4, Doubt.MISSED)
+    found = with_doubt(found, is_spoilt, Doubt.SHARED_NORMAL)
 
     def from_top(totals: Array, end: Array, side: str) -> Array:
         taken = n - jnp.searchsorted(x, end, side)
@@ -203,12 +226,20 @@ def _shortfall(key: Array, losses: Losses, level: Any) -> Estimate:
 
 
 def _read(
-    owner: str, key: Array, sampler: Any, q: ArrayLike, n: int, proposal: Any, mesh: Any
+    owner: str,
+    key: Array,
+    sampler: Any,
+    q: ArrayLike,
+    n: int,
+    proposal: Any,
+    method: Sampling,
+    mesh: Any,
 ) -> tuple[Array, Losses, Any]:
     n, key, mesh = as_size("n", n, 2, _MOST_DRAWS), as_key(key), as_mesh(mesh)
     message = f"{owner}: q must be strictly between 0 and 1, got {{}}. Pass a level such as 0.99."
     require(lambda q: (q > 0) & (q < 1), message, as_array("q", q))
-    key, losses = with_varying_key(key, lambda key: read_losses(key, sampler, proposal, n, mesh))
+    arguments = sampler, proposal, n, as_option("method", method, Sampling), mesh
+    key, losses = with_varying_key(key, lambda key: read_losses(key, *arguments))
     return brought_to(mesh, (key, losses, read_level(owner, q)))
 
 
@@ -219,6 +250,7 @@ def quantile(
     n: int,
     proposal: Distribution | None = None,
     *,
+    method: Sampling = "plain",
     mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the least x with P(X <= x) >= q, from n draws.
@@ -235,6 +267,7 @@ def quantile(
         n: from 2 to 2^27.
         proposal: a distribution to draw from instead, which reaches a rare level with far fewer
             draws. `sampler` must then be a distribution too.
+        method: "plain" or "sobol", as for `mean`.
         mesh: share the draws out over these devices, each of which then sorts them all. The result
             is the same.
 
@@ -244,7 +277,7 @@ def quantile(
     >>> print(montecarlo.quantile(key, stats.expon(), [0.5, 0.9], 10**6).value.round(1))
     [0.7 2.3]
     """
-    operands = _read("quantile", key, sampler, q, n, proposal, mesh)
+    operands = _read("quantile", key, sampler, q, n, proposal, method, mesh)
     return with_warning(call_compiled(_quantile, *operands))
 
 
@@ -255,6 +288,7 @@ def shortfall(
     n: int,
     proposal: Distribution | None = None,
     *,
+    method: Sampling = "plain",
     mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the expected shortfall: the mean of the largest share 1 - q of the outcomes.
@@ -269,7 +303,7 @@ def shortfall(
         sampler: the losses, in any of the forms that `quantile` takes.
         q: one or several levels, strictly between 0 and 1.
         n: from 2 to 2^27.
-        proposal, mesh: as for `quantile`.
+        proposal, method, mesh: as for `quantile`.
 
     Returns:
         An `Estimate` in the shape of q.
@@ -277,5 +311,5 @@ def shortfall(
     >>> print(f"{montecarlo.shortfall(key, stats.expon(), 0.9, 10**6).value:.1f}")
     3.3
     """
-    key, losses, level = _read("shortfall", key, sampler, q, n, proposal, mesh)
+    key, losses, level = _read("shortfall", key, sampler, q, n, proposal, method, mesh)
     return with_warning(losses.watched(call_compiled(_shortfall, key, losses, level), key))

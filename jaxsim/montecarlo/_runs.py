@@ -37,6 +37,8 @@ class Options(NamedTuple):
     mesh: Mesh | None
     #: Whether a gradient is to be compared with differences.
     check: bool = False
+    #: The number of scrambles of Sobol points, or 0 for plain runs.
+    scrambles: int = 0
 
 
 class Runs(NamedTuple):
@@ -47,6 +49,9 @@ class Runs(NamedTuple):
 
     def key_of(self, i: Array) -> Array:
         return fold_in(self.key, self.start + i)
+
+    def after(self, count: Numbers) -> "Runs":
+        return Runs(self.key, self.start + count)
 
     def each(
         self, term: Callable[[Array], PyTree], numbers: Array, together: int, is_exact: bool = False

@@ -23,7 +23,11 @@ from .._engine.user_functions import batch_axes
 from .._types import Array, PyTree, Sampler, Shape
 from ._gradient.edits import opened_for
 from ._gradient.estimators import Method
+from ._normals.coordinates import Coordinates, Point, run_at
+from ._normals.runs import at_each
+from ._normals.scrambles import MOST_NORMALS, normals_of
 from ._results import call_users
+from ._runs import Runs
 
 #: The part of a target that its proposal misses is looked for at this many draws of the target,
 _PROBES = 1024
@@ -110,20 +114,30 @@ class Source:
 
         return self.tree.unflatten(itertools.starmap(draw, enumerate(self.parts)))
 
-    @property
-    def dimension(self) -> int:
-        return sum(int(np.prod(batch_shape(x))) for x in self.parts)
+    def sizes(self, key: Array) -> list[int]:
+        """Return how many coordinates of a point each part takes."""
 
-    def at_levels(self, u: Array) -> PyTree:
-        """Return the quantiles of rows of uniforms, which have `dimension` columns."""
-        sizes = [int(np.prod(batch_shape(x))) for x in self.parts]
+        def size(part: Any) -> int:
+            if not as_law(part)._event_shape:
+                return int(np.prod(batch_shape(part)))
+            return Coordinates(_marked_draw(part, key), MOST_NORMALS).size
 
-        def quantiles(part: Any, u: Array) -> Array:
-            u = u.reshape(len(u), *batch_shape(part))
-            return scalar_law(part, "quantiles")._draws_at(u, 1 - u)
+        return [*map(size, self.parts)]
 
-        columns = jnp.split(u, np.cumsum(sizes)[:-1], axis=1)
-        return self.tree.unflatten(map(quantiles, self.parts, columns))
+    def at_levels(self, key: Array, u: Array) -> PyTree:
+        """Return the draws at rows of uniforms: quantiles, or for a vector a function of normals."""
+
+        def draws(i: int, part: Any, u: Array) -> Array:
+            if not as_law(part)._event_shape:
+                u = u.reshape(len(u), *batch_shape(part))
+                return scalar_law(part, "quantiles")._draws_at(u, 1 - u)
+            closed = _marked_draw(part, key)
+            run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+            keys = jax.vmap(Runs(fold_in(key, i)).key_of)(lax.iota(np.uint32, len(u)))
+            return at_each(lambda point: run_at(point, run)[0], Point(normals_of(u), keys))
+
+        columns = jnp.split(u, np.cumsum(self.sizes(key))[:-1], axis=1)
+        return self.tree.unflatten(map(draws, itertools.count(), self.parts, columns))
 
     def _triples(self, point: PyTree) -> Any:
         return zip(self.targets or (), self.parts, self.tree.flatten_up_to(point), strict=True)
@@ -173,6 +187,10 @@ class Source:
         masses = jnp.nan_to_num(masses, posinf=0).astype(values.dtype)
         beyond = jnp.tensordot(masses, values, 1, precision="highest")
         return lax.stop_gradient(jnp.maximum(found, beyond))
+
+
+def _marked_draw(part: Distribution, key: Array) -> Any:
+    return marks.traced_with_marks(True, lambda key: part.sample(key, batch_shape(part)), key)[0]
 
 
 def _one_or_block(one: Any, block: Any, key: Array, shape: Shape) -> PyTree:

@@ -20,13 +20,16 @@ from .._backend.modes import standard_promotion
 from .._types import Array, ArrayLike, PyTree
 from ._diagnosis import ENOUGH_TERMS, Doubt
 from ._estimate import Estimate
+from ._runs import Options
 from ._totals import Totals
 from ._warnings import ErrorBarWarning
 
 #: A progress bar moves about this many times.
 UPDATES = 100
-#: The runs before the first test of the tolerance.
-_FIRST_STAGE = 1 << 11
+#: The runs before the first test of the tolerance, or the points of each scramble.
+_FIRST_STAGE, _FIRST_POINTS = 1 << 11, 1 << 8
+#: The pilots of Sobol points are the same for this n as for any larger one.
+_MOST_PLANNED = 1 << 15
 #: The runs in one call of the device, between which the bar moves and Ctrl-C is heard.
 _SHORTEST_CALL, _LONGEST_CALL = 1 << 5, 1 << 22
 #: A stage aims at this multiple of the runs that seem needed. It multiplies the runs made so far by
@@ -103,8 +106,8 @@ _plus = jax.jit(standard_promotion()(Totals.plus))
 @standard_promotion()
 def _summary(totals: Totals, n: int) -> tuple[Estimate, Array]:
     """Return the estimate, and about how many terms have made the error bar of each result."""
-    found = totals.estimate(n)
-    return found, totals.peaks.count_above(found.stderr * jnp.sqrt(totals.moments.size) / 2)
+    terms = totals.of_terms
+    return totals.estimate(n), totals.peaks.count_above(terms.stderr * jnp.sqrt(terms.size) / 2)
 
 
 def _judged(found: Estimate, counts: Array, n: int, tolerance: Tolerance) -> _Verdict:
@@ -129,28 +132,46 @@ def _next_goal(done: int, verdict: _Verdict) -> int:
     return goal + -goal % (1 << goal.bit_length() - 4)
 
 
-def _stride(n: int, progress: bool) -> int:
-    """Return the most runs in one call, which is a power of two and fills a group."""
-    share = 1 << max(n // UPDATES, 1).bit_length() - 1
-    return min(max(share, _SHORTEST_CALL), _LONGEST_CALL) if progress else _LONGEST_CALL
+def _next_power(done: int, verdict: _Verdict) -> int:
+    """Sobol points must double. Their error is taken to fall as 1 / n, so as not to overshoot."""
+    least = 2 if verdict.is_settled else _MOST_GROWTH / 2
+    return done << int(np.log2(np.clip(verdict.excess, least, _MOST_GROWTH)))
 
 
-def sizes_of_stages(n: int, progress: bool) -> tuple[int, int]:
-    """Return the runs to choose the pilots and groups of a stage for, and those for its blocks."""
-    return min(n, _FIRST_STAGE), min(n, _FIRST_STAGE, _stride(n, progress))
+def _stride(options: Options, progress: bool) -> int:
+    """Return the most runs in one call. They fill a group, and a chunk of each scramble."""
+    count = options.scrambles or 1
+    share = 1 << max(options.n // count // UPDATES, 1).bit_length() - 1
+    longest = _LONGEST_CALL >> (count - 1).bit_length()
+    return count * (min(max(share, _SHORTEST_CALL), longest) if progress else longest)
+
+
+def _first_goal(options: Options) -> int:
+    return min(options.n, _FIRST_POINTS * options.scrambles or _FIRST_STAGE)
+
+
+def options_of_stages(options: Options, progress: bool) -> Options:
+    """Return the options of a call, with the sizes that the program of a stage is compiled for."""
+    first = _first_goal(options)
+    planned = min(options.n, _MOST_PLANNED) if options.scrambles else first
+    return options._replace(n=planned, in_call=min(first, _stride(options, progress)))
 
 
 def in_stages(
-    stage: Callable[[int, int], Totals], n: int, tolerance: Tolerance | None, progress: bool
+    stage: Callable[[int, int], Totals],
+    options: Options,
+    tolerance: Tolerance | None,
+    progress: bool,
 ) -> Estimate:
     """Estimate from n runs, or from as many as the tolerance needs.
 
     stage(first, count) gives the totals of so many runs, less any that do not fill a group.
     """
+    n, scrambles = options.n, options.scrambles
     option = "progress=True" if tolerance is None else "A tolerance"
-    goal = min(n, _FIRST_STAGE) if tolerance else n
+    goal = _first_goal(options) if tolerance else n
     totals, done, group, expected = None, 0, 1, n
-    stride = _stride(n, progress)
+    stride = _stride(options, progress)
     with progress_bar(n, "run", progress) as show:
         while True:
             while done + group <= goal:
@@ -163,7 +184,7 @@ def in_stages(
             verdict = _judged(found, witnesses, done, tolerance) if tolerance else _Verdict(0, True)
             if goal == n or (verdict.is_settled and verdict.excess <= 1):
                 break
-            goal = min(_next_goal(done, verdict), n)
+            goal = min((_next_power if scrambles else _next_goal)(done, verdict), n)
             expected = int(min(max(goal, done * _MARGIN * verdict.excess**2), n))
         show(done, done)
     if verdict.excess > 1:

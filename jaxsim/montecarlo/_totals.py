@@ -5,16 +5,20 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._arguments.failures import fail_unless
 from .._types import Array, Numbers
 from ._blocks import plus
 from ._diagnosis import Doubt, Peaks
 from ._estimate import Estimate, as_proportion, with_doubt
-from ._moments import Moments
+from ._moments import Moments, pooled
 
 #: A relative error bar below this shows only that no two runs differed.
 _ROUNDING = 1e-6
+#: Scrambles may all agree by chance, if the result is a step function of one draw. The error is then
+#: about this share of the step, over the points in a scramble.
+_SHARE_OF_STEP = 0.15
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +34,13 @@ class Totals:
     #: How many runs make one term.
     group: int = dataclasses.field(default=1, metadata={"static": True})
     is_gradient: bool = dataclasses.field(default=False, metadata={"static": True})
+    #: For Sobol points, how many scrambles the moments have along a first axis.
+    scrambles: int = dataclasses.field(default=0, metadata={"static": True})
+
+    @property
+    def of_terms(self) -> Moments:
+        """The moments of all terms together."""
+        return pooled(self.moments) if self.scrambles else self.moments
 
     def plus(self, other: "Totals") -> "Totals":
         """Pool these with the totals of other runs."""
@@ -38,19 +49,32 @@ class Totals:
 
     def estimate(self, n: int) -> Estimate:
         """Return the estimate from n runs, less any that do not fill a group."""
-        value, stderr = self.moments.value, self.moments.stderr
+        terms = self.of_terms
+        value, stderr = terms.value, terms.stderr
         doubt = jnp.broadcast_to(self.peaks.doubt(n // self.group), value.shape)
         found = Estimate(value, stderr, value, 0, None, doubt, jnp.zeros(value.shape, bool))
-        if not self.is_gradient:
-            return self.counted(as_proportion(found, self.moments.size), n)
-        is_still = (stderr <= _ROUNDING * abs(value)).all()
-        found = with_doubt(found, self.is_flat & is_still, Doubt.UNSEEN)
-        found = dataclasses.replace(found, value=fail_unless(self.doubt == 0, value))
-        return self.counted(with_doubt(found, self.doubt > 0, self.doubt), n)
+        if self.is_gradient:
+            is_still = (stderr <= _ROUNDING * abs(value)).all()
+            found = with_doubt(found, self.is_flat & is_still, Doubt.UNSEEN)
+        else:
+            found = as_proportion(found, terms.size)
+        if self.scrambles:
+            found = dataclasses.replace(found, stderr=self._error_of_scrambles())
+        if self.is_gradient or self.scrambles:
+            found = dataclasses.replace(found, value=fail_unless(self.doubt == 0, value))
+            found = with_doubt(found, self.doubt > 0, self.doubt)
+        return self.counted(found, n)
+
+    def _error_of_scrambles(self) -> Array:
+        means = pooled(self.moments.as_one_term())
+        rounding = lax.stop_gradient(jnp.finfo(means.mean.dtype).eps * abs(means.value))
+        step = lax.stop_gradient(jnp.exp(self.peaks.logs.max(axis=0)) / self.moments.size[0])
+        least = jnp.maximum(rounding, jnp.where(means.stderr == 0, _SHARE_OF_STEP * step, 0))
+        return jnp.maximum(means.stderr, least)
 
     def counted(self, estimate: Estimate, n: int) -> Estimate:
         """Return the estimate with the counts of n runs."""
         terms = n // self.group
         ess: Array = jnp.asarray(float(terms * self.group), estimate.value.dtype)
-        df = terms - 1 if self.group > 1 else None
+        df = (self.scrambles or terms) - 1 if self.scrambles or self.group > 1 else None
         return dataclasses.replace(estimate, n=terms * self.group, df=df, ess=ess)

@@ -20,9 +20,8 @@ from .._math.elementary import safe_sqrt
 from .._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
 
-@kernel_sampler("brownian", diffusivity=NONNEGATIVE, drift=FINITE.vector(), start=FINITE.vector())
-def _brownian(
-    stream: Stream,
+def _of_normals(
+    z: Array,
     diffusivity: Array,
     drift: Array,
     start: Array,
@@ -31,16 +30,27 @@ def _brownian(
     *,
     dim: int | None,
 ) -> Array:
-    coordinates = stream if dim is None else stream.expand(dim)
     if dim is None:
         drift, start = drift[..., 0], start[..., 0]
     elif diffusivity.ndim:
         diffusivity = diffusivity[..., None]
-    times, gaps = (x.reshape(-1, *[1] * len(coordinates.shape)) for x in (times, gaps))
-    z = variate.normal(coordinates.sequence().at(step_numbers(len(gaps), gaps.ndim - 1)))
+    times, gaps = (x.reshape(-1, *[1] * (z.ndim - 1)) for x in (times, gaps))
     standard = sums_from_zero(z * safe_sqrt(gaps))[1:]
     path = start + drift * times + safe_sqrt(2 * diffusivity) * standard
     return fail_unless(NONNEGATIVE.holds(gaps).all(), path)
+
+
+@kernel_sampler(
+    "brownian",
+    inverse=_of_normals,
+    diffusivity=NONNEGATIVE,
+    drift=FINITE.vector(),
+    start=FINITE.vector(),
+)
+def _brownian(stream: Stream, *parameters: Array, dim: int | None) -> Array:
+    coordinates = stream if dim is None else stream.expand(dim)
+    steps = step_numbers(len(parameters[-1]), len(coordinates.shape))
+    return _of_normals(variate.normal(coordinates.sequence().at(steps)), *parameters, dim=dim)
 
 
 def brownian(

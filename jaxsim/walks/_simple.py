@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._algorithms import scores
+from .._algorithms import by_normals, scores
 from .._algorithms.binomial import draw_binomial
 from .._algorithms.integers import integer_below
 from .._arguments.arrays import shape_of
@@ -19,9 +19,10 @@ from .._bits.stream import Stream
 from .._engine.count import ExactCount
 from .._engine.job import Trait
 from .._engine.loops import iterate
-from .._engine.marks import Score
+from .._engine.marks import Inverted, Score
 from .._engine.paths import as_steps, step_numbers, sums_from_zero
 from .._engine.sampler import kernel_sampler
+from .._special.counts import binomial_at
 from .._types import Array, ArrayLike, Numbers, ShapeLike, Sharding
 
 _WORD = 32
@@ -70,7 +71,19 @@ def _score(x: Array, p: Array, *, points: int, dim: int | None) -> Score:
     return _score_of_end(end, points - 1, p)._replace(deviation=x - times * drift)
 
 
-@kernel_sampler("simple", traits=Trait.DISCRETE, score=_score, p=PROBABILITY)
+def _inverse(z: Array, p: Array, *, points: int, dim: int | None) -> Inverted:
+    """On a lattice, a step's first normal gives its sign and its last one its axis."""
+    ups, smooth = by_normals.coin(z[:-1] if dim is None else z[:-1, ..., 0], p)
+    moves = 2 * ups.astype(np.int32) - 1
+    if dim is None:
+        return Inverted(sums_from_zero(moves), sums_from_zero(2 * smooth - 1))
+    axis = by_normals.index(z[:-1, ..., -1], jnp.ones(dim))
+    return Inverted(
+        sums_from_zero(jnp.where(axis[..., None] == jnp.arange(dim), moves[..., None], 0))
+    )
+
+
+@kernel_sampler("simple", traits=Trait.DISCRETE, score=_score, inverse=_inverse, p=PROBABILITY)
 def _simple(stream: Stream, p: Array, *, points: int, dim: int | None) -> Array:
     signs, axes = (part.sequence() for part in stream.split())
     words = _flips(signs.at(step_numbers(-(-points // _WORD), len(stream.shape))), p)
@@ -135,10 +148,17 @@ def simple(
     )
 
 
+def _inverse_of_end(z: Array, steps: Array, p: Array) -> Inverted:
+    count, smooth = binomial_at(z, steps, p, jnp.zeros((), np.int32))
+    ups, steps = (x.astype(as_dtype(int, kinds="integer")) for x in (count, steps))
+    return Inverted(ups - (steps - ups), 2 * smooth - steps)
+
+
 @kernel_sampler(
     "endpoint",
     traits=Trait.LOOPS | Trait.DISCRETE,
     score=_score_of_end,
+    inverse=_inverse_of_end,
     steps=POPULATION,
     p=PROBABILITY,
 )

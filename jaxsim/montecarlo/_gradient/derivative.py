@@ -29,9 +29,10 @@ from ..._math.gradients import jvp_in, moving
 from ..._types import Array, Numbers, PyTree
 from .._diagnosis import Doubt
 from .._estimate import Estimate, with_doubt
+from .._normals.scrambles import Scrambles
 from .._results import raveled
-from .._runs import MOST_RUNS, Blocks, Runs
-from .estimators import Method, Request
+from .._runs import MOST_RUNS, Blocks, Options, Runs
+from .estimators import Request
 from .messages import warn_of_fixed_scores
 from .pilots import filled
 from .simulation import Simulation
@@ -199,13 +200,24 @@ def _mean_by_runs(
     return replace(root, value=(centre + mean).reshape(shape), stderr=stderr.reshape(shape))
 
 
+def _mean_at_points(
+    options: Options, surrogate: Surrogate, runs: Runs, root: Estimate, arrays: Any
+) -> Estimate:
+    """Do likewise for Sobol points."""
+    simulation = surrogate.simulation
+    arrays, longest = arrays[: len(simulation.closed.in_avals) - 1], simulation.block_length(True)
+    scrambles = Scrambles.of(simulation, arrays, runs, options, longest, is_rewritten=True)
+    totals = scrambles.means(lambda x: surrogate.terms(arrays, x)[0], 0, options.n, options.mesh)
+    found = totals.estimate(options.n)
+    return replace(root, value=found.value, stderr=found.stderr)
+
+
 def differentiable(
     estimate: Callable[[], Estimate],
     simulation: Simulation,
     arrays: list[Array],
     runs: Runs,
-    method: Method,
-    mesh: Mesh | None,
+    options: Options,
     has_own_draws: bool,
 ) -> Estimate:
     """Return estimate(), with the derivatives of the mean of a simulation of these arrays."""
@@ -220,6 +232,8 @@ def differentiable(
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     n = min(like.n, MOST_RUNS)
-    by_runs = functools.partial(_mean_by_runs, n, mesh)
-    quantity = Quantity(simulation, Request(method), n, by_runs, plain, has_own_draws)
+    by_runs = functools.partial(_mean_by_runs, n, options.mesh)
+    if options.scrambles:
+        by_runs, has_own_draws = functools.partial(_mean_at_points, options), True
+    quantity = Quantity(simulation, Request(options.method), n, by_runs, plain, has_own_draws)
     return computed(quantity, *unconsumed((runs, None, [*every.values()])))

@@ -31,7 +31,7 @@ class _Uniform(NamedTuple):
 
 
 #: For each sampler of `random`, its distribution as a function of its parameters.
-_LAWS: dict[str, Callable[..., Any]] = {
+LAWS: dict[str, Callable[..., Any]] = {
     "beta": stats.beta,
     "cauchy": stats.cauchy,
     "chisquare": stats.chi2,
@@ -101,7 +101,7 @@ class Family(NamedTuple):
     def law(self, parameters: dict[str, Array]) -> Any:
         """Return an object with `logpdf`, `cdf` and `support`."""
         wide = {x: y.astype(jnp.promote_types(y.dtype, np.float32)) for x, y in parameters.items()}
-        return (_LAWS.get(self.name) or getattr(stats, self._short))(**wide)
+        return (LAWS.get(self.name) or getattr(stats, self._short))(**wide)
 
 
 def parameters_of_jax(step: Step) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from ..._backend.primitives import Form
 from ..._engine.interpret import Place, Step
 from ..._types import Array
 from .._diagnosis import Doubt
+from .._normals.coordinates import Coordinates
 from .._runs import Runs
 from .simulation import Simulation, lengths_around
 from .survey import Survey
@@ -79,7 +80,7 @@ class _Ledger(NamedTuple):
 class _Recorder(Follower):
     """The load of a trail is a number for each element."""
 
-    def __init__(self, tags: dict[Place, int], pieces: list[_Piece], room: int) -> None:
+    def __init__(self, tags: dict[Place, int], pieces: Sequence[_Piece], room: int) -> None:
         super().__init__([x.trail for x in pieces], tags)
         self.tags, self.pieces = tags, pieces
         zero = jnp.zeros((), np.uint32)
@@ -123,11 +124,24 @@ def doubt_of_keys(
     simulation: Simulation, survey: Survey, arrays: Sequence[Array], key: Array
 ) -> tuple[Array, Array] | None:
     """Return what a few runs show to be wrong, and at which site; or None if nothing can be."""
-    sites, pieces = [*survey.sites.values()], _pieces(survey)
-    uses = {place: x for place, x in survey.uses.items() if not x.is_sealed}
-    scored = {x.use: _FIRST_SITE + i for i, x in enumerate(sites) if x.is_scored and x.moves}
+    sites = enumerate(survey.sites.values())
+    numbers = {x.use: i for i, x in sites if x.is_scored and x.moves}
+    return doubt_of_uses(simulation, survey, numbers, arrays, key, _pieces(survey))
+
+
+def doubt_of_uses(
+    simulation: Simulation,
+    found: Survey | Coordinates,
+    numbers: dict[Any, int],
+    arrays: Sequence[Array],
+    key: Array,
+    pieces: Sequence[_Piece] = (),
+) -> tuple[Array, Array] | None:
+    """Do likewise for the uses that have these numbers, each of which must have its own key."""
+    uses = {place: x for place, x in found.uses.items() if not x.is_sealed}
+    scored = {place: _FIRST_SITE + number for place, number in numbers.items()}
     sizes = [x.steps[-1].equation.invars[0].aval.size for x in uses.values()]
-    is_alone = len(uses) == 1 and not pieces and survey.key in [x.label for x in uses.values()]
+    is_alone = len(uses) == 1 and not pieces and found.key in [x.label for x in uses.values()]
     if is_alone or not scored or any(map(is_symbolic, sizes)):
         return None
     each = zip(sizes, uses.values(), strict=True)

@@ -17,6 +17,7 @@ from ..._engine.interpret import Place, Step
 from ..._engine.marks import mark_p, traced_with_marks
 from ..._engine.tracking import tracked
 from ..._types import Array
+from .._normals.coordinates import Point, run_at
 from .estimators import Request
 from .flow import Context, Facts, Flow
 from .holding import settled_survey
@@ -80,9 +81,12 @@ class Simulation:
         """The shape and the type of its result."""
         return self.closed.out_avals[0]
 
-    def run(self, arrays: Sequence[Array], key: Array) -> Array:
-        closed = self.closed
-        return failing(lambda: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *arrays, key)[0])
+    def unchecked(self, arrays: Sequence[Array], key: Array) -> Array:
+        """Return the results of a run, which may hide a failed draw."""
+        return jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *arrays, key)[0]
+
+    def run(self, arrays: Sequence[Array], point: Point | Array) -> Array:
+        return failing(lambda: run_at(point, functools.partial(self.unchecked, arrays)))
 
     def surveyed(self, request: Request) -> Survey:
         """Return the survey, or raise if it shows that the estimator would be wrong."""

@@ -1,11 +1,13 @@
 """The places of a simulation that the estimator acts on, and the choice among them."""
 
 import enum
-from collections.abc import Hashable
+import itertools
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 from ..._engine.interpret import Place, Step
 from .families import Family
+from .flow import Context, Facts
 from .trails import Ends, Trail
 
 
@@ -53,6 +55,23 @@ class Use(NamedTuple):
     #: Whether it surely has one key for several turns of a loop, or for several members of a vmap.
     is_repeated: bool
     is_sealed: bool
+
+    @staticmethod
+    def of(context: Context, step: Step, key: Facts) -> "Use":
+        is_repeated = not context.loops <= key.loops
+        return Use((*context.steps, step), key.label, is_repeated, context.is_sealed)
+
+
+def reused_among(
+    uses: dict[Place, Use], are_exclusive: Callable[[Place, Place], bool]
+) -> set[Place]:
+    """Return the uses whose key surely serves another draw too. A pilot looks for the rest."""
+    found = {place for place, use in uses.items() if use.is_repeated}
+    alike: dict[Hashable, list[Place]] = {}
+    for place, use in uses.items():
+        alike.setdefault(use.label, []).append(place)
+    pairs = (pair for places in alike.values() for pair in itertools.combinations(places, 2))
+    return found.union(*(pair for pair in pairs if not are_exclusive(*pair)))
 
 
 class Coin(NamedTuple):

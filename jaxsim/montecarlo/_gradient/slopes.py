@@ -1,7 +1,8 @@
 """The gradient of each run, pooled into an estimate with its error bar."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,9 @@ from ..._types import Array, Numbers
 from .._diagnosis import Doubt
 from .._estimate import Estimate, with_doubt
 from .._moments import with_peaks
+from .._normals.coordinates import Point
+from .._normals.runs import at_each
+from .._normals.scrambles import Scrambles
 from .._results import as_vector, raveled
 from .._runs import Blocks, Options, Runs
 from .._totals import Totals
@@ -58,34 +62,40 @@ class _Problem(NamedTuple):
     def surrogate(self, runs: Runs, arrays: Sequence[Array]) -> Surrogate:
         return Surrogate.of(self.simulation, self.request, arrays, runs.key, self.options.n)
 
-    def totals(self, surrogate: Surrogate, runs: Runs, count: Numbers, arrays: Any) -> Totals:
-        simulation, options, point = self.simulation, self.options, arrays[self.place]
-        results, tuning = simulation.like.size, surrogate.tuning
-        is_forward = surrogate.survey.wants_forward_mode(is_cheaper=point.size <= max(results, 2))
-        passes = max(min(point.size, 8) if is_forward else results, 1)
+    def totals(
+        self, surrogate: Surrogate, runs: Runs, first: Numbers, count: Numbers, arrays: Any
+    ) -> Totals:
+        simulation, options, x = self.simulation, self.options, arrays[self.place]
+        results, tuning, has_scores = (
+            simulation.like.size,
+            surrogate.tuning,
+            surrogate.survey.has_scores,
+        )
+        is_forward = surrogate.survey.wants_forward_mode(is_cheaper=x.size <= max(results, 2))
+        passes = max(min(x.size, 8) if is_forward else results, 1)
         longest = max(simulation.block_length(is_reverse=not is_forward) // passes, 1)
-        size = _group_size(point.size * results, options.n, longest)
 
-        def term(group: Array) -> Array:
+        def slope(each: Callable[[Callable[[Any], Array]], Array]) -> Array:
+            """Differentiate the mean of a group, whose runs each(run) stacks."""
+
             def average(x: Array) -> Array:
-                def run(i: Array) -> Array:
-                    return surrogate.terms(filled(arrays, [self.place], [x]), runs.key_of(i))[0]
+                moved = filled(arrays, [self.place], [x])
+                return each(lambda point: surrogate.terms(moved, point)[0]).mean(0)
 
-                return runs.each(run, group * size + lax.iota(np.uint32, size), size).mean(0)
+            return forward_jacobian(average, x) if is_forward else jax.jacrev(average)(x)
 
-            return forward_jacobian(average, point) if is_forward else jax.jacrev(average)(point)
-
-        def summarise(terms: Array, used: Array, number: Array) -> list[Any]:
-            return [*with_peaks(terms, None, used, number)]
-
-        groups = max(options.in_call // size, 1)
-        blocks = Blocks.of(groups, max(longest // size, 1), point.size * results)
-        moments, peaks = runs.pooled(term, summarise, count // size, blocks, options.mesh)
-        is_flat = tuning.is_flat if tuning and surrogate.survey.has_scores else np.False_
-        return Totals(moments, peaks, surrogate.doubt, is_flat, size, is_gradient=True)
+        if options.scrambles:
+            scrambles = Scrambles.of(simulation, arrays, runs, options, longest, has_scores)
+            terms = functools.partial(_at_points, slope, x.size * results)
+            found = scrambles.totals(terms, first, count, options.mesh)
+        else:
+            found = _of_groups(slope, x.size * results, runs.after(first), count, longest, options)
+        doubt = jnp.maximum(surrogate.doubt, found.doubt).astype(np.int8)
+        is_flat = tuning.is_flat if tuning and has_scores else np.False_
+        return dataclasses.replace(found, doubt=doubt, is_flat=is_flat, is_gradient=True)
 
     def estimate(self, surrogate: Surrogate, runs: Runs, _: Any, arrays: Any) -> Estimate:
-        return self.totals(surrogate, runs, self.options.n, arrays).estimate(self.options.n)
+        return self.totals(surrogate, runs, 0, self.options.n, arrays).estimate(self.options.n)
 
     def judged(self, found: Estimate, surrogate: Surrogate, runs: Runs, arrays: Any) -> Estimate:
         """Add the doubts of the survey and of the differences."""
@@ -104,6 +114,30 @@ def _group_size(derivatives: int, n: int, longest: int) -> int:
     return next((size for size in range(most, most // 2, -1) if n % size == 0), most)
 
 
+def _of_groups(
+    slope: Any, derivatives: int, runs: Runs, count: Numbers, longest: int, options: Options
+) -> Totals:
+    size = _group_size(derivatives, options.n, longest)
+
+    def term(group: Array) -> Array:
+        numbers = group * size + lax.iota(np.uint32, size)
+        return slope(lambda run: runs.each(lambda i: run(runs.key_of(i)), numbers, size))
+
+    def summarise(terms: Array, used: Array, number: Array) -> list[Any]:
+        return [*with_peaks(terms, None, used, number)]
+
+    blocks = Blocks.of(max(options.in_call // size, 1), max(longest // size, 1), derivatives)
+    moments, peaks = runs.pooled(term, summarise, count // size, blocks, options.mesh)
+    return Totals(moments, peaks, group=size)
+
+
+def _at_points(slope: Any, derivatives: int, points: Point) -> Array:
+    """Return the terms of a chunk of Sobol points."""
+    if derivatives <= _MOST_FOR_SINGLE_RUNS:
+        return at_each(lambda point: slope(lambda run: run(point)[None]), points)
+    return slope(lambda run: at_each(run, points))[None]
+
+
 def slopes_of_runs(runs: Runs, simulate: Any, params: list[Array], options: Options) -> Estimate:
     """Return the differentiable gradient from n runs, with a row for each result."""
     problem, arrays = _Problem.of(runs, simulate, params, options)
@@ -119,11 +153,11 @@ def slopes_of_runs(runs: Runs, simulate: Any, params: list[Array], options: Opti
 
 @standard_promotion()
 def totals_of_slopes(
-    runs: Runs, count: Numbers, simulate: Any, params: Any, *, options: Options
+    runs: Runs, first: Numbers, count: Numbers, simulate: Any, params: Any, *, options: Options
 ) -> Totals:
     """Return the totals of one stage."""
     problem, arrays = _Problem.of(runs, simulate, params, options)
-    return problem.totals(problem.surrogate(runs, arrays), runs, count, arrays)
+    return problem.totals(problem.surrogate(runs, arrays), runs, first, count, arrays)
 
 
 @standard_promotion()

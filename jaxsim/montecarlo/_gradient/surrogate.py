@@ -6,6 +6,7 @@ estimate of that derivative of E f, for any baseline b.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..._arguments.failures import fail_unless
 from ..._engine.interpret import Plain
 from ..._engine.tracking import tracked
 from ..._types import Array, Numbers
+from .._normals.coordinates import Point, run_at
 from .estimators import Request
 from .pilots import Tuning, tuning_of
 from .relaxation import Relaxed, Relaxer
@@ -54,16 +56,16 @@ class Surrogate:
         return self.tuning.doubt if self.tuning else np.int8(0)
 
     def scored(
-        self, arrays: Any, key: Array, coefficients: Any, is_pilot: bool
+        self, arrays: Any, point: Point | Array, coefficients: Any, is_pilot: bool
     ) -> tuple[Array, Sums]:
         """Return f, and what the draws add up to."""
 
-        def run() -> tuple[Array, Sums]:
+        def run(key: Array) -> tuple[Array, Sums]:
             scorer = Scorer(self.survey, coefficients, self.simulation.like, is_pilot)
             (result,) = scorer.run(self.program, [*map(Plain, (*arrays, key))])
             return result.value, scorer.state
 
-        (values, sums), (failed, _) = tracked(run)
+        (values, sums), (failed, _) = tracked(lambda: run_at(point, run))
         return fail_unless(~failed, values), sums
 
     def relaxed(self, arrays: Any, key: Array, nudges: Any = None, is_long: bool = False) -> Array:
@@ -71,16 +73,16 @@ class Surrogate:
         arguments = [*map(Relaxed, (*arrays, key))]
         return Relaxer(nudges, is_long).run(self.program, arguments)[0].value
 
-    def terms(self, arrays: Sequence[Array], key: Array) -> tuple[Array, Array, Array]:
+    def terms(self, arrays: Sequence[Array], point: Point | Array) -> tuple[Array, Array, Array]:
         """Return f with the derivatives of its surrogate, f as it is, and its box."""
         one = jnp.ones((), self.simulation.like.dtype)
         if not self.survey.has_scores:
-            f = self.simulation.run(arrays, key)
+            f = self.simulation.run(arrays, point)
             return f, f, one
         if not (tuning := self.tuning):
-            f = failing(lambda: self.relaxed(arrays, key))
+            f = failing(lambda: run_at(point, functools.partial(self.relaxed, arrays)))
             return f, f, one
-        f, sums = self.scored(arrays, key, tuning.coefficients, is_pilot=False)
+        f, sums = self.scored(arrays, point, tuning.coefficients, is_pilot=False)
         rise, linear = jnp.expm1(sums.log_mass), sums.linear
         rest = jnp.where(jnp.isinf(f), 0, f - tuning.baseline - linear)
         return f + rise * rest - (linear - lax.stop_gradient(linear)), f, 1 + rise

@@ -22,7 +22,7 @@ from .estimators import Request
 from .families import Family, draw_of_jax
 from .flow import PARAMETERS, Context, Facts, Flow, joined
 from .jumps import Cause, Jump, at_stops, cause_at, continuity_at, is_one_equation
-from .sites import Choices, Coin, Role, Site, Use
+from .sites import Choices, Coin, Role, Site, Use, reused_among
 from .trails import End, Ends, Trail, compared_side, continued, is_link, is_search
 
 _NOTHING = Facts(None)
@@ -89,13 +89,7 @@ class Survey(Flow):
         return (self.has_while or is_cheaper) and not self.has_custom_vjp
 
     def reused(self) -> set[Place]:
-        """Return the uses whose key surely serves another draw too. A pilot looks for the rest."""
-        found = {place for place, use in self.uses.items() if use.is_repeated}
-        alike: dict[Any, list[Place]] = {}
-        for place, use in self.uses.items():
-            alike.setdefault(use.label, []).append(place)
-        pairs = (pair for places in alike.values() for pair in itertools.combinations(places, 2))
-        return found.union(*(pair for pair in pairs if not self.are_exclusive(*pair)))
+        return reused_among(self.uses, self.are_exclusive)
 
     def _author(self, context: Context, step: Step) -> Author:
         if step.place not in self.authors:
@@ -306,9 +300,7 @@ class Survey(Flow):
     def _use(self, context: Context, step: Step, key: Facts) -> None:
         """Whatever is used inside a draw belongs to that draw's key."""
         if not self._draws:
-            is_repeated = not context.loops <= key.loops
-            use = Use((*context.steps, step), key.label, is_repeated, context.is_sealed)
-            self.uses[step.place] = use
+            self.uses[step.place] = Use.of(context, step, key)
 
     def _mark(self, context: Context, step: Step, operands: list[Facts]) -> Facts:
         """Apply a mark. Where draws are nested, the outermost that can be scored is the site."""
@@ -316,6 +308,8 @@ class Survey(Flow):
         assert about
         x, steps = mark.value, (*context.steps, step)
         self.sites.pop(step.place, None)
+        if about.kind is Kind.INVERTIBLE:
+            return x
         if about.kind is Kind.OPENING:
             self._use(context, step, x)
             self._draws.append(_Draw(step.place))

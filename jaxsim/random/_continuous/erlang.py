@@ -19,7 +19,7 @@ from ..._math.elementary import frexp, raw_log
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("erlang", traits=Trait.LOOPS | Trait.DISCRETE, k=POSITIVE_WHOLE)
+@kernel_sampler("erlang", traits=Trait.LOOPS | Trait.DISCRETE, inverse="gamma", k=POSITIVE_WHOLE)
 def _erlang(stream: Stream, k: Array) -> Array:
     return draw_gamma_value(stream, k.astype(stream.dtype))
 

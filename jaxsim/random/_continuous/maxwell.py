@@ -19,7 +19,7 @@ def _speed(stream: Stream) -> Array:
     return jnp.sqrt(variate.normal(line) ** 2 + 2 * variate.exponential(plane))
 
 
-_maxwell = kernel_sampler("maxwell", traits=Trait.PAIRED)(_speed)
+_maxwell = kernel_sampler("maxwell", traits=Trait.PAIRED, inverse="maxwell")(_speed)
 
 
 def maxwell(

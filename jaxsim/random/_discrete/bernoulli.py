@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from ..._algorithms import scores
-from ..._arguments.complements import rare_complement
+from ..._algorithms import by_normals, scores
+from ..._arguments.complements import complement, rare_complement
 from ..._arguments.domains import ANY, PROBABILITY
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_option
@@ -25,7 +25,11 @@ def _score(x: Array, p: Array, *_: Array) -> Score:
 
 
 _numbers = kernel_sampler(
-    "bernoulli", traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS, score=_score, p=PROBABILITY
+    "bernoulli",
+    traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS,
+    score=_score,
+    inverse=by_normals.coin,
+    p=PROBABILITY,
 )(variate.bernoulli)
 
 
@@ -33,6 +37,7 @@ _numbers = kernel_sampler(
     "bernoulli",
     traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS,
     score=_score,
+    inverse=by_normals.coin,
     p=dataclasses.replace(PROBABILITY, engine_checks=False),
 )
 def _bools(stream: Stream, p: Array) -> Array:
@@ -44,6 +49,7 @@ def _bools(stream: Stream, p: Array) -> Array:
     "bernoulli",
     traits=Trait.PAIRED | Trait.DISCRETE | Trait.COUNTS,
     score=_score,
+    inverse=lambda z, p, q: by_normals.coin(z, p, complement(p, q)),
     p=PROBABILITY,
     q=ANY,
 )

@@ -20,6 +20,7 @@ from ..._engine.count import ExactCount
 from ..._engine.job import Trait
 from ..._engine.loops import MOST_STEPS, iterate
 from ..._engine.sampler import KernelSampler, kernel_sampler
+from ..._special.counts import binomial_at
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 from . import _classical as classical
 
@@ -80,6 +81,7 @@ def _sampler_for(rare: Callable[..., ExactCount], trials: Domain = WHOLE) -> Ker
         "binomial",
         traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
         score=lambda x, n, p, _: scores.of_trials(x, n, p),
+        inverse=binomial_at,
         n=trials,
         p=PROBABILITY,
         q=ANY,

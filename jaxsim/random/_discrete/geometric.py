@@ -1,21 +1,33 @@
 """The geometric law."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from ..._algorithms import scores
+from ..._algorithms import by_normals, scores
 from ..._algorithms.geometric import trials_to_success
 from ..._arguments.domains import POSITIVE_PROBABILITY
 from ..._arguments.dtypes import as_dtype
 from ..._bits.stream import Stream
+from ..._engine.count import ExactCount
 from ..._engine.job import Trait
+from ..._engine.marks import Inverted
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
+
+
+def _inverse(z: Array, p: Array, **_: np.dtype) -> Inverted:
+    size, chance = lax.stop_gradient((by_normals.exponential(z), p))
+    failures = jnp.floor(size / -jnp.log1p(-chance))
+    count = ExactCount(failures, jnp.ones_like(failures))
+    return by_normals.with_moments(count, z, 1 / p, (1 - p) / p**2)
 
 
 @kernel_sampler(
     "geometric",
     traits=Trait.DISCRETE | Trait.COUNTS,
     score=lambda x, p, **_: scores.of_waiting(x - 1, 1, p, 1 - p),
+    inverse=_inverse,
     p=POSITIVE_PROBABILITY,
 )
 def _geometric(stream: Stream, p: Array, *, out: np.dtype) -> Array:

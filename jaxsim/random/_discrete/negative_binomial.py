@@ -17,6 +17,7 @@ from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
     "negative_binomial",
     traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
     score=lambda x, n, p, _: scores.of_waiting(x, n, p, 1 - p),
+    inverse="negative_binomial",
     n=GAMMA_SHAPE,
     p=POSITIVE_PROBABILITY,
     q=ANY,

@@ -23,6 +23,7 @@ from ..._engine.marks import Score, at_zero, times_log
 from ..._engine.retry import accept, retry
 from ..._engine.sampler import KernelSampler, kernel_sampler
 from ..._math.exact import compensated_add
+from ..._special.counts import poisson_at
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 from .._modes import JaxMethod
 from . import _classical as classical
@@ -95,7 +96,11 @@ def _score(x: Array, lam: Array) -> Score:
 
 def _sampler_for(kernel: Callable[..., ExactCount], domain: Domain = NONNEGATIVE) -> KernelSampler:
     return kernel_sampler(
-        "poisson", traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS, score=_score, lam=domain
+        "poisson",
+        traits=Trait.LOOPS | Trait.DISCRETE | Trait.COUNTS,
+        score=_score,
+        inverse=poisson_at,
+        lam=domain,
     )(kernel)
 
 

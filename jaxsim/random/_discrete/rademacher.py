@@ -7,11 +7,16 @@ from ..._arguments.dtypes import as_dtype
 from ..._bits import variate
 from ..._bits.stream import Stream
 from ..._engine.job import Trait
+from ..._engine.marks import Inverted
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, DType, ShapeLike, Sharding
 
 
-@kernel_sampler("rademacher", traits=Trait.PAIRED)
+def _inverse(z: Array) -> Inverted:
+    return Inverted(jnp.where(z > 0, 1, -1), z)
+
+
+@kernel_sampler("rademacher", traits=Trait.PAIRED, inverse=_inverse)
 def _rademacher(stream: Stream) -> Array:
     return variate.signed(stream, jnp.ones((), np.int32))
 

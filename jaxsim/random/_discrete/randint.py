@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..._algorithms import by_normals
 from ..._algorithms.integers import integer_below
 from ..._arguments.arrays import (
     as_array,
@@ -23,17 +24,31 @@ from ..._arguments.labels import co_aligned
 from ..._arguments.shapes import as_shape
 from ..._backend.modes import namespace, standard_promotion
 from ..._bits.stream import Stream
+from ..._engine.marks import Inverted
 from ..._engine.sampler import kernel_sampler
 from ..._types import Array, ArrayLike, DType, Numbers, ShapeLike, Sharding
 
+#: A normal in float32 cannot choose evenly among more numbers than this.
+_MOST_INVERTED = 1 << 10
 
-@kernel_sampler("randint", minval=ANY, maxval=ANY, valid=ANY)
+
 def _randint(stream: Stream, first: Array, last: Array, valid: Array, *, out: DType) -> Array:
     word = np.dtype(f"u{max(np.dtype(out).itemsize, 4)}")
     first = first.astype(word)
     return fail_unless(
         valid, (first + integer_below(stream, last.astype(word) - first + 1)).astype(out)
     )
+
+
+def _inverse(z: Array, first: Array, last: Array, _: Array, *, out: DType) -> Inverted:
+    count = last.astype(z.dtype) - first.astype(z.dtype) + 1
+    steps = jnp.floor(by_normals.smaller_tail(z) * count).astype(out)
+    x = jnp.where(z > 0, last - steps, first + steps)
+    return by_normals.with_moments(x, z, 0, (count**2 - 1) / 12)
+
+
+_sampler_for = functools.partial(kernel_sampler, "randint", minval=ANY, maxval=ANY, valid=ANY)
+_of_many, _of_few = _sampler_for()(_randint), _sampler_for(inverse=_inverse)(_randint)
 
 
 def _bound(name: str, value: ArrayLike, dtype: np.dtype) -> tuple[Numbers, Numbers, Numbers]:
@@ -125,8 +140,10 @@ def randint(
     dtype = as_dtype(dtype, int, "integer")
     if type(minval) is int and type(maxval) is int:
         first, *rest = _range_of_numbers(minval, maxval, dtype, strictness())
+        sampler = _of_few if max(abs(minval), abs(maxval)) <= _MOST_INVERTED else _of_many
     else:
+        sampler = _of_many
         minval, maxval = co_aligned(("minval", "maxval"), (minval, maxval))
         first, *rest = _range(minval, maxval, dtype)
-    x = _randint(key, first, *rest, shape=shape, dtype=dtype, out_sharding=out_sharding, out=dtype)
+    x = sampler(key, first, *rest, shape=shape, dtype=dtype, out_sharding=out_sharding, out=dtype)
     return flagged(x, jnp.broadcast_to(~rest[-1], x.shape)) if is_traced(rest[-1]) else x

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._algorithms import scores
+from ..._algorithms import by_normals, scores
 from ..._algorithms.one_off import index_or_failure
 from ..._algorithms.weights import MOST_UNROLLED, MOST_WEIGHTS
 from ..._arguments.arrays import as_array, shape_of
@@ -108,11 +108,21 @@ def _sampler_for(replace: bool, *names: str, is_searched: bool = False) -> Kerne
             return scores.of_logits(x, logits)
         return scores.of_ranking(x.reshape(-1, *x.shape[len(draws) :]), logits)
 
+    def inverse(z: Array, logits: Array, *cuts: Array, ties: Ties = "all") -> Array:
+        logits, named = lax.stop_gradient((logits, dict(zip(names, cuts, strict=True))))
+        return by_normals.index(z, jnp.exp(scaled_gaps(logits, z.dtype, ties, **named)))
+
     traits = Trait.DISCRETE | Trait.COUNTS | (Trait.SCALAR if replace else Trait.NONE)
     traits |= Trait.LOOPS if names or is_searched or not replace else Trait.NONE
     domains: dict[str, Any] = {name: CUTS[name] for name in names}
     return kernel_sampler(
-        "categorical", traits=traits, relations=[_POSSIBLE], score=score, logits=_LOGITS, **domains
+        "categorical",
+        traits=traits,
+        relations=[_POSSIBLE],
+        score=score,
+        inverse=inverse if replace else None,
+        logits=_LOGITS,
+        **domains,
     )(kernel)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._algorithms import scores
+from ..._algorithms import by_normals, scores
 from ..._algorithms.one_off import index_by_weights
 from ..._algorithms.shuffle import shuffled_start
 from ..._algorithms.subset import sparse_subset
@@ -22,6 +22,7 @@ from ..._algorithms.weights import (
 from ..._arguments.arrays import (
     as_array,
     as_items,
+    clamp_rounding_negatives,
     is_off_host,
     is_traced,
     on_host,
@@ -49,9 +50,15 @@ from .._modes import JaxMode
 from .categorical import distinct_indices
 
 
+def _inverse(z: Array, p: Array) -> Array:
+    p = clamp_rounding_negatives(p)
+    return by_normals.index(z, jnp.where(p < 0, np.nan, p))
+
+
 @kernel_sampler(
     "choice",
     traits=Trait.SCALAR | Trait.DISCRETE | Trait.COUNTS,
+    inverse=_inverse,
     p=dataclasses.replace(ANY, rank=1),
 )
 def _one_off(stream: Stream, p: Array) -> Array:

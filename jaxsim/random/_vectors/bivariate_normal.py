@@ -17,11 +17,19 @@ _CORRELATION = dataclasses.replace(
 )
 
 
-@kernel_sampler("bivariate_normal", rho=_CORRELATION)
-def _bivariate_normal(stream: Stream, rho: Array) -> Array:
-    first, second = (variate.normal(part) for part in stream.split())
+def _correlated(first: Array, second: Array, rho: Array) -> Array:
     mixed = rho * first + safe_sqrt((1 - rho) * (1 + rho)) * second
     return jnp.stack([first, mixed], axis=-1)
+
+
+@kernel_sampler(
+    "bivariate_normal",
+    inverse=lambda z, rho: _correlated(z[..., 0], z[..., 1], rho),
+    rho=_CORRELATION,
+)
+def _bivariate_normal(stream: Stream, rho: Array) -> Array:
+    first, second = (variate.normal(part) for part in stream.split())
+    return _correlated(first, second, rho)
 
 
 def bivariate_normal(

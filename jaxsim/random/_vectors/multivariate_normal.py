@@ -24,14 +24,22 @@ from ..._types import Array, ArrayLike, DType, ShapeLike, Sharding
 _SHORT = 4
 
 
-@kernel_sampler("multivariate_normal", mean=FINITE.vector(), cov=dataclasses.replace(ANY, rank=2))
+def _of_normals(z: Array, mean: Array, factor: Array) -> Array:
+    return mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
+
+
+@kernel_sampler(
+    "multivariate_normal",
+    inverse=_of_normals,
+    mean=FINITE.vector(),
+    cov=dataclasses.replace(ANY, rank=2),
+)
 def _multivariate_normal(stream: Stream, mean: Array, factor: Array) -> Array:
     size, components = mean.shape[-1], stream.expand(mean.shape[-1])
     if size_bound(size) <= _SHORT:
         z = by_component(components, variate.normal)
         return mean + sum(factor[..., j] * z[j][..., None] for j in range(size))
-    z = in_pairs(components, variate.normal)
-    return mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
+    return _of_normals(in_pairs(components, variate.normal), mean, factor)
 
 
 @kernel_sampler("multivariate_normal")

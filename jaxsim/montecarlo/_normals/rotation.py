@@ -1,0 +1,105 @@
+"""Turning the normals of a run, so that the first few decide most of its results.
+
+The first coordinates of Sobol points are by far the most even. A rotation leaves independent normals
+as they are, so it may put there the leading singular vectors of a pilot's gradients in the normals.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ... import random
+from ..._backend import primitives
+from ..._backend.modes import varying_like
+from ..._engine.interpret import Step
+from ..._engine.keys import fold_in
+from ..._types import Array
+from .._gradient.push_out import change_of
+from .._gradient.relaxation import Relaxed, Relaxer
+from .._gradient.simulation import Simulation
+from .._runs import Runs
+from .coordinates import Point, run_at
+from .runs import at_each
+
+#: So many directions are put first. They are picked from the second number of candidates.
+_DIRECTIONS, _CANDIDATES = 8, 12
+#: A comparison gets this share of the slope of its gap, which counts only if nothing else has any.
+_FAINT = 1e-7
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+class Rotation(NamedTuple):
+    """The orthogonal matrix I - left right, which is a product of Householder reflections."""
+
+    left: Array
+    right: Array
+
+    @staticmethod
+    def onto(directions: Array) -> "Rotation":
+        """Return the one that takes the first axes to these orthonormal columns, up to sign."""
+        packed, sizes = jnp.linalg.qr(directions, mode="raw")
+        count = len(sizes)
+        vectors = jnp.tril(packed.T, -1) + jnp.eye(*directions.shape, dtype=sizes.dtype)
+        inner = sizes[:, None] * jnp.triu(_product(vectors.T, vectors), 1)
+        inner += jnp.eye(count, dtype=sizes.dtype)
+        rows = jax.scipy.linalg.solve_triangular(inner, sizes[:, None] * vectors.T)
+        return Rotation(rows.T, vectors.T)
+
+    def of(self, rows: Array) -> Array:
+        return rows - _product(_product(rows, self.left), self.right)
+
+
+class _Softener(Relaxer):
+    """A result that only jumps, such as an indicator, still shows its directions to this."""
+
+    def equation(self, step: Step, operands: list[Relaxed]) -> Sequence[Relaxed]:
+        is_less = primitives.is_less(step.equation)
+        if is_less is None or not primitives.is_float(step.equation.invars[0]):
+            return super().equation(step, operands)
+        first, second = (x.value for x in operands)
+        (x,), gap = step.apply([first, second]), second - first if is_less else first - second
+        plain = Relaxed(x).smooth
+        slope = _FAINT * change_of(jnp.where(jnp.isfinite(gap), gap, 0).astype(plain.dtype))
+        return [Relaxed(x, plain + slope)]
+
+
+def _gradients(
+    simulation: Simulation, arrays: Sequence[Array], key: Array, normals: Array
+) -> Array:
+    """Return a gradient for each row of normals. Its results count alike, with random signs."""
+
+    def run(point: Point) -> Array:
+        def relaxed(*point: Array) -> Array:
+            return run_at(Point(*point), lambda key: simulation.unchecked(arrays, key), True)
+
+        closed = jax.make_jaxpr(relaxed)(*point)
+        return _Softener({}).run(closed, [*map(Relaxed, point)])[0].value
+
+    keys = jax.vmap(Runs(key).key_of)(lax.iota(np.uint32, len(normals)))
+    f, back = jax.vjp(lambda z: at_each(run, Point(z, keys)), varying_like(normals, arrays, key))
+    spread = jnp.where(jnp.isfinite(f), f, 0).std(axis=0)
+    signs = random.rademacher(fold_in(key, np.uint32(len(normals))), f.shape, f.dtype)
+    (rows,) = back(varying_like(signs / jnp.where(spread > 0, spread, 1), f))
+    return jnp.where(jnp.isfinite(rows), rows, 0)
+
+
+def rotation_for(
+    simulation: Simulation, arrays: Sequence[Array], key: Array, normals: Array
+) -> Rotation:
+    """Run a pilot at these normals, and find its leading directions by subspace iteration."""
+    rows = _gradients(simulation, arrays, key, normals)
+    largest = abs(rows).max()
+    rows /= jnp.where(largest > 0, largest, 1)
+    start = np.random.default_rng(0).normal(size=(len(rows), min(_CANDIDATES, *rows.shape)))
+    basis = jnp.linalg.qr(_product(rows.T, start.astype(rows.dtype)))[0]
+    basis = jnp.linalg.qr(_product(rows.T, _product(rows, basis)))[0]
+    within = _product(rows, basis)
+    vectors = jnp.linalg.eigh(_product(within.T, within))[1]
+    return Rotation.onto(_product(basis, vectors[:, ::-1][:, :_DIRECTIONS]))

@@ -1,0 +1,183 @@
+"""Subset simulation (Au and Beck, 2001): a rare event as a chain of likely ones.
+
+A *population* of points climbs through rising thresholds. At each *stage* its points move by a
+Markov chain that keeps them above the last threshold, and those that pass the next one are copied.
+The shares that pass multiply to the probability. A pilot chooses the thresholds and the lengths of
+the steps, so that the product is unbiased.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ... import random
+from ..._backend.modes import varying_like
+from ..._engine.keys import fold_in
+from ..._engine.loops import select
+from ..._types import Array
+from .._gradient.simulation import Simulation
+from .._runs import Runs
+from .coordinates import Point
+from .runs import at_each
+
+#: The share of a pilot's points that pass each threshold, and the most stages that it climbs.
+_PASSING, MOST_STAGES = 0.3, 30
+#: The pilot makes so many moves at a stage, and tunes its steps until this share is accepted.
+PILOT_MOVES, _ACCEPTED = 4, 0.4
+#: Each move scales its step by a log-normal factor of this spread, so that no one length need suit.
+_JITTER = 0.4
+
+
+class Ladder(NamedTuple):
+    """What the pilot has chosen. Only so many stages are in use, and the last ends at the level."""
+
+    stages: Array
+    thresholds: Array
+    steps: Array
+    #: Whether the pilot stopped short of the level, and whether one of its results was NaN.
+    is_stuck: Array
+    has_failed: Array
+
+
+class _Chains(NamedTuple):
+    points: Point
+    results: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Climber:
+    """A simulation of one number, with so many normals, and so many points in a population."""
+
+    simulation: Simulation
+    arrays: Sequence[Array]
+    size: int
+    count: int
+
+    def _start(self, key: Array) -> _Chains:
+        """The first move replaces all of these."""
+        keys = jax.vmap(Runs(key).key_of)(jnp.zeros(self.count, np.uint32))
+        results = jnp.zeros(self.count, self.simulation.like.dtype)
+        chains = _Chains(Point(jnp.zeros((self.count, self.size)), keys), results)
+        return varying_like(chains, key, self.arrays)
+
+    def _moved(
+        self, key: Array, old: _Chains, floor: Array, step: Array
+    ) -> tuple[_Chains, Array, Array]:
+        """Make one move above a floor, which is NaN at the first stage, where there is none.
+
+        The proposal sqrt(1 - s^2) z + s e leaves standard normals as they are, so only the floor
+        can reject it. It takes a new key, for the draws without normals, with the chance s^2.
+
+        Returns:
+            The new chains, the share of the proposals that was accepted, and whether one was NaN.
+        """
+        keys, (z, bits) = random.split(key, 4), old.points
+        s = jnp.minimum(step * jnp.exp(_JITTER * random.normal(keys[0], self.count)), 1)
+        s = jnp.where(jnp.isnan(floor), 1, s)
+        z = jnp.sqrt(1 - s * s)[:, None] * z + s[:, None] * random.normal(keys[1], z.shape)
+        fresh = jax.vmap(Runs(keys[2]).key_of)(lax.iota(np.uint32, self.count))
+        points = Point(z, select(random.bernoulli(keys[3], s * s), fresh, bits))
+        results = self._results(points)
+        is_kept = ~(results <= floor)
+        new = select(is_kept, _Chains(points, results), old)
+        return new, is_kept.mean(), jnp.isnan(results).any()
+
+    def _results(self, points: Point) -> Array:
+        run = functools.partial(self.simulation.run, self.arrays)
+        together = max(self.simulation.block_length(), 16)
+        if self.count <= 4 * together:
+            return at_each(run, points)[:, 0]
+        turns = -(-self.count // together)
+        rows = (np.arange(turns * together) % self.count).reshape(turns, together)
+        found = lax.map(lambda i: at_each(run, jax.tree.map(lambda x: x[i], points)), rows)
+        return found.ravel()[: self.count]
+
+    def _copied(self, key: Array, chains: _Chains, weights: Array) -> _Chains:
+        """Resample systematically. If all weights are 0, the population has died, and any serve."""
+        ends = jnp.cumsum(weights)
+        places = (jnp.arange(self.count) + random.uniform(key)) / self.count * ends[-1]
+        places = jnp.minimum(places.astype(ends.dtype), ends[-1] - 1)
+        index = jnp.searchsorted(ends, places, "right")
+        return jax.tree.map(lambda x: x[index], chains)
+
+    def ladder(self, key: Array, level: Array) -> Ladder:
+        """Run the pilot. It stops at the level, or where all its results tie."""
+
+        def stage(now: tuple[Ladder, _Chains, Array, Array, Array]) -> tuple:
+            ladder, chains, floor, step, _ = now
+            own = fold_in(key, ladder.stages)
+
+            def move(i: Array, now: tuple[_Chains, Array, Array]) -> tuple[_Chains, Array, Array]:
+                chains, accepted, is_nan = self._moved(fold_in(own, i), now[0], floor, now[1])
+                step = jnp.minimum(now[1] * jnp.exp(accepted - _ACCEPTED), 1)
+                return chains, step.astype(now[1].dtype), now[2] | is_nan
+
+            first = chains, step, ladder.has_failed
+            chains, step, has_failed = lax.fori_loop(0, PILOT_MOVES, move, first)
+            threshold = _threshold(chains.results)
+            is_last = ~(threshold < level) | (ladder.stages == MOST_STAGES - 1) | has_failed
+            ladder = Ladder(
+                ladder.stages + 1,
+                ladder.thresholds.at[ladder.stages].set(jnp.where(is_last, level, threshold)),
+                ladder.steps.at[ladder.stages].set(step),
+                ~(chains.results > level).any(),
+                has_failed,
+            )
+            passes = (chains.results > threshold).astype(np.int32)
+            return (
+                ladder,
+                self._copied(fold_in(own, PILOT_MOVES), chains, passes),
+                threshold,
+                step,
+                is_last,
+            )
+
+        no, thresholds = jnp.zeros((), bool), jnp.zeros(MOST_STAGES, level.dtype)
+        ladder = Ladder(jnp.zeros((), np.int32), thresholds, jnp.ones(MOST_STAGES), no, no)
+        first = ladder, self._start(key), jnp.full_like(level, np.nan), ladder.steps[0], no
+        return lax.while_loop(lambda now: ~now[-1], stage, varying_like(first, key, self.arrays))[0]
+
+    def probability(self, key: Array, ladder: Ladder, moves: Array) -> Array:
+        """Return the estimate of one population, which makes so many moves at each stage.
+
+        Every point that a chain visits counts (Dau and Chopin, 2022). To store no more than one,
+        it keeps one of those that passed, at random, and that is copied by their number.
+        """
+
+        def stage(j: Array, now: tuple[_Chains, Array]) -> tuple[_Chains, Array]:
+            own, floor = fold_in(key, j), jnp.where(j > 0, ladder.thresholds[j - 1], np.nan)
+
+            def move(i: Array, now: tuple[_Chains, _Chains, Array, Array]) -> tuple:
+                moving, keeping = random.split(fold_in(own, i + 1))
+                chains, _, is_nan = self._moved(moving, now[0], floor, ladder.steps[j])
+                passes = chains.results > ladder.thresholds[j]
+                hits = now[2] + passes
+                is_kept = passes & (random.uniform(keeping, self.count) * hits < 1)
+                return (
+                    chains,
+                    select(is_kept, chains, now[1]),
+                    hits,
+                    jnp.where(is_nan, np.nan, now[3]),
+                )
+
+            none = varying_like(jnp.zeros(self.count, np.int32), now)
+            _, kept, hits, product = lax.fori_loop(0, moves, move, (now[0], now[0], none, now[1]))
+            share = (hits.sum() / moves / self.count).astype(product.dtype)
+            return self._copied(fold_in(own, 0), kept, hits), product * share
+
+        first = self._start(key), varying_like(jnp.ones(()), key, self.arrays)
+        return lax.fori_loop(0, ladder.stages, stage, first)[1]
+
+
+def _threshold(results: Array) -> Array:
+    """Return one that some results pass and some do not, or NaN if they all tie."""
+    ordered = jnp.sort(results)
+    wanted, top = ordered[int((1 - _PASSING) * (len(results) - 1))], ordered[-1]
+    below_top = jnp.where(ordered < top, ordered, -np.inf).max()
+    return jnp.where(ordered[0] < top, jnp.minimum(wanted, below_top), np.nan)
