@@ -40,6 +40,7 @@ nav:
       - processes.md
       - estimates.md
       - gradients.md
+      - fewer-runs.md
       - reproducibility.md
       - gpu.md
       - switching.md

@@ -24,6 +24,7 @@ def parse(arguments):
             "loops",
             "heads",
             "estimates",
+            "errors",
         ],
     )
     add("--jobs", nargs="+", default=["*"], help="names or patterns, such as 'poisson*'")

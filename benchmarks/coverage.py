@@ -54,6 +54,48 @@ SOUND = {
         7,
     ),
 }
+
+
+def by_sobol(function, *arguments):
+    return lambda key: function(key, *arguments, 1 << 13, method="sobol")
+
+
+def rare(simulate, level):
+    return lambda key: montecarlo.probability(key, simulate, level, 1 << 18)
+
+
+def total(key):
+    return random.normal(key, 16).sum() / 4
+
+
+def call(key, spot=100.0):
+    return jnp.maximum(spot * jnp.exp(0.2 * total(key) - 0.02) - 100, 0)
+
+
+def heads(key):
+    return random.bernoulli(key, 0.5, 30).sum()
+
+
+#: Estimates that place their draws. All but the quantile and the shortfall are unbiased.
+PLACED = {
+    "Sobol: a call": (by_sobol(montecarlo.mean, call), 100 * (1 - 2 * TAIL(0.1))),
+    "Sobol: its delta": (by_sobol(montecarlo.gradient, call, 100.0), 1 - TAIL(0.1)),
+    "Sobol: one coin": (by_sobol(montecarlo.mean, lambda key: random.bernoulli(key, 0.3)), 0.3),
+    "Sobol: P(over 20 heads of 30)": (
+        by_sobol(montecarlo.mean, lambda key: heads(key) > 20),
+        reference.binom.sf(20, 30, 0.5),
+    ),
+    "Sobol: largest of 5 exponentials": (
+        by_sobol(montecarlo.mean, lambda key: random.exponential(key, 5).max()),
+        137 / 60,
+    ),
+    "Sobol: 95% quantile of a sum": (by_sobol(montecarlo.quantile, total, 0.95), 1.6448536),
+    "Sobol: 95% shortfall of a sum": (by_sobol(montecarlo.shortfall, total, 0.95), 2.0627128),
+    "rare: a sum, 1e-9": (rare(total, 6.0), TAIL(6)),
+    "rare: either side, 4e-8": (rare(lambda key: abs(total(key)), 5.5), 2 * TAIL(5.5)),
+    "rare: any of 8, 1e-11": (rare(lambda key: random.normal(key, 8).max(), 7.0), 8 * TAIL(7)),
+    "rare: over 27 heads of 30, 4e-7": (rare(heads, 27), reference.binom.sf(27, 30, 0.5)),
+}
 UNSOUND = {
     "mean of a Pareto, index 1.2": (expectation(identity, stats.pareto(1.2)), 6),
     "mean of a Pareto, index 1.5": (expectation(identity, stats.pareto(1.5)), 3),
@@ -89,6 +131,8 @@ STOPPED = [
         0.005,
         {"atol": 0.01},
     ),
+    ("a call", call, 100 * (1 - 2 * TAIL(0.1)), {"rtol": 1e-4, "method": "sobol"}),
+    ("heads of 30, squared", lambda key: heads(key) ** 2, 232.5, {"rtol": 3e-4, "method": "sobol"}),
     ("a Pareto, index 1.5", lambda key: random.pareto(key, 1.5), 3, {"rtol": 0.02}),
 ]
 
@@ -98,35 +142,34 @@ def shares(holds, warns):
 
 
 def row(name, estimate, right):
-    def trial(key):
-        found = estimate(key)
-        low, high = found.interval(0.95)
-        return (low <= right) & (right <= high), ~found.is_reliable
-
-    keys = random.split(random.key(0), REPEATS)
-    holds, warns = jax.jit(lambda keys: jax.lax.map(trial, keys))(keys)
-    return [name, *shares(holds, warns)]
+    """Its last cell is the mean error of the repeats, in standard errors of that mean."""
+    found = jax.jit(lambda keys: jax.lax.map(estimate, keys))(random.split(random.key(0), REPEATS))
+    (low, high), errors = found.interval(0.95), np.asarray(found.value, float) - right
+    bias = errors.mean() / errors.std() * REPEATS**0.5
+    return [name, *shares((low <= right) & (right <= high), ~found.is_reliable), f"{bias:+.1f}"]
 
 
-def stopped(name, simulate, right, **tolerance):
+def stopped(name, simulate, right, **options):
     """The row of a mean that stops at a tolerance, which cannot be under jit."""
     with warnings.catch_warnings(action="ignore"):
         keys = random.split(random.key(0), STOPPED_REPEATS)
-        found = [montecarlo.mean(key, simulate, MOST_RUNS, **tolerance) for key in keys]
+        found = [montecarlo.mean(key, simulate, MOST_RUNS, **options) for key in keys]
     intervals = (x.interval(0.95) for x in found)
     holds = np.array([low <= right <= high for low, high in intervals])
     warns = np.array([not x.is_reliable for x in found])
-    (option, value), runs = *tolerance.items(), np.median([x.n for x in found])
-    return [f"{name}, {option}={value:g}", *shares(holds, warns), f"{runs:,.0f}"]
+    given, runs = (f"{x}={y!r}" for x, y in options.items()), np.median([x.n for x in found])
+    return [", ".join([name, *given]), *shares(holds, warns), f"{runs:,.0f}"]
 
 
 def report():
     head = ["the interval holds", "it warns", "it misses in silence"]
     groups = {"sound estimates": SOUND, "unsound estimates": UNSOUND}
     tables = [
-        table([title, *head], [row(name, *case) for name, case in cases.items()])
+        table([title, *head], [row(name, *case)[:-1] for name, case in cases.items()])
         for title, cases in groups.items()
     ]
+    rows = [row(name, *case) for name, case in PLACED.items()]
+    tables.append(table(["fewer runs", *head, "bias, in standard errors"], rows))
     rows = [stopped(*case, **tolerance) for *case, tolerance in STOPPED]
     return "\n\n".join([*tables, table(["means to a tolerance", *head, "median runs"], rows)])
 

@@ -32,6 +32,7 @@ RUNS = {
     "tails": [*LOOPS, "truncated_tail*"],
     "matrices": [*LOOPS, "* x *", "--every", "5"],
     "estimates": ["--suite", "estimates"],
+    "errors": ["--suite", "errors"],
 }
 #: The jobs of the README, each under the name of its function.
 HEADLINES = {
@@ -42,6 +43,7 @@ HEADLINES = {
     "tokens, 32 x 50,257": "`random.categorical`, 32 x 50,257 logits",
     "alias table of 1,000": "`methods.alias_table(p).sample`, against `choice`",
 }
+PEERS_IN_ERROR = ("plain runs", "SciPy")
 #: A peer counts as faster if jaxsim's ratio rounds to less than 1.
 LOSS = 0.95
 
@@ -158,6 +160,11 @@ def heads(rows):
     return table(["head", "jaxsim", "running", "compiling"], map(cells, rows))
 
 
+def errors(rows):
+    cells = ([x["job"], duration(x), *(times(speedup(x, y)) for y in PEERS_IN_ERROR)] for x in rows)
+    return table(["model", "jaxsim", *PEERS_IN_ERROR], cells)
+
+
 def loops(rows):
     ratios = [over_jax(row, "jaxsim") for row in rows]
     return (
@@ -203,6 +210,7 @@ def sections(records, gpu):
         "loops": loops(rows["loops"]),
         "matrices": loops(rows["matrices"]),
         "estimates": by_peer(rows["estimates"], ["jaxsim, by vmap", "jax.random"]),
+        "errors": errors(rows["errors"]),
         "losses": table(
             ["job", "the faster peer", "jaxsim's speed"],
             ([job, peer, times(ratio)] for ratio, job, peer in losses),

@@ -5,7 +5,7 @@ from jax import lax
 
 from jaxsim import methods, random
 
-from . import catalogue, estimates, extras, headline, heads, loops, models, programs, sweep
+from . import catalogue, errors, estimates, extras, headline, heads, loops, models, programs, sweep
 from .peers import values
 from .timing import Job, Program
 
@@ -85,6 +85,7 @@ SUITES = {
     "loops": loops.JOBS,
     "heads": heads.JOBS,
     "estimates": estimates.JOBS,
+    "errors": errors.JOBS,
     "small": [small(*law, batch) for law in LAWS.items() for batch in (1, 1000, None)],
     "setup": [
         building("alias", "DiscreteAliasUrn"),

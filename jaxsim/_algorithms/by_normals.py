@@ -50,7 +50,7 @@ def coin(z: Array, p: Array, q: Numbers = None) -> Inverted:
 
 
 def index(z: Array, weights: Array) -> Array:
-    """Return an index in proportion to the weights, along their last axis, or -1 if they are bad."""
+    """Return an index in proportion to the last axis of the weights, or -1 if they are bad."""
     weights = lax.stop_gradient(weights).astype(z.dtype)
     weights /= weights.max(axis=-1, keepdims=True)
     total, count, mass = weights.sum(axis=-1), weights.shape[-1], smaller_tail(lax.stop_gradient(z))

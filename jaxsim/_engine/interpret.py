@@ -213,7 +213,7 @@ class Interpreter:
         return True
 
     def while_loop(self, step: Step, operands: list[Any]) -> list[Any]:
-        """Under vmap the test is an array, and each member of the batch stops by itself."""
+        """Under vmap the test is an array, and a member of the batch that stops stays so."""
         for_test, for_body, start = loop_parts(step, operands)
 
         def tested(state: PyTree, carry: list[Any]) -> tuple[PyTree, Any, list[Any]]:
@@ -229,9 +229,9 @@ class Interpreter:
             self.running = (*outer, test.value) if is_batch else outer
             state, new = self._body(step, 1, state, for_body + old)
             new = self.decided_by(new, test)
-            after = tested(state, select(test.value, new, old) if is_batch else new)
+            state, again, carry = tested(state, select(test.value, new, old) if is_batch else new)
             self.running = outer
-            return after
+            return state, select(test.value, again, test) if is_batch else again, carry
 
         first = tested(varying_like(self.state, operands), [*map(self.filled, start)])
         self.state, test, end = lax.while_loop(goes_on, turn, first)

@@ -90,7 +90,7 @@ class Inverted(NamedTuple):
 class Inverse(NamedTuple):
     """The `Inverted` function(z, *arrays), for standard normals z of this shape."""
 
-    function: Callable[..., Inverted]
+    function: Any
     shape: Shape
 
 
@@ -127,8 +127,8 @@ _wanted = contextvars.ContextVar("marks_wanted", default=False)
 wanted = _wanted.get
 #: These are called before each trace with marks. The patch thus finds libraries imported after it.
 PREPARATIONS: list[Callable[[], None]] = []
-#: For the samplers that give only a name, quantile(z, *parameters). These need `stats`, which stands
-#: above the samplers, so `montecarlo` fills them in.
+#: For the samplers that give only a name, quantile(z, *parameters). These need `stats`, which
+#: stands above the samplers, so `montecarlo` fills them in.
 QUANTILES: dict[str, Callable[..., Any]] = {}
 
 

@@ -72,9 +72,9 @@ _MESSAGES = {
     "Pass a proposal whose support covers it",
     Doubt.UNSEEN: "too few draws fell in the rare region that its value depends on. Raise n, or "
     "draw from a proposal that reaches there",
-    Doubt.STUCK: "the runs stopped rising before they reached the level. Return a number that grows "
-    "as the event comes nearer, and not an indicator. If it is one already, the probability may be 0 "
-    "or under 1e-15",
+    Doubt.STUCK: "the runs stopped rising before they reached the level. Return a number that "
+    "grows as the event comes nearer, and not an indicator. If it is one already, the probability "
+    "may be 0 or under 1e-15",
     Doubt.SCATTERED: "its populations disagree too much for an interval. Raise n",
     Doubt.DISCORDANT: "the estimates that were pooled disagree by far more than their error bars. "
     "Pool only estimates of one simulation, with the same parameters",

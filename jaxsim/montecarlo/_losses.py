@@ -77,7 +77,7 @@ class _Simulated:
         run, mesh = Partial(simulation.run, arrays), self.options.mesh
         if not self.scrambles:
             return Draws(Runs(key).stacked(run, self.n, simulation.block_length(), mesh)[:, 0])
-        points = Scrambles.of(simulation, arrays, Runs(key), self.options)
+        points = Scrambles.of(simulation, arrays, Runs(key), self.options, is_for_mean=False)
         return Draws(points.stacked(run, self.n, mesh).ravel(), None, points.is_spoilt)
 
     def average(self, key: Array, f: Function) -> Estimate:

@@ -37,7 +37,7 @@ from ._stages import finished, progress_bar
 _POPULATIONS = 16
 #: A population has one point for so many of its runs, and at most so many points. More runs then
 #: make longer chains.
-_RUNS_A_POINT, _MOST_POINTS = 160, 1 << 13
+_RUNS_A_POINT, _MOST_POINTS = 400, 1 << 13
 #: The pilot has at most so many points, and takes at most this share of the runs.
 _MOST_IN_PILOT, _SHARE_OF_PILOT = 1 << 10, 0.25
 _LEAST_RUNS = 1 << 10
@@ -104,7 +104,7 @@ def _estimate(key: Array, ladder: Ladder, is_spoilt: Array, each: Array, *, n: i
     value, stderr = fail_unless(~ladder.has_failed & ~is_spoilt, moments.value), moments.stderr
     # So many plain runs would have given this error.
     ess = jnp.where(stderr > 0, value / stderr * (1 - value) / stderr, float(n))
-    found = Estimate(value, stderr, ess, n, _POPULATIONS - 1, np.int8(0), jnp.zeros((), bool))
+    found = Estimate(value, stderr, ess, n, _POPULATIONS - 1, jnp.int8(0), jnp.zeros((), bool))
     is_unsound = (value == 0) | (stderr > _MOST_SCATTER * value)
     found = with_doubt(found, is_unsound, jnp.where(ladder.is_stuck, Doubt.STUCK, Doubt.SCATTERED))
     return with_origin(with_doubt(found, is_spoilt, Doubt.SHARED_NORMAL), Kind.MEAN, Runs(key))
@@ -120,8 +120,8 @@ def _one_by_one(key: Array, simulate: Any, level: Array, n: int) -> Estimate:
     with progress_bar(_POPULATIONS, "population", True) as show, jax.transfer_guard("allow"):
         pilot = finished(call_compiled(_pilot, key, simulate, level, n=n), "progress=True")
         each = []
-        for number in np.arange(_POPULATIONS, dtype=np.uint32):
-            found = call_compiled(_populations, key, simulate, pilot[0], number[None], n=n)
+        for number in np.arange(_POPULATIONS, dtype=np.uint32)[:, None]:
+            found = call_compiled(_populations, key, simulate, pilot[0], number, n=n)
             each.append(jax.block_until_ready(found))
             show(len(each), _POPULATIONS)
         return call_compiled(_estimate, key, *pilot, jnp.concatenate(each), n=n)
@@ -149,15 +149,16 @@ def probability(
         key: a PRNG key.
         simulate: takes a key, and returns one number.
         level: one number. Use `jax.vmap` for several.
-        n: the most runs to make, from 1,024 to 2^31. A million give 1e-9 to a few percent.
+        n: the most runs to make, from 1,024 to 2^31. A million give 1e-9 to within a tenth.
         progress: show a bar, which needs tqdm and cannot be used inside `jit` or `vmap`.
 
     Returns:
         An `Estimate`. Its `ess` is the number of plain runs that would have had its error.
 
     >>> total = lambda key: random.exponential(key, 20).sum()
-    >>> print(f"{montecarlo.probability(key, total, 60.0, 1 << 20).value:.0e}")
-    6e-10
+    >>> low, high = montecarlo.probability(key, total, 60.0, 1 << 20).interval(0.999)
+    >>> print(low < 6.35e-10 < high)
+    True
     """
     n, level = as_size("n", n, _LEAST_RUNS, 1 << 31), as_float("level", level)
     if np.ndim(level):

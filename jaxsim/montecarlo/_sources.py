@@ -125,7 +125,7 @@ class Source:
         return [*map(size, self.parts)]
 
     def at_levels(self, key: Array, u: Array) -> PyTree:
-        """Return the draws at rows of uniforms: quantiles, or for a vector a function of normals."""
+        """Return the draws at rows of uniforms. A vector is drawn as a function of normals."""
 
         def draws(i: int, part: Any, u: Array) -> Array:
             if not as_law(part)._event_shape:

@@ -16,8 +16,8 @@ from ._moments import Moments, pooled
 
 #: A relative error bar below this shows only that no two runs differed.
 _ROUNDING = 1e-6
-#: Scrambles may all agree by chance, if the result is a step function of one draw. The error is then
-#: about this share of the step, over the points in a scramble.
+#: Scrambles may all agree by chance, if the result is a step function of one draw. The error is
+#: then about this share of the step, over the points in a scramble.
 _SHARE_OF_STEP = 0.15
 
 

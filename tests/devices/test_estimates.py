@@ -30,6 +30,7 @@ ALWAYS = [
     ("gradient", "plain", "explicit, sharded"),
     ("slope of mean", "with rules", "explicit"),
     ("quantile of a sampler", "plain", "automatic"),
+    ("mean by Sobol", "plain", "explicit"),
 ]
 
 
@@ -68,7 +69,7 @@ def test_a_mesh_changes_nothing(key, name, simulation, place):
 @pytest.mark.parametrize(
     ("name", "varying"),
     [
-        pytest.param(*x, marks=() if x == ("gradient", "parameter") else pytest.mark.slow)
+        pytest.param(*x, marks=() if x == ("slope of mean", "parameter") else pytest.mark.slow)
         for x in itertools.product(ESTIMATES, ["key", "parameter"])
     ],
 )

@@ -4,6 +4,8 @@ Each is a function of a key, of a parameter t, of draw(key, t), which gives one 
 keywords of the estimate. It returns an array.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -40,6 +42,11 @@ def _expectation(key, t, draw, **keywords):
     return montecarlo.expectation(key, lambda key: draw(key, t), keys, N, **keywords)
 
 
+def _probability(key, t, draw, mesh=None):
+    """It takes no mesh. The level is one that no result ties with."""
+    return montecarlo.probability(key, lambda key: draw(key, t), 1.1 * t.sum(), 8 * N)
+
+
 def _integrate(key, t, draw, **keywords):
     return montecarlo.integrate(key, lambda x: jnp.exp(-x * t).sum(), 0, 1, N, **keywords)
 
@@ -62,10 +69,18 @@ VALUES = {
     "integrate": _value(_integrate),
     "quantile of a sampler": _value(_of_sampler(montecarlo.quantile, 0.9, 1 << 18)),
     "shortfall of a sampler": _value(_of_sampler(montecarlo.shortfall, 0.9, 1 << 18)),
+    "probability": _value(_probability),
+}
+VALUES |= {
+    f"{name} by Sobol": functools.partial(VALUES[name], method="sobol")
+    for name in ("mean", "gradient", "quantile", "shortfall")
 }
 ESTIMATES = VALUES | {
     f"slope of {name}": _slope(VALUES[name])
-    for name in ("mean", "shortfall", "expectation", "integrate", "shortfall of a sampler")
+    for name in (
+        *("mean", "shortfall", "expectation", "integrate", "shortfall of a sampler"),
+        "mean by Sobol",
+    )
 }
 
 

@@ -288,25 +288,25 @@ class Program:
     def simulate(self, key, t):
         return self._run(Drawn(key), t)[0]
 
-    def exact_means(self, points):
-        """Return the mean at each of some parameters."""
+    def enumerated(self, points):
+        """Return all results and their probabilities, in a row for each of some parameters."""
         outcomes = np.array([*itertools.product(*map(range, self.slots or [1]))])
         z = self.law.ppf((np.arange(GRID) + 0.5) / GRID) if self.law else np.zeros(1)
 
-        def mean(t):
+        def at(t):
             def over_z(outcomes):
-                f, weight = jax.vmap(lambda z: self._run(Enumerated(outcomes, z), t))(z)
-                return (f * weight).mean()
+                return jax.vmap(lambda z: self._run(Enumerated(outcomes, z), t))(z)
 
-            return lax.map(over_z, outcomes).mean()
+            f, weight = lax.map(over_z, outcomes)
+            return f.ravel(), weight.ravel() / weight.size
 
         with jax.enable_x64():
-            return np.asarray(jax.jit(lambda points: lax.map(mean, points))(np.asarray(points)))
+            return np.asarray(jax.jit(lambda points: lax.map(at, points))(np.asarray(points)))
 
     def exact_slope(self):
         """Return the derivative of the mean and a bound on its error, from two differences."""
         steps = np.array([0.01, 0.02]) if self.law else np.array([1e-6, 2e-6])
-        means = self.exact_means(self.at + np.append(steps, -steps))
+        means = self.enumerated(self.at + np.append(steps, -steps)).prod(axis=0).sum(axis=1)
         near, far = (means[:2] - means[2:]) / (2 * steps)
         return near, 2 * abs(near - far) + (0.02 if self.law else 1e-4) + 2e-3 * abs(near)
 

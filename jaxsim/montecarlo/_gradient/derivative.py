@@ -116,8 +116,10 @@ class Quantity:
 def computed(quantity: Quantity, runs: Runs, root: Any, arrays: Sequence[Array]) -> Estimate:
     """Compute a quantity. `root` is the estimate of which it is a derivative, or None."""
     if quantity.plain:
-        return quantity.plain(runs, arrays)
-    return quantity.by(quantity.surrogate(runs, arrays), runs, root, arrays)
+        found = quantity.plain(runs, arrays)
+    else:
+        found = quantity.by(quantity.surrogate(runs, arrays), runs, root, arrays)
+    return varying_like(found, arrays)  # Under shard_map, its tangents vary as those do.
 
 
 @functools.partial(computed.defjvp, symbolic_zeros=True)
@@ -143,7 +145,7 @@ def _differentiate(quantity: Quantity, primals: Any, tangents: Any) -> tuple[Est
             changes,
         )
         if quantity.follows_own_paths(surrogate) and not surrogate.tuning:
-            found = own  # This spares a second pass over the draws.
+            found = varying_like(own, arrays)  # This spares a second pass over the draws.
         change, doubt = {name: getattr(moved, name) for name in _FLOATS}, surrogate.doubt
     if survey.has_scores and not quantity.request.order:
         found = with_doubt(found, (root.stderr == 0).all(), Doubt.UNSEEN)

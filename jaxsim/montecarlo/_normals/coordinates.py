@@ -1,8 +1,8 @@
 """Giving the draws of a traced run their own standard normals.
 
-A draw gets normals if it has an inverse and a key of its own, and if there is room. Every other draw
-keeps its bits, which come from the run's key. So a key that is used twice still gives one draw, and
-a key that does not come from the run's still gives a constant.
+A draw gets normals if it has an inverse and a key of its own, and if there is room. Every other
+draw keeps its bits, which come from the run's key. So a key that is used twice still gives one
+draw, and a key that does not come from the run's still gives a constant.
 """
 
 import functools
@@ -47,7 +47,7 @@ class Draw(NamedTuple):
 
 def _by_mark(step: Step, z: Array, arrays: list[Array]) -> marks.Inverted:
     leaves = marks.read(step.equation, arrays).parameters["leaves"]
-    return step.equation.params["about"].inverse.function(z, *leaves)
+    return step.equation.params["about"].inverse.function(z, *map(jnp.asarray, leaves))
 
 
 def _of_jax(name: str, z: Array, arrays: list[Array]) -> marks.Inverted:

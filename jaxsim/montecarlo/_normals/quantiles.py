@@ -51,6 +51,7 @@ marks.QUANTILES |= {name: _of_law(make) for name, make in LAWS.items()} | {
     "chisquare": lambda z, df: 2 * _gamma(z, df / 2),
     "exponential": exponential,
     "gamma": _gamma,
+    "generalized_normal": _of_law(stats.gennorm),
     "lognormal": lambda z, sigma: jnp.exp(sigma * z),
     "maxwell": lambda z: jnp.sqrt(2 * _gamma(z, jnp.asarray(1.5))),
     "negative_binomial": _negative_binomial,

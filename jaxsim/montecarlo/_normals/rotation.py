@@ -1,7 +1,8 @@
 """Turning the normals of a run, so that the first few decide most of its results.
 
-The first coordinates of Sobol points are by far the most even. A rotation leaves independent normals
-as they are, so it may put there the leading singular vectors of a pilot's gradients in the normals.
+The first coordinates of Sobol points are by far the most even. A rotation leaves independent
+normals as they are, so it may put there the leading singular vectors of a pilot's gradients in the
+normals.
 """
 
 from collections.abc import Sequence
@@ -46,7 +47,7 @@ class Rotation(NamedTuple):
         """Return the one that takes the first axes to these orthonormal columns, up to sign."""
         packed, sizes = jnp.linalg.qr(directions, mode="raw")
         count = len(sizes)
-        vectors = jnp.tril(packed.T, -1) + jnp.eye(*directions.shape, dtype=sizes.dtype)
+        vectors = jnp.tril(packed.T, -1) + jnp.eye(len(directions), count, dtype=sizes.dtype)
         inner = sizes[:, None] * jnp.triu(_product(vectors.T, vectors), 1)
         inner += jnp.eye(count, dtype=sizes.dtype)
         rows = jax.scipy.linalg.solve_triangular(inner, sizes[:, None] * vectors.T)
@@ -98,7 +99,7 @@ def rotation_for(
     largest = abs(rows).max()
     rows /= jnp.where(largest > 0, largest, 1)
     start = np.random.default_rng(0).normal(size=(len(rows), min(_CANDIDATES, *rows.shape)))
-    basis = jnp.linalg.qr(_product(rows.T, start.astype(rows.dtype)))[0]
+    basis = jnp.linalg.qr(_product(rows.T, jnp.asarray(start, rows.dtype)))[0]
     basis = jnp.linalg.qr(_product(rows.T, _product(rows, basis)))[0]
     within = _product(rows, basis)
     vectors = jnp.linalg.eigh(_product(within.T, within))[1]

@@ -81,12 +81,14 @@ class Scrambles:
         options: Options,
         longest: int | None = None,
         is_rewritten: bool = False,
+        is_for_mean: bool = True,
     ) -> "Scrambles":
         """Run the pilots.
 
         Args:
             longest: the most runs to compute at once, if that is not the simulation's own number.
             is_rewritten: whether the points are for the program that scores its draws.
+            is_for_mean: whether it is their mean that counts, by which the rotation is then judged.
         """
         coordinates, count = Coordinates(simulation.closed, MOST_NORMALS), options.scrambles
         size, arrays = coordinates.size, lax.stop_gradient(list(arrays))
@@ -105,11 +107,12 @@ class Scrambles:
         normals = random.normal(fold_in(key, 1), (pilot, size))
         rotation = rotation_for(simulation, arrays, fold_in(key, 2), normals)
         trial = min(options.n // (32 * _TRIALS), _LONGEST_TRIAL, max(longest, _LEAST_CHUNK))
-        trials = Scrambles(
-            Runs(fold_in(key, 3)), rotation, is_spoilt, size, _TRIALS, _power_of_two(trial), 1
-        )
-        helps = trial < _LEAST_CHUNK or trials._helps(functools.partial(simulation.run, arrays))
-        return dataclasses.replace(found, rotation=rotation._replace(left=helps * rotation.left))
+        if is_for_mean and trial >= _LEAST_CHUNK:
+            sizes = size, _TRIALS, _power_of_two(trial), 1
+            trials = Scrambles(Runs(fold_in(key, 3)), rotation, is_spoilt, *sizes)
+            helps = trials._helps(functools.partial(simulation.run, arrays))
+            rotation = rotation._replace(left=helps * rotation.left)
+        return dataclasses.replace(found, rotation=rotation)
 
     def _helps(self, run: Callable[[Point], Array]) -> Array:
         """Whether the rotation does no harm. It does to a sum of functions of single draws."""
@@ -125,7 +128,7 @@ class Scrambles:
         logs = jnp.log(rotated / plain)
         return jnp.where(jnp.isnan(logs), 0, jnp.clip(logs, -9, 9)).mean() < np.log(1.2)
 
-    def points(self, chunk: Array) -> Point:
+    def points(self, chunk: Numbers) -> Point:
         """Return the points of a chunk. The chunks take their turns as the runs do."""
         scramble, first = chunk % self.count, chunk // self.count * self.length
         numbers = (first + lax.iota(np.uint32, self.length)) * self.count + scramble

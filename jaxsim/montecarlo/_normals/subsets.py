@@ -27,11 +27,13 @@ from .coordinates import Point
 from .runs import at_each
 
 #: The share of a pilot's points that pass each threshold, and the most stages that it climbs.
-_PASSING, MOST_STAGES = 0.3, 30
+_PASSING, MOST_STAGES = 0.2, 24
 #: The pilot makes so many moves at a stage, and tunes its steps until this share is accepted.
-PILOT_MOVES, _ACCEPTED = 4, 0.4
+PILOT_MOVES, _ACCEPTED = 5, 0.35
 #: Each move scales its step by a log-normal factor of this spread, so that no one length need suit.
 _JITTER = 0.4
+#: Of so many moves, the one of the second number is a leap.
+_LEAP_EVERY, _LEAP_AT = 6, 2
 
 
 class Ladder(NamedTuple):
@@ -67,26 +69,27 @@ class Climber:
         return varying_like(chains, key, self.arrays)
 
     def _moved(
-        self, key: Array, old: _Chains, floor: Array, step: Array
+        self, key: Array, number: Array, old: _Chains, floor: Array, step: Array
     ) -> tuple[_Chains, Array, Array]:
-        """Make one move above a floor, which is NaN at the first stage, where there is none.
+        """Make a move above a floor, which is NaN at the first stage, where there is none.
 
-        The proposal sqrt(1 - s^2) z + s e leaves standard normals as they are, so only the floor
-        can reject it. It takes a new key, for the draws without normals, with the chance s^2.
+        Each proposal leaves standard normals as they are, so only the floor can reject it.
 
         Returns:
-            The new chains, the share of the proposals that was accepted, and whether one was NaN.
+            The new chains, the share of the steps that was accepted, and whether a result was NaN.
         """
-        keys, (z, bits) = random.split(key, 4), old.points
-        s = jnp.minimum(step * jnp.exp(_JITTER * random.normal(keys[0], self.count)), 1)
-        s = jnp.where(jnp.isnan(floor), 1, s)
-        z = jnp.sqrt(1 - s * s)[:, None] * z + s[:, None] * random.normal(keys[1], z.shape)
-        fresh = jax.vmap(Runs(keys[2]).key_of)(lax.iota(np.uint32, self.count))
-        points = Point(z, select(random.bernoulli(keys[3], s * s), fresh, bits))
+        is_first = jnp.isnan(floor)
+        is_leap = (number % _LEAP_EVERY == _LEAP_AT) & ~is_first
+        steps = functools.partial(_stepped, jnp.where(is_first, np.inf, step))
+        points = (
+            lax.cond(is_leap, _leapt, steps, key, old.points)
+            if self.size
+            else steps(key, old.points)
+        )
         results = self._results(points)
         is_kept = ~(results <= floor)
         new = select(is_kept, _Chains(points, results), old)
-        return new, is_kept.mean(), jnp.isnan(results).any()
+        return new, jnp.where(is_leap, _ACCEPTED, is_kept.mean()), jnp.isnan(results).any()
 
     def _results(self, points: Point) -> Array:
         run = functools.partial(self.simulation.run, self.arrays)
@@ -114,7 +117,7 @@ class Climber:
             own = fold_in(key, ladder.stages)
 
             def move(i: Array, now: tuple[_Chains, Array, Array]) -> tuple[_Chains, Array, Array]:
-                chains, accepted, is_nan = self._moved(fold_in(own, i), now[0], floor, now[1])
+                chains, accepted, is_nan = self._moved(fold_in(own, i), i, now[0], floor, now[1])
                 step = jnp.minimum(now[1] * jnp.exp(accepted - _ACCEPTED), 1)
                 return chains, step.astype(now[1].dtype), now[2] | is_nan
 
@@ -155,7 +158,7 @@ class Climber:
 
             def move(i: Array, now: tuple[_Chains, _Chains, Array, Array]) -> tuple:
                 moving, keeping = random.split(fold_in(own, i + 1))
-                chains, _, is_nan = self._moved(moving, now[0], floor, ladder.steps[j])
+                chains, _, is_nan = self._moved(moving, i, now[0], floor, ladder.steps[j])
                 passes = chains.results > ladder.thresholds[j]
                 hits = now[2] + passes
                 is_kept = passes & (random.uniform(keeping, self.count) * hits < 1)
@@ -173,6 +176,37 @@ class Climber:
 
         first = self._start(key), varying_like(jnp.ones(()), key, self.arrays)
         return lax.fori_loop(0, ladder.stages, stage, first)[1]
+
+
+def _stepped(step: Array, key: Array, old: Point) -> Point:
+    """Propose sqrt(1 - s^2) z + s e, and with the chance s^2 a new key for the other draws."""
+    keys, count = random.split(key, 4), len(old.normals)
+    s = jnp.minimum(step * jnp.exp(_JITTER * random.normal(keys[0], count)), 1)
+    noise = random.normal(keys[1], old.normals.shape)
+    fresh = jax.vmap(Runs(keys[2]).key_of)(lax.iota(np.uint32, count))
+    z = jnp.sqrt(1 - s * s)[:, None] * old.normals + s[:, None] * noise
+    return Point(z, select(random.bernoulli(keys[3], s * s), fresh, old.key))
+
+
+def _leapt(key: Array, old: Point) -> Point:
+    """Propose to swap the largest normal with another, or to shift, reverse or negate them all.
+
+    Steps cannot cross from one way to fail to another. Without leaps, a way that is rare at a low
+    threshold would be lost there, however much it matters at the level.
+    """
+    keys, z = random.split(key, 3), old.normals
+    (count, size), places = z.shape, lax.broadcasted_iota(np.int32, z.shape, 1)
+    other = random.randint(keys[0], (count, 1), 0, size, np.int32)
+    largest = abs(z).argmax(axis=1, keepdims=True).astype(np.int32)
+    swapped = jnp.where(places == largest, other, jnp.where(places == other, largest, places))
+    kind, signs = random.randint(keys[1], (count, 1), 0, 5), random.rademacher(keys[2], (count, 1))
+    order = jnp.select(
+        [kind < 2, kind == 2, kind == 3],
+        [swapped, (places + other) % size, size - 1 - places],
+        places,
+    )
+    moved = jnp.take_along_axis(z, order, 1, mode="promise_in_bounds")
+    return Point(moved * jnp.where(kind == 4, -1, signs), old.key)
 
 
 def _threshold(results: Array) -> Array:

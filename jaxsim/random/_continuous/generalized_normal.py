@@ -18,7 +18,7 @@ EXPONENT = dataclasses.replace(
 )
 
 
-@kernel_sampler("generalized_normal", traits=Trait.LOOPS, p=EXPONENT)
+@kernel_sampler("generalized_normal", traits=Trait.LOOPS, inverse="generalized_normal", p=EXPONENT)
 def _generalized_normal(stream: Stream, p: Array) -> Array:
     size, sign = stream.split()
     return variate.signed(sign, jnp.exp(draw_gamma(size, 1 / p).log / p))
