@@ -118,7 +118,7 @@ def throws(key, sides):
     return lax.while_loop(lambda state: state[1] != 0, throw, (0, 1))[0]
 
 
-def tested(key):
+def heads_until_a_tail(key):
     def heads(key):
         return lax.while_loop(
             lambda i: random.bernoulli(random.fold_in(key, i), 0.3) & (i < 9), lambda i: i + 1, 0
@@ -137,7 +137,7 @@ CHAIN = markov.chain([[0.5, 0.5, 0], [0, 0.2, 0.8], [0.6, 0, 0.4]], values=[1.0,
 PROGRAMS = {
     "branches": branches,
     "scan, vmap and checkpoint": nested,
-    "draws in the test of a mapped loop": tested,
+    "draws in the test of a mapped loop": heads_until_a_tail,
     "chain": lambda key: CHAIN.simulate(key, 6, initial=[0.2, 0.3, 0.5], thin=2),
     "walks": lambda key: (
         walks.simple(key, 4, p=0.7)[1:] + walks.brownian(random.fold_in(key, 1), [1, 2, 4, 5])

@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 
 from ... import random
+from ..._arguments.keys import unconsumed
 from ..._backend.modes import varying_like
 from ..._engine.keys import fold_in
 from ..._engine.loops import select
@@ -86,7 +87,7 @@ class Climber:
             if self.size
             else steps(key, old.points)
         )
-        results = self._results(points)
+        results = self._results(unconsumed(points))
         is_kept = ~(results <= floor)
         new = select(is_kept, _Chains(points, results), old)
         return new, jnp.where(is_leap, _ACCEPTED, is_kept.mean()), jnp.isnan(results).any()
