@@ -13,26 +13,11 @@ from .._types import Array, ArrayLike, Shape, ShapeLike, Sharding
 from . import calls, quadrature
 from .adapter import TAILS, Adapter, as_law, defines
 from .calls import as_point, read_level
+from .habits import ATTRIBUTES, missing_attribute, with_hints
 from .law import ScalarLaw
 from .subclasses import register
 
 _Value = TypeVar("_Value")
-#: What users of other libraries may try, and what to call here.
-_RENAMED = {
-    "rvs": "sample(key, shape)",
-    "prob": "pdf or pmf",
-    "stddev": "std",
-    "variance": "var",
-    "covariance": "cov",
-    "icdf": "ppf",
-    "log_cdf": "logcdf",
-    "kl_divergence": "stats.kl_divergence(p, q)",
-}
-
-
-def missing_attribute(owner: str, name: str) -> AttributeError:
-    hint = f" Use {_RENAMED[name]}." if name in _RENAMED else ""
-    return AttributeError(f"{owner} has no attribute {name!r}.{hint}", name=name)
 
 
 class _attribute(Generic[_Value]):
@@ -89,7 +74,7 @@ class Distribution:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if name not in _RENAMED:  # This raises again, and keeps the message of a property.
+            if name not in ATTRIBUTES:  # This raises again, and keeps the message of a property.
                 return object.__getattribute__(self, name)
             raise missing_attribute("A distribution", name)
 
@@ -113,6 +98,7 @@ class Distribution:
         """The parameters by name. Those of a subclass are its public attributes."""
         return {name: x for name, x in vars(self).items() if not name.startswith("_")}
 
+    @with_hints
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
         """Draw from the distribution.
 
@@ -127,6 +113,7 @@ class Distribution:
         """
         return calls.draw(_by_inversion, as_law(self), key, shape, out_sharding)
 
+    @with_hints
     def sample_and_log_prob(
         self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None
     ) -> tuple[Array, Array]:
@@ -223,6 +210,14 @@ class Distribution:
         """Return the entropy, -E log_prob(X), in nats."""
         return calls.call(quadrature.entropy, scalar_law(self, "default entropy"))
 
+    def mode(self) -> Array:
+        """Return the most likely value, in the type of the draws.
+
+        It is NaN, or -1 in an integer, where a density is flat or has two poles. A distribution
+        with no formula for it raises `NotImplementedError`.
+        """
+        raise no_mode(type(self).__name__)
+
     def median(self) -> Array:
         """Return `ppf(0.5)`."""
         return self.ppf(0.5)
@@ -231,6 +226,10 @@ class Distribution:
         """Return the ends of the central interval that holds this share of the distribution."""
         tail = read_level("interval", confidence, "confidence")[1] / 2
         return self.ppf(tail), self.isf(tail)
+
+
+def no_mode(owner: str, remedy: str = "Use median or mean") -> NotImplementedError:
+    return NotImplementedError(f"{owner} has no formula for its mode. {remedy}.")
 
 
 def require_kind(law: Distribution, method: str) -> None:

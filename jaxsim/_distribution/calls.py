@@ -108,6 +108,20 @@ def moved(x: Array, origin: float) -> Array:
         return x + origin
 
 
+@jax.jit
+@standard_promotion()
+def _onto_simplex(x: Array) -> Array:
+    """Widen a point of few digits, and make its sum 1 if it misses that only by its rounding.
+
+    A component that has underflowed is put at half the least float.
+    """
+    info = jnp.finfo(x.dtype)
+    least = max(float(info.smallest_subnormal) / 2, float(np.finfo(np.float32).tiny))
+    wide = jnp.where(x == 0, least, x.astype(np.float32))
+    total = wide.sum(axis=-1, keepdims=True)
+    return wide / jnp.where(abs(total - 1) <= 2 * float(info.eps), total, 1)
+
+
 def at_points(member: str, law: Law, x: ArrayLike) -> Any:
     """Call a density or a tail. Points on the host, and integers, keep their digits."""
     if getattr(x, "ndim", 0) == len(law._batch_shape if law._labels else ()):
@@ -115,6 +129,8 @@ def at_points(member: str, law: Law, x: ArrayLike) -> Any:
     if law._compiles_itself:
         return marking.of_function(law, member, x, call(member, law, x))
     x = as_array("x", x)
+    if not law._fills_space and is_kind(x.dtype, "float") and x.dtype.itemsize < 4:
+        return marking.of_function(law, member, x, call(member, law, _onto_simplex(x)))
     if not isinstance(x, jax.Array):
         finite = x[np.isfinite(x)]
         law, origin = centred(law, finite.mean() if finite.size else 0)

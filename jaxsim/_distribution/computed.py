@@ -7,7 +7,8 @@ import numpy as np
 
 from .._types import Array, ArrayLike, ShapeLike, Sharding
 from . import calls
-from .base import Distribution, require_kind, scalar_law
+from .base import Distribution, no_mode, require_kind, scalar_law
+from .habits import with_hints
 from .law import Law
 
 
@@ -18,9 +19,11 @@ class Computed(Law, Distribution):
     def parameters(self) -> dict[str, Any]:
         return self._named()
 
+    @with_hints
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
         return calls.draw("_draw", self, key, shape, out_sharding)
 
+    @with_hints
     def sample_and_log_prob(
         self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None
     ) -> tuple[Array, Array]:
@@ -75,6 +78,9 @@ class Computed(Law, Distribution):
 
     def entropy(self) -> Array:
         return calls.call("_entropy", calls.centred(self)[0])
+
+    def mode(self) -> Array:
+        raise no_mode(self._name or type(self).__name__)
 
     def __repr__(self) -> str:
         def shown(x: Any) -> str:

@@ -3,6 +3,16 @@
 `Distribution` is what a user calls. A *law* is what stands behind it: one of our own distributions,
 or the `Adapter` around a user's. Code that builds on a law may use the members declared here and no
 others, which a test holds. They start with an underscore because they are not public.
+
+Ten members are the *contract*: `_batch_shape`, `_event_shape`, `_dtype`, `_draw`, `_log_density`,
+`_bounds`, `_moments` and `_entropy`, and for a number `_log_tails` and `_quantile`. The others are
+*hooks*, each for one hard case, and their defaults are right for a family. A combinator must
+forward these to its parents, or it loses digits that they have:
+
+- `_prepared`, for what the host knows of their parameters;
+- `_origins` and `_shifted`, for a location far from 0;
+- `_has_pole`, `_draw_and_log_density` and `_log_density_at_level`, for a draw that rounds to an
+end; - `_landmarks`, for quadrature.
 """
 
 from collections.abc import Callable, Hashable, Sequence

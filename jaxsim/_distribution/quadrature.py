@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -38,6 +39,10 @@ _MOST_LOST_MASS = 2e-3
 _ROUNDED_MASS = 1e-6
 #: This many laws of a batch are integrated at a time.
 _CHUNK = 256
+#: A law is evaluated at so many nodes at a time, if it has many more, as a large mixture does.
+_NODES_AT_ONCE = 1024
+#: Two supports end together if they differ by so many roundings, and by less than this mass.
+_ROUNDINGS, _MASS_IN_ROUNDING = 32, 1e-4
 
 
 class _End(NamedTuple):
@@ -58,6 +63,8 @@ class _Rule(NamedTuple):
     weights: Array
     median: Array
     ends: tuple[_End, _End]
+    #: Whether the last four nodes stand for the caps at the two ends, and so have no weight.
+    has_caps: bool = False
 
 
 def _column(x: Numbers, shape: Shape) -> Array:
@@ -140,13 +147,52 @@ def _counts(cuts: Array) -> tuple[Array, Array]:
     return jnp.concatenate([cuts, x]), jnp.concatenate([is_new.astype(x.dtype), weights])
 
 
-def _rule(law: "ScalarLaw", *others: "ScalarLaw", shape: Shape = ()) -> _Rule:
+def _caps(law: "ScalarLaw", cuts: Array) -> tuple[Array, Array]:
+    """Return the cuts without a cap at each finite end, and two points in each cap.
+
+    Beside a pole, floats cannot resolve the mass. But the tail and the densities are powers of the
+    distance to the end there, so two points show all of a cap.
+    """
+    info, ends = np.finfo(cuts.dtype), jnp.stack(jnp.broadcast_arrays(*law._bounds(), cuts[0])[:2])
+    inward, far = _column([1, -1], cuts.shape[1:]), cuts[np.array([3, 1]) * len(cuts) // 4]
+    depth = jnp.maximum(jnp.sqrt(info.eps * abs(ends) * abs(far - ends)), info.tiny**0.75)
+    has_cap = jnp.isfinite(ends) & (depth > 64 * info.eps * abs(ends))
+    outer, inner = (jnp.where(has_cap, ends + inward * depth / x, far) for x in (1, 16))
+    limits = jnp.where(has_cap, outer, -inward * np.inf)
+    return jnp.clip(cuts, *limits), jnp.concatenate([outer, jnp.where(has_cap, inner, outer)])
+
+
+def _cap_masses(law: "ScalarLaw", points: Array) -> Array:
+    """Return masses for those points that average a line in the log of the distance rightly."""
+    below, above = law._log_tails(points)
+    outer, inner = jnp.stack([below[0], above[1]]), jnp.stack([below[2], above[3]])
+    has_mass = (outer > inner) & (inner > -np.inf)
+    outer, fall = jnp.where(has_mass, outer, -np.inf), jnp.where(has_mass, outer - inner, 1)
+    return jnp.concatenate([jnp.exp(outer) * (1 - 1 / fall), jnp.exp(outer) / fall])
+
+
+def _at_nodes(function: Callable[[Array], PyTree], nodes: Array) -> PyTree:
+    if len(nodes) <= 8 * _NODES_AT_ONCE:
+        return function(nodes)
+    rest = [(0, -len(nodes) % _NODES_AT_ONCE), *[(0, 0)] * (nodes.ndim - 1)]
+    rows = jnp.pad(nodes, rest, "edge").reshape(-1, _NODES_AT_ONCE, *nodes.shape[1:])
+    found = lax.map(jax.checkpoint(function), rows)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: len(nodes)], found)
+
+
+def _rule(
+    law: "ScalarLaw", *others: "ScalarLaw", shape: Shape = (), has_caps: bool = False
+) -> _Rule:
     shape = jnp.broadcast_shapes(shape, *(x._batch_shape for x in (law, *others)))
     cuts, median, ends = lax.stop_gradient(_cuts(*lax.stop_gradient((law, others)), shape))
+    if has_caps:
+        cuts, points = lax.stop_gradient(_caps(lax.stop_gradient(law), cuts))
     nodes, weights = _counts(cuts) if law.is_discrete else _gauss(cuts)
     nodes = jnp.where(weights > 0, nodes, median)
     if law.is_discrete:
         return _Rule(nodes, weights, median, ends)
+    if has_caps:
+        nodes, weights = jnp.concatenate([nodes, points]), jnp.concatenate([weights, 0 * points])
     # The nodes follow the ends of the support, so that no derivative meets a corner there.
     first, last = (jnp.broadcast_to(x, shape) for x in law._bounds())
     finite = [jnp.where(jnp.isfinite(x), x, 0) for x in (first, last)]
@@ -159,7 +205,7 @@ def _rule(law: "ScalarLaw", *others: "ScalarLaw", shape: Shape = ()) -> _Rule:
     def moved(x: Array) -> Array:
         return x + (shift + jnp.where(is_bounded, x - lax.stop_gradient(finite[0]), 0) * stretch)
 
-    return _Rule(moved(nodes), weights * (1 + stretch), moved(median), ends)
+    return _Rule(moved(nodes), weights * (1 + stretch), moved(median), ends, has_caps)
 
 
 def _masses(law: "ScalarLaw", rule: _Rule) -> tuple[Array, Array]:
@@ -167,10 +213,14 @@ def _masses(law: "ScalarLaw", rule: _Rule) -> tuple[Array, Array]:
 
     A node that rounds onto a pole, or that has no mass, gets 0 for both.
     """
-    log = law._log_density(rule.nodes)
+    log = _at_nodes(law._log_density, rule.nodes)
     is_used = ~jnp.isinf(log) & ~(rule.weights <= 0)
+    terms = jnp.where(is_used, log, 0) + jnp.log(jnp.where(is_used, rule.weights, 1))
+    masses = jnp.where(is_used, jnp.exp(terms), 0)
+    if rule.has_caps:
+        masses = masses.at[-4:].set(_cap_masses(law, rule.nodes[-4:]))
+        is_used = is_used.at[-4:].set((masses[-4:] != 0) & ~jnp.isinf(log[-4:]))
     log = jnp.where(is_used, log, 0)
-    masses = jnp.where(is_used, jnp.exp(log + jnp.log(jnp.where(is_used, rule.weights, 1))), 0)
     total = masses.sum(axis=0)
     return masses / fail_unless(abs(total - 1) < _MOST_LOST_MASS, total), log
 
@@ -182,43 +232,68 @@ def _moments(law: "ScalarLaw") -> tuple[Array, Array]:
         masses, _ = _masses(law, rule)
         inside = [(masses * gaps).sum(axis=0), (masses * gaps * gaps).sum(axis=0)]
     else:
-        below, above = law._log_tails(rule.nodes)
+        below, above = _at_nodes(law._log_tails, rule.nodes)
         terms = (
             rule.weights * jnp.where(gaps < 0, -1, 1) * jnp.exp(jnp.where(gaps < 0, below, above))
         )
         inside = [terms.sum(axis=0), (2 * terms * gaps).sum(axis=0)]
 
-    def beyond(order: int, end: _End) -> Array:
-        gap, power = end.cut - lax.stop_gradient(rule.median), order * end.growth
-        value = end.mass * gap * gap ** (order - 1) * power / (1 - power)
-        return jnp.where(power < 1 - 2 * end.error, value, jnp.sign(gap) ** order * np.inf)
+    def beyond(order: int, end: _End, bound: Array) -> Array:
+        """A support that ends far beyond the last cut ends the power there."""
+        median, bound = lax.stop_gradient((rule.median, bound))
+        gap, power = end.cut - median, order * end.growth
+        endless = jnp.where(power < 1 - 2 * end.error, power / (1 - power), np.inf)
+        log_ratio, index = jnp.log((bound - median) / gap), 1 / end.growth
+        rise = (order - index) * log_ratio
+        area = order * log_ratio * jnp.where(rise == 0, 1, jnp.expm1(rise) / rise)
+        area -= jnp.exp(rise) - jnp.exp(-index * log_ratio)
+        is_bounded = jnp.isfinite(bound) & (log_ratio > 1) & (end.growth > 0)
+        share = jnp.where(is_bounded, area / -jnp.expm1(-index * log_ratio), endless)
+        return end.mass * gap * share * gap ** (order - 1)
 
-    first, second = (x + sum(beyond(i, end) for end in rule.ends) for i, x in enumerate(inside, 1))
-    variance = jnp.where(jnp.isinf(first), np.inf, jnp.maximum(second - first**2, 0))
+    sides = [*zip(rule.ends, law._bounds(), strict=True)]
+    tails = [sum(beyond(order, *side) for side in sides) for order in (1, 2)]
+    first, second = inside[0] + tails[0], inside[1] + tails[1]
+    is_infinite = jnp.isinf(first) | jnp.isinf(tails[1])
+    variance = jnp.where(is_infinite, np.inf, jnp.maximum(second - first**2, 0))
     return rule.median + first, variance
 
 
 def _entropy(law: "ScalarLaw") -> Array:
-    masses, log = _masses(law, _rule(law))
+    masses, log = _masses(law, _rule(law, has_caps=law._has_pole))
     return -(masses * log).sum(axis=0)
 
 
+def _sticks_out(p: "ScalarLaw", q: "ScalarLaw", median: Array) -> Array:
+    """Whether p's support reaches beyond q's, by more than loc + scale * end is rounded."""
+    first, last, low, high = jnp.broadcast_arrays(*p._bounds(), *q._bounds(), median)[:4]
+    is_beyond = (first < low) | (last > high)
+    if p.is_discrete:
+        return is_beyond
+    size = sum(jnp.where(jnp.isinf(x), 0, abs(x)) for x in (first, last, median))
+    slack, (below, above) = (
+        _ROUNDINGS * np.finfo(median.dtype).eps * size,
+        p._tails(jnp.stack([low, high])),
+    )
+    is_far = (first < low - slack) | (last > high + slack)
+    return is_far | (is_beyond & (below[0] + above[1] > _MASS_IN_ROUNDING))
+
+
 def _divergence(p: "ScalarLaw", q: "ScalarLaw") -> Array:
-    rule = _rule(p, q)
+    rule = _rule(p, q, has_caps=p._has_pole)
     masses, own = _masses(p, rule)
-    other = q._log_density(rule.nodes)
-    first, last = p._bounds()
+    other = _at_nodes(q._log_density, rule.nodes)
     low, high = q._bounds()
     # A node may round onto an end of the support, where q's density may be 0 and do no harm.
     is_inner = p.is_discrete | ((rule.nodes > low) & (rule.nodes < high))
     # Far out, a user's density may have rounded to 0.
     least = _ROUNDED_MASS if parts.has_closures(q) else 0
     is_outside = jnp.where((other == -np.inf) & is_inner, masses, 0).sum(axis=0) > least
-    is_outside |= (first < low) | (last > high)
+    is_outside |= _sticks_out(*lax.stop_gradient((p, q, rule.median)))
     terms = masses * jnp.where(jnp.isinf(other), 0, own - jnp.where(jnp.isinf(other), 0, other))
     total = terms.sum(axis=0)
     # The integral diverges if nodes of next to no mass hold a good part of it.
-    diverges = jnp.where(masses < 1e-15, terms, 0).sum(axis=0) > 0.01 * (1 + abs(total))
+    diverges = jnp.where(abs(masses) < 1e-15, terms, 0).sum(axis=0) > 0.01 * (1 + abs(total))
     total = total - lax.stop_gradient(jnp.minimum(total, 0))
     return jnp.where(is_outside | diverges, np.inf, total)
 
@@ -246,9 +321,9 @@ def average(function: Callable[[Any, Array], Numbers], law: "ScalarLaw", holder:
     """Return E function(holder, X). The holder is a law that has the function's parameters."""
 
     def averaged(law: "ScalarLaw", holder: Any) -> Array:
-        rule = _rule(law, shape=holder._batch_shape)
+        rule = _rule(law, shape=holder._batch_shape, has_caps=law._has_pole)
         masses, _ = _masses(law, rule)
-        values = function(holder, jnp.where(masses > 0, rule.nodes, rule.median))
+        values = function(holder, jnp.where(masses != 0, rule.nodes, rule.median))
         is_rounded = jnp.isinf(values) & (masses < _ROUNDED_MASS)
         return (masses * jnp.where(is_rounded, 0, values)).sum(axis=0)
 

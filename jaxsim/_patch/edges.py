@@ -14,8 +14,9 @@ from jax import lax
 
 from .. import random
 from .._arguments.domains import GAMMA_SHAPE, NONNEGATIVE
-from .._arguments.dtypes import as_dtype, is_kind, jax_float
+from .._arguments.dtypes import as_dtype, is_kind, jax_float, working_dtype
 from .._arguments.failures import has_failure_value
+from .._arguments.shapes import as_shape
 from .._backend.modes import size_bound
 from .._engine.loops import any_in_batch
 from .._types import Array, DType, Numbers, Shape
@@ -160,9 +161,14 @@ def _size(x: Array) -> Array:
 
 
 def rayleigh(key: Array, scale: Array, **options: Any) -> Array:
-    """A negative scale mirrors the draws."""
-    x = random.rayleigh(key, _size(scale), **options)
-    return _unless_infinite(scale, jnp.where(scale < 0, -x, x))
+    """The draws are linear in the scale, as JAX's are, so a negative one mirrors them."""
+    dtype = as_dtype(options.get("dtype"))
+    options |= {
+        "dtype": working_dtype(dtype),
+        "shape": as_shape(options.get("shape"), scale=np.shape(scale)),
+    }
+    unit = random.rayleigh(key, 1.0, **options)
+    return (lax.broadcast_to_rank(jnp.asarray(scale, unit.dtype), unit.ndim) * unit).astype(dtype)
 
 
 def lognormal(key: Array, sigma: Numbers = 1.0, **options: Any) -> Array:

@@ -16,6 +16,7 @@ from .._arguments.dtypes import as_dtype, is_kind
 from .._arguments.failures import fail_unless
 from .._backend.modes import standard_promotion
 from .._distribution.computed import Computed
+from .._distribution.habits import with_hints
 from .._distribution.law import ScalarLaw
 from .._distribution.quantiles import jump_slack
 from .._engine import marks
@@ -56,6 +57,7 @@ class FiniteTable(Computed, ScalarLaw, Stored):
         """The probability of each index, computed from the stored table."""
         return _probabilities(self, as_dtype(None))
 
+    @with_hints
     def sample(self, key: Array, shape: ShapeLike = (), *, out_sharding: Sharding = None) -> Array:
         """Draw indices, or the values given for them.
 
@@ -85,6 +87,12 @@ class FiniteTable(Computed, ScalarLaw, Stored):
             index = marks.marked(index, scores.of_weights(index, self._weights), opened)  # type: ignore[arg-type]
             x = index if values is None else label(jnp.maximum(index, 0), index >= 0, values)
         return noting_counts(x, values)
+
+    def mode(self) -> Array:
+        """Return the likeliest index or value. Outcomes of one number count together."""
+        if (values := self._prepared()._values) is None:
+            return self.probabilities.argmax()
+        return values[(self.probabilities if self._event_shape else self.pmf(values)).argmax()]
 
     def _prepared(self) -> Self:
         """Every method comes through here, and none of them knows of a batch."""

@@ -23,6 +23,7 @@ from .._backend.modes import namespace
 from .._bits import variate
 from .._bits.stream import Stream
 from .._distribution.computed import Computed
+from .._distribution.habits import with_hints
 from .._distribution.law import ScalarLaw
 from .._engine.devices import take
 from .._engine.job import Trait
@@ -100,6 +101,7 @@ class QuantileTable(Computed, ScalarLaw):
     _depth: int = dataclasses.field(metadata={"static": True})
     _is_opaque, _name = True, "methods.invert_pdf"
 
+    @with_hints
     def sample(
         self,
         key: Array,

@@ -1,17 +1,26 @@
 """The Kullback-Leibler divergence: finding a formula for a pair, or else integrating."""
 
-import jax.numpy as jnp
+from dataclasses import replace
+from typing import Any
 
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+
+from .._arguments.failures import fail_unless
 from .._arguments.shapes import as_shape
-from .._backend.modes import standard_promotion
-from .._distribution import calls, quadrature
+from .._backend.modes import standard_promotion, varying_like
+from .._distribution import calls, quadrature, quantiles
 from .._distribution.adapter import as_law
 from .._distribution.base import Distribution
 from .._distribution.convert import as_distribution
 from .._distribution.law import Law
+from .._engine.loops import any_in_batch
+from .._math.gradients import no_gradient
 from .._types import Array
 from ._combinators.independent import Independent
 from ._combinators.transformed.base import same_transform
+from ._combinators.transformed.by_chain import are_like_chains, have_equal_constants
 from ._families.multivariate_normal import MultivariateNormal
 
 
@@ -22,8 +31,31 @@ def _as_multivariate_normal(law: Law) -> Law:
     if getattr(law._named()["law"], "_name", None) != "stats.norm":
         return law
     mean, variance = law._moments()
-    return MultivariateNormal(
-        mean, jnp.sqrt(variance)[..., None] * jnp.eye(mean.shape[-1], dtype=mean.dtype)
+    factor = jnp.sqrt(variance)[..., None] * jnp.eye(mean.shape[-1], dtype=mean.dtype)
+    return MultivariateNormal(mean, factor, jnp.zeros((), mean.dtype))
+
+
+def _integrated(p: Law, q: Law) -> Array:
+    return calls.call(quadrature.divergence, p, q._prepared())
+
+
+def _of_like_chains(p: Any, q: Any) -> Array:
+    """For two chains of the same steps, whose traced constants may or may not be equal.
+
+    Where they are, the parents' divergence is right, and so is its derivative in the parents.
+    """
+    parents = [as_law(x._named()["law"]) for x in (p, q)]
+    is_same, of_parents = have_equal_constants(p, q), _divergence(*parents)
+    shape = jnp.broadcast_shapes(p._batch_shape, q._batch_shape)
+    fixed = [replace(x, _law=lax.stop_gradient(y)) for x, y in zip((p, q), parents, strict=True)]
+    if p._event_shape:
+        what = "The constants of two transforms of vectors, in their divergence,"
+        is_same = no_gradient(what, (fixed, is_same))[1]
+        return fail_unless(*(jnp.broadcast_to(x, shape) for x in (is_same, of_parents)))
+    zeros = varying_like(jnp.zeros(shape, of_parents.dtype), p, q)
+    same = of_parents + quantiles.with_late_derivative(zeros, Partial(_integrated, *fixed))
+    return lax.cond(
+        any_in_batch(~is_same), lambda: jnp.where(is_same, same, _integrated(p, q)), lambda: same
     )
 
 
@@ -34,13 +66,15 @@ def _divergence(p: Law, q: Law) -> Array:
         return jnp.broadcast_to(
             _divergence(*parents), jnp.broadcast_shapes(p._batch_shape, q._batch_shape)
         )
+    if are_like_chains(p, q):
+        return _of_like_chains(p, q)
     if isinstance(p, Independent) and isinstance(q, Independent):
         own, ndim = p._named().values()
         other, other_ndim = q._named().values()
         if ndim == other_ndim:
             return _divergence(as_law(own), as_law(other)).sum(axis=tuple(range(-ndim, 0)))
     if not p._event_shape:
-        return calls.call(quadrature.divergence, p, q._prepared())
+        return _integrated(p, q)
     if (known := _as_multivariate_normal(p)._divergence(_as_multivariate_normal(q))) is not None:
         return known
     raise NotImplementedError(

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -30,6 +31,8 @@ from .._families.t import MOST_DEGREES, t
 
 #: Below this log level a tail underflows, and Newton's method on its logarithm takes over.
 _LEAST_LOG_LEVEL, _FAR_STEPS = -80.0, 4
+#: Beyond this, the tail of a t is a power.
+_LARGEST_T = 1e9
 
 
 @registered
@@ -108,11 +111,20 @@ class Copula(Computed):
 
         return fail_unless(~jnp.isnan(z), self._each(quantile, *level)), level
 
-    def _latent(self, x: Array) -> Array:
-        """Return the joint vector that gives x, from the log of each component's smaller tail."""
+    def _latent(self, x: Array) -> tuple[Array, Numbers]:
+        """Return the joint vector that gives x, from the log of each component's smaller tail.
+
+        A component of a t vector may overflow. It is then cut off, and the log of the factor that
+        it has lost is returned too.
+        """
         standard = self._standard()
         below, above = self._each(lambda law, x: law._log_tails(x), x)
-        goal = jnp.maximum(jnp.minimum(below, above), np.finfo(below.dtype).min)
+        goal = jnp.maximum(jnp.where(above < below, above, below), np.finfo(below.dtype).min)
+        lost: Numbers = None
+        if (degrees := standard._named().get("df")) is not None:
+            least = standard._log_tails(jnp.asarray(_LARGEST_T, goal.dtype))[1]
+            lost = jnp.where(goal < least, (least - goal) / degrees, 0)
+            goal = jnp.where(goal < least, least, goal)
         level = jnp.exp(jnp.maximum(goal, _LEAST_LOG_LEVEL))
         is_far = goal < _LEAST_LOG_LEVEL
         size = standard._quantile(1 - level, level)
@@ -128,7 +140,7 @@ class Copula(Computed):
         size = jnp.where(
             is_far, lax.fori_loop(0, _FAR_STEPS, step, jnp.where(is_far, size, 1)), size
         )
-        return jnp.where(above < below, size, -size)
+        return jnp.where(above < below, size, -size), lost
 
     def _refuse_counts(self, what: str) -> None:
         if any(group.is_discrete for group in self._groups):
@@ -138,8 +150,16 @@ class Copula(Computed):
         self._refuse_counts("density")
         vectors.require_event("copula", x, self._event_shape)
         own = self._each(lambda law, x: law._log_density(x), x).sum(axis=-1)
-        z = jnp.where((own == -np.inf)[..., None], 0, self._latent(x))
-        return own + self._log_dependence(z)
+        z, lost = jax.tree.map(
+            lambda y: jnp.where((own == -np.inf)[..., None], 0, y), self._latent(x)
+        )
+        if lost is None:
+            return own + self._log_dependence(z)
+        # So far out, each density is a power of its argument, which can therefore be scaled back.
+        df, most = jnp.minimum(self._joint._named()["df"], MOST_DEGREES), lost.max(axis=-1)
+        joint = self._joint._log_density(z * jnp.exp(lost - most[..., None]))
+        each = self._standard()._log_density(z).sum(axis=-1) - (df + 1) * lost.sum(axis=-1)
+        return own + (joint - (df + z.shape[-1]) * most - each)
 
     def _log_dependence(self, z: Array) -> Array:
         return self._joint._log_density(z) - self._standard()._log_density(z).sum(axis=-1)

@@ -44,6 +44,13 @@ class Independent(Derived):
     def _fills_space(self) -> bool:  # type: ignore[override]
         return self._law._fills_space
 
+    def mode(self) -> Array:
+        return self._law._public.mode()
+
+    def median(self) -> Array:
+        """Return the median of each component."""
+        return self._law._public.median()
+
     def _own_axes(self) -> Sequence[int]:
         return [self._ndim]
 

@@ -17,7 +17,15 @@ from jax import lax
 from ... import random
 from ..._algorithms import scores
 from ..._algorithms.weights import has_mass
-from ..._arguments.arrays import as_array, is_off_host, is_traced, on_device, on_host, within_reach
+from ..._arguments.arrays import (
+    as_array,
+    as_float,
+    is_off_host,
+    is_traced,
+    on_device,
+    on_host,
+    within_reach,
+)
 from ..._arguments.domains import WEIGHT_VECTOR, Relation
 from ..._arguments.dtypes import as_dtype, is_kind, jax_float
 from ..._arguments.failures import fail_unless, flagged
@@ -395,6 +403,8 @@ def _read_weights(weights: Any) -> tuple[Array, bool]:
         with standard_promotion():
             weights = namespace(*each).stack(namespace(*each).broadcast_arrays(*each), axis=-1)
     given = as_array("weights", weights)
+    if (logs := vectors.logs_if_tiny("weights", given)) is not None:
+        return on_device(as_float("weights", logs)), True
     return _normalised(*_WEIGHTS.read([given], jax_float(given.dtype), tracers=True)), False
 
 

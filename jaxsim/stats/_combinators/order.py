@@ -31,6 +31,7 @@ from ..._engine.keyless import evaluate
 from ..._math.wide import Wide
 from ..._special.beta import Share, beta_density, beta_root, beta_tail
 from ..._types import Array, ArrayLike, PyTree, Shape, Sharding
+from .._core.low_digits import with_low_digits
 
 
 def _share(log_below: Array, log_above: Array) -> Share:
@@ -128,7 +129,7 @@ class OrderStatistic(Derived, ScalarLaw):
         shapes = lax.stop_gradient((self._k, self._above))
         shares = beta_shares(key, *shapes, shape=shape, dtype=shapes[0].dtype)
         below, above = (jnp.maximum(x, np.finfo(x.dtype).tiny) for x in shares)
-        x = self._law._draws_at(below, above, sharding)
+        x = with_low_digits(key, self._law._draws_at(below, above, sharding), self._law)
         return flagged(fail_unless(~jnp.isnan(below), x), jnp.isnan(below)), below, above
 
     def _of_beta(self, function: Callable[..., PyTree], *pair: Array, results: int = 2) -> PyTree:

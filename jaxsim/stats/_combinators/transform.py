@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+from collections.abc import Sequence
+from typing import Any
 
 from ..._arguments.dtypes import as_dtype
 from ..._arguments.options import as_function
@@ -16,7 +18,15 @@ from .independent import Independent, independent
 from .transformed.base import Transformed, require_monotone
 from .transformed.by_chain import by_links
 from .transformed.by_functions import ByFunctions
+from .transformed.logarithm import Logarithm
 from .transformed.steps import NotAChain, read_chain
+
+
+def _by_steps(parent: Any, links: Sequence[tuple[str, Any]]) -> Transformed:
+    if not (links and links[0][0] == "log" and not parent._event_shape and parent._has_pole):
+        return by_links(parent, links)
+    logarithm = Logarithm(parent, (None,), (("log", None),))
+    return by_links(logarithm, links[1:]) if links[1:] else logarithm
 
 
 def transform(
@@ -45,7 +55,7 @@ def transform(
     """
     parent = as_law(as_distribution("law", law))
     if isinstance(f, list):  # This is how a pickle holds a chain.
-        return by_links(parent, f)
+        return _by_steps(parent, f)
     function = as_function("f", f)
     if isinstance(parent, Independent):
         named = parent._named()
@@ -56,7 +66,7 @@ def transform(
     with standard_promotion(), calls.host_arrays_allowed():
         try:
             dtype = as_dtype(None) if parent.is_discrete else parent._dtype
-            result = by_links(parent, read_chain(function, dtype))
+            result = _by_steps(parent, read_chain(function, dtype))
         except NotAChain as error:
             if inverse is None:
                 raise ValueError(

@@ -23,19 +23,20 @@ from ..._arguments.arrays import as_array, is_traced, on_host
 from ..._arguments.checks import checked
 from ..._arguments.domains import NOT_NAN, require_ordered
 from ..._arguments.dtypes import as_dtype
-from ..._arguments.failures import fail_unless
+from ..._arguments.failures import cast_or_fail, fail_unless
 from ..._arguments.labels import aligned, labels_of
 from ..._arguments.shapes import as_shape
 from ..._backend.modes import namespace, standard_promotion, varying_like
 from ..._distribution import calls, poles, quantiles
-from ..._distribution.base import Distribution
+from ..._distribution.base import Distribution, no_mode
 from ..._distribution.computed import Derived
 from ..._distribution.convert import as_scalar_law
-from ..._distribution.law import ScalarLaw
+from ..._distribution.law import ScalarLaw, scored_if_discrete
 from ..._distribution.parts import registered, with_labels
 from ..._engine.loops import any_in_batch
 from ..._math.special import complementary
 from ..._types import Array, ArrayLike, Numbers, Shape, Sharding
+from .._core.low_digits import with_low_digits
 from .parabola import Parabola
 
 #: A difference of log tails may magnify rounding by this much before the parabola is preferred.
@@ -196,6 +197,24 @@ class Truncated(Derived, ScalarLaw):
             return fail_unless(jnp.broadcast_to(ends.is_plain, log.shape), log)
 
         return end.log_density(self, at_end)
+
+    def mode(self) -> Array:
+        """Each family has one peak, so the likeliest point is the nearest to that."""
+        if not self._law._compiles_itself:
+            raise no_mode("A truncation of anything but a family")
+        with standard_promotion(), calls.host_arrays_allowed():
+            x, low, high = self._law._public.mode(), self._low, self._high
+            if self.is_discrete:
+                low, high = x + jnp.floor(low - x) + 1, x + jnp.floor(high - x)
+            nearest = jnp.where(x < low, low, jnp.where(x > high, high, x))
+            return cast_or_fail(fail_unless(low <= high, nearest), x.dtype)
+
+    def _draw(self, key: Array, shape: Shape, sharding: Sharding = None) -> Array:
+        def draw(law: Truncated) -> Array:
+            x = law._draws_at(*uniform_and_rest(key, shape, as_dtype(None)), sharding)
+            return with_low_digits(key, x, law._law, law._low, law._high)
+
+        return scored_if_discrete(self, key, draw)
 
     def _draw_and_log_density(
         self, key: Array, shape: Shape, sharding: Sharding = None

@@ -42,6 +42,7 @@ TAILS = Operation(kernels.tails, results=2, may_loop=True)
 QUANTILE = Operation(kernels.quantile, may_loop=True, takes_level=True)
 MOMENTS = Operation(kernels.moments, results=2)
 SUPPORT = Operation(kernels.support, results=2)
+MODE = Operation(kernels.mode)
 CORNER = Operation(kernels.corner)
 ENTROPY = Operation(kernels.entropy)
 DIVERGENCE = Operation(kernels.divergence)
@@ -60,6 +61,15 @@ def declared(formulas: Formulas, keyword: str | None, names: tuple[str, ...]) ->
     """Return the checks for the parameters of these names."""
     kinds = kinds_of(formulas, keyword)
     return Parameters(formulas.name, {x: kinds[x].domain for x in names}, formulas.relations)
+
+
+class Given(NamedTuple):
+    """The parameters of one distribution."""
+
+    keyword: str | None
+    arrays: dict[str, Numbers]
+    #: 1 - p, if that was taken on the host before p was rounded.
+    complement: Numbers | None
 
 
 class _Layout(NamedTuple):
@@ -89,20 +99,22 @@ def run(
     formulas: Formulas,
     dtype: np.dtype,
     pair: Sequence[Numbers],
-    *given: tuple[str | None, dict[str, Numbers]],
+    *given: Given,
     **options: bool,
 ) -> Any:
-    """Run an operation for one distribution or two, each as its keyword and its arrays by name.
+    """Run an operation for one distribution or two.
 
     The second of the pair is None if it follows from the first.
     """
     layouts, checked = [], []
-    for keyword, arrays in given:
+    for keyword, arrays, complement in given:
         layouts.append(_Layout(keyword, tuple(arrays)))
         with standard_promotion():
             values = declared(formulas, *layouts[-1]).read([*arrays.values()], dtype)
         kinds = kinds_of(formulas, keyword)
-        checked.append((values, [kinds[name].digits(x, dtype) for name, x in arrays.items()]))
+        digits = {name: kinds[name].digits(x, dtype) for name, x in arrays.items()}
+        digits |= {} if complement is None else {"p": jnp.asarray(complement, dtype)}
+        checked.append((values, [*digits.values()]))
     form = Form(formulas, (), **options)
     return _compiled(operation, form, tuple(layouts), dtype, pair, checked)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..._arguments.arrays import as_array
-from ..._distribution.base import missing_attribute
+from ..._distribution.habits import missing_attribute
 from ..._types import Array, ArrayLike
 from .evaluate import kinds_of
 from .formulas import Formulas
@@ -98,6 +98,10 @@ class Family:
     def entropy(self, *parameters: ArrayLike, **named: ArrayLike) -> Array:
         """Return the entropy, in nats."""
         return self(*parameters, **named).entropy()
+
+    def mode(self, *parameters: ArrayLike, **named: ArrayLike) -> Array:
+        """Return the most likely value."""
+        return self._at(parameters, named).mode()
 
     def median(self, *parameters: ArrayLike, **named: ArrayLike) -> Array:
         """Return the median."""

@@ -56,8 +56,9 @@ class Formulas:
     tails: Callable[..., Any]
     #: quantile(level, *parameters), for a level strictly between 0 and 1. It may give a `Point`.
     quantile: Callable[..., Any]
-    #: moments(*parameters) gives the mean and the variance.
-    moments: Callable[..., tuple[Numbers, Numbers]]
+    #: moments(*parameters) gives the mean and the variance. The mean may be a pair of terms, of
+    #: which the second is too small to be added before loc and scale are.
+    moments: Callable[..., tuple[Any, Numbers]]
 
     # The rest are optional.
 
@@ -69,6 +70,8 @@ class Formulas:
     divergence_shares: ClassVar[tuple[str, ...]] = ("loc",)
     #: Like `sample`, but gives the log density too. It is for draws that can round to an edge.
     sample_and_log_density: Callable[..., tuple[Array, Array]] | None = None
+    #: mode(*parameters). It is NaN where the density is flat, or has two poles.
+    mode: Callable[..., Numbers] | None = None
     #: corner(*parameters) gives a point inside the support where the density is not smooth.
     corner: Callable[..., Numbers] | None = None
 

@@ -13,11 +13,12 @@ from ..._arguments.arrays import as_array, as_float, is_traced, on_host, within_
 from ..._arguments.checks import require
 from ..._arguments.domains import FINITE, POSITIVE
 from ..._arguments.dtypes import as_dtype, is_kind, jax_float
-from ..._arguments.failures import fail_unless, flag_nans, flagged
+from ..._arguments.failures import cast_or_fail, fail_unless, flag_nans, flagged
 from ..._arguments.labels import co_aligned, labels_of
 from ..._arguments.shapes import as_shape
 from ..._backend.modes import standard_promotion
 from ..._distribution import calls, quadrature
+from ..._distribution.base import no_mode
 from ..._distribution.computed import Computed
 from ..._distribution.law import Law, ScalarLaw, no_edges
 from ..._distribution.parts import STATIC, registered, with_labels
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 FORMULAS: dict["Family", Formulas] = {}
 #: A location counts as far from 0 if a float32 there has lost this factor of the scale's digits.
 _FAR = 64
+#: Rounding a probability above this takes digits from its complement.
+_NEARLY_SURE = 0.9
 
 
 @registered
@@ -55,6 +58,8 @@ class Frozen(Computed, ScalarLaw):
     _parameters: tuple[Any, ...]
     #: The keyword that was given in place of a parameter, if any.
     _keyword: str | None = dataclasses.field(default=None, metadata=STATIC)
+    #: 1 - p. It is set for the length of one call of a combinator, which rounds p as it compiles.
+    _complement: Numbers | None = None
     _compiles_itself = True
 
     @property
@@ -66,6 +71,19 @@ class Frozen(Computed, ScalarLaw):
 
     def isf(self, q: ArrayLike) -> Array:
         return self._at_given_level(q, is_upper=True)
+
+    def mode(self) -> Array:
+        if not self._formulas.mode:
+            raise no_mode(self._name)
+        with calls.host_arrays_allowed():
+            x = self._summary(evaluate.MODE)
+        return cast_or_fail(lax.stop_gradient(x), self._dtype) if self.is_discrete else x
+
+    def _prepared(self) -> "Frozen":
+        p = self._given.get("p")
+        if p is None or isinstance(p, jax.Array) or not np.any(np.asarray(p) > _NEARLY_SURE):
+            return self
+        return dataclasses.replace(self, _complement=1 - np.asarray(p, float))
 
     @property
     def _formulas(self) -> Formulas:
@@ -177,7 +195,9 @@ class Frozen(Computed, ScalarLaw):
         _, own_dtype, own = self._read(0.0)
         _, dtype, arrays = other._read(0.0)
         dtype = max(own_dtype, dtype, key=lambda dtype: dtype.itemsize)
-        given = (self._keyword, own), (other._keyword, arrays)
+        given = (
+            evaluate.Given(x._keyword, y, x._complement) for x, y in ((self, own), (other, arrays))
+        )
         return evaluate.run(evaluate.DIVERGENCE, formulas, dtype, [], *given)
 
     def _origins(self) -> list[float]:
@@ -226,7 +246,7 @@ class Frozen(Computed, ScalarLaw):
         arrays: Any,
         **options: bool,
     ) -> Any:
-        given = self._keyword, arrays
+        given = evaluate.Given(self._keyword, arrays, self._complement)
         return evaluate.run(operation, self._formulas, dtype, pair, given, **options)
 
     def _summary(self, operation: evaluate.Operation) -> Any:

@@ -233,7 +233,14 @@ def quantile(form: Form, pair: Sequence[Array], values: Values) -> Array:
 
 def moments(form: Form, _: Any, values: Values) -> tuple[Array, Array]:
     mean, variance = form.formulas.moments(*form.arguments(_broadcast(values.own)))
-    return values.placed(mean), variance * (1 if values.scale is None else values.scale**2)
+    scale = 1 if values.scale is None else values.scale
+    mean = values.placed(mean[0]) + scale * mean[1] if type(mean) is tuple else values.placed(mean)
+    return mean, variance * scale**2
+
+
+def mode(form: Form, pair: Sequence[Array], values: Values) -> Array:
+    own = form.formulas.mode(*form.arguments(_broadcast(values.own)))  # type: ignore[misc]
+    return values.placed(own + pair[0])
 
 
 def support(form: Form, _: Any, values: Values) -> tuple[Array, ...]:

@@ -1,5 +1,6 @@
 """What the families with a vector or a matrix among their parameters share."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,12 +16,16 @@ from ..._arguments.domains import FINITE
 from ..._arguments.dtypes import as_dtype, is_kind, jax_float
 from ..._arguments.failures import fail_unless
 from ..._arguments.labels import aligned, labels_of, squared_up
+from ..._backend.modes import standard_promotion
 from ..._backend.workarounds import with_stored_gradient
+from ..._distribution import calls
 from ..._engine import keyless
 from ..._types import Array, ArrayLike, Numbers, PyTree, Shape
 
 #: XLA's product of matrices with so few terms is slow, so they are written out.
 _SHORT = 4
+#: A variance, given the earlier components, must be so many roundings of the variance itself.
+_LEAST_ROUNDINGS = 4
 
 
 def float_type(*values: ArrayLike) -> np.dtype:
@@ -28,6 +33,17 @@ def float_type(*values: ArrayLike) -> np.dtype:
     kinds: list[Any] = [getattr(x, "dtype", None) for x in values]
     given = [jax_float(x) for x in kinds if isinstance(x, np.dtype) and is_kind(x, "float")]
     return max(given, key=lambda dtype: dtype.itemsize, default=as_dtype(None))
+
+
+def logs_if_tiny(name: str, weights: ArrayLike) -> np.ndarray | None:
+    """Return the logarithms of valid host weights, if the share of one would underflow."""
+    given = as_array(name, weights)
+    if isinstance(given, jax.Array) or given.dtype != np.float64 or not (given.ndim and given.size):
+        return None
+    with np.errstate(all="ignore"):
+        logs = np.log(given) - np.log(given.max(axis=-1, keepdims=True))
+    is_tiny = (logs > -np.inf) & (logs < np.log(np.finfo(as_dtype(None)).tiny) + 8)
+    return logs if is_tiny.any() and not np.isnan(logs).any() else None
 
 
 def elementwise(function: Callable[..., Array], *arrays: Numbers) -> Array:
@@ -59,10 +75,23 @@ def _is_factor(x: Numbers) -> Numbers:
     return FINITE.holds(x) & ~(is_above & (x != 0)) & ~(np.eye(size, dtype=bool) & (x == 0))
 
 
+@jax.jit
+@standard_promotion()
+def _flaw(matrix: Array) -> Array:
+    """Return NaN for a matrix that rounding leaves no determinant or inverse, and else 0."""
+    matrix = lax.stop_gradient(matrix)
+    factor = lax.linalg.cholesky(matrix / 2 + matrix.mT / 2, symmetrize_input=False)
+    least = _LEAST_ROUNDINGS * np.finfo(matrix.dtype).eps * diagonal(matrix)
+    is_resolved = (diagonal(factor) ** 2 > least).all(axis=-1)
+    return jnp.where(is_resolved, jnp.zeros((), matrix.dtype), np.nan)
+
+
 def read_centre_and_factor(
     owner: str, names: Sequence[str], centre: Any, matrix: Any, factor: Any
-) -> tuple[Numbers, Numbers]:
-    """Return a vector, and the lower triangular factor of a matrix, of which either may be given.
+) -> tuple[Numbers, Numbers, Numbers]:
+    """Return a vector, the lower triangular factor of a matrix, and the flaw of that matrix.
+
+    Either the matrix or its factor is given.
 
     `names` are those of the vector and the matrix.
     """
@@ -81,13 +110,18 @@ def read_centre_and_factor(
         )
     vector = FINITE.read(owner, names[0], vector, dtype)
     if factor is None:
-        return vector, square_root(owner, name, square, dtype, "cholesky")
+        factor = square_root(owner, name, square, dtype, "cholesky")
+        square = FINITE.read(owner, name, square, dtype)
+        now = contextlib.nullcontext() if is_traced(square) else calls.now()
+        with now, calls.host_arrays_allowed(), jax.debug_nans(False):
+            return vector, factor, _flaw(square)
     square = FINITE.read(owner, name, square, dtype)
     message = (
         f"{owner}: scale_tril must be lower triangular with no 0 on its diagonal, but it has the "
         f"entry {{}} where it must not. Pass jnp.tril of it, or pass {names[1]}."
     )
-    return vector, with_stored_gradients(checked(_is_factor, message, square, result=square))
+    factor = with_stored_gradients(checked(_is_factor, message, square, result=square))
+    return vector, factor, np.zeros(factor.shape[:-2], dtype)
 
 
 def diagonal(factor: Array) -> Array:

@@ -53,6 +53,9 @@ class _Bernoulli(Counts):
     def quantile(self, level: Level, p: Chance) -> Array:
         return jnp.where(level.is_upper, p.p > level.mass, p.q < level.mass).astype(p.p.dtype)
 
+    def mode(self, p: Chance) -> Numbers:
+        return jnp.where(p.p > 0.5, 1, 0 * p.p)
+
     def moments(self, p: Chance) -> tuple[Numbers, Numbers]:
         return p.p, p.p * p.q
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from ... import random
 from ..._algorithms.gamma import draw_shares_and_log_odds
@@ -50,6 +51,11 @@ class _Beta(Formulas):
 
     def quantile(self, level: Level, a: Array, b: Array) -> Point:
         return beta_root(level, a, b)
+
+    def mode(self, a: Array, b: Array) -> Numbers:
+        rise, fall = jnp.maximum(a - 1, 0), jnp.maximum(b - 1, 0)
+        at_a_pole = jnp.where((a < 1) != (b < 1), a > b, np.nan)
+        return jnp.where(rise + fall > 0, rise / (rise + fall), at_a_pole)
 
     def moments(self, a: Array, b: Array) -> tuple[Numbers, Numbers]:
         return a / (a + b), a / (a + b) * (b / (a + b)) / (a + b + 1)

@@ -70,6 +70,9 @@ class _Binomial(Counts):
     def guess(self, level: Level, n: Count, p: Chance) -> Array:
         return bell_guess(level, *self.moments(n, p), p.q - p.p)
 
+    def mode(self, n: Count, p: Chance) -> Numbers:
+        return jnp.minimum(jnp.floor((n.x + 1) * p.p), n.x)
+
     def moments(self, n: Count, p: Chance) -> tuple[Numbers, Numbers]:
         return n.x * p.p, n.x * p.p * p.q
 

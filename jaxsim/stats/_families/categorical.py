@@ -22,6 +22,7 @@ from ..._backend.modes import standard_promotion
 from ..._distribution import calls
 from ..._distribution.base import Distribution
 from ..._distribution.computed import Computed
+from ..._distribution.habits import with_hints
 from ..._distribution.law import Law, ScalarLaw
 from ..._distribution.parts import STATIC, registered
 from ..._engine import marks
@@ -50,18 +51,25 @@ _BY_LOGITS = Parameters(
 )
 
 
+#: No float has a logarithm as low as this, so a category below it is masked.
+_MASKED = -1e4
+
+
 def _finite(log_p: Array) -> Array:
-    return jnp.where(log_p == -np.inf, 0, log_p)
+    """A mask may be the least float in place of -inf, and a product with that would overflow."""
+    return jnp.where(log_p < _MASKED, 0, log_p)
 
 
 @jax.jit
 @standard_promotion()
 def mass_divergence(log_p: Array, log_q: Array) -> Array:
     """Return KL(p || q) along the last axis, as a sum of terms that are never negative."""
-    p, log_ratio = jnp.exp(log_p), _finite(log_q) - _finite(log_p)
+    p, log_ratio = jnp.exp(log_p), log_q - _finite(log_p)
+    log_ratio = jnp.where((log_p < _MASKED) | (log_q == -np.inf), 0, log_ratio)
     terms = information.mass_divergence(p, jnp.exp(log_q), log_q - log_p)
     # The plain formula is far cheaper to differentiate, and its gradient does not cancel.
-    return with_derivative_of(-(p * log_ratio).sum(axis=-1), terms.sum(axis=-1))
+    total = with_derivative_of(-(p * log_ratio).sum(axis=-1), terms.sum(axis=-1))
+    return fail_unless(~(jnp.isnan(log_p) | jnp.isnan(log_q)).any(axis=-1), total)
 
 
 @registered
@@ -81,6 +89,9 @@ class Categorical(Computed, ScalarLaw):
     @property
     def _dtype(self) -> np.dtype:
         return as_dtype(int, kinds="integer")
+
+    def mode(self) -> Array:
+        return calls.call(_mode, self)
 
     def _own_axes(self) -> Sequence[int]:
         return [1]
@@ -175,10 +186,16 @@ class Categorical(Computed, ScalarLaw):
         return calls.call(_divergence, self, other)
 
 
+def _mode(law: Categorical) -> Array:
+    logs = law._log_masses()
+    return fail_unless(~jnp.isnan(logs).any(axis=-1), logs.argmax(axis=-1))
+
+
 def _divergence(p: Categorical, q: Categorical) -> Array:
     return mass_divergence(p._log_masses(), q._log_masses())
 
 
+@with_hints
 def categorical(p: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> Distribution:
     """The categorical distribution: the index i with probability p[i], or softmax(logits)[i].
 
@@ -195,6 +212,8 @@ def categorical(p: ArrayLike | None = None, *, logits: ArrayLike | None = None) 
     """
     if (p is None) == (logits is None):
         raise TypeError("categorical: pass either p or logits.")
+    if p is not None and (logs := vectors.logs_if_tiny("p", p)) is not None:
+        p, logits = None, logs
     checks, given = (_BY_LOGITS, logits) if p is None else (_BY_WEIGHTS, p)
     row = as_array("logits" if p is None else "p", given)  # type: ignore[arg-type]
     if (

@@ -37,6 +37,9 @@ class _Cauchy(Formulas):
     def quantile(self, level: Level) -> Array:
         return transforms.cauchy_quantile(*level) + 0
 
+    def mode(self) -> Numbers:
+        return 0.0
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return np.nan, np.nan
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ... import random
@@ -48,6 +49,9 @@ class _ChiSquare(Formulas):
 
     def quantile(self, level: Level, df: Array) -> Array:
         return 2 * gamma_root(level, df / 2).value
+
+    def mode(self, df: Array) -> Numbers:
+        return jnp.maximum(df - 2, 0)
 
     def moments(self, df: Array) -> tuple[Numbers, Numbers]:
         return df, 2 * df

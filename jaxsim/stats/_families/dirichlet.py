@@ -65,6 +65,9 @@ class Dirichlet(Computed):
     def _dtype(self) -> np.dtype:
         return self._alpha.dtype
 
+    def mode(self) -> Array:
+        return calls.call(_mode, self)
+
     def _own_axes(self) -> Sequence[int]:
         return [1]
 
@@ -126,6 +129,12 @@ class Dirichlet(Computed):
 
     def _divergence(self, other: Law) -> Array | None:
         return calls.call(_divergence, self, other) if isinstance(other, Dirichlet) else None
+
+
+def _mode(law: Dirichlet) -> Array:
+    """With an alpha below 1, the density is infinite on a whole face."""
+    excess = law._shapes()[0] - 1
+    return fail_unless((excess >= 0).all(axis=-1), excess / excess.sum(axis=-1, keepdims=True))
 
 
 def _divergence(p: Dirichlet, q: Dirichlet) -> Array:

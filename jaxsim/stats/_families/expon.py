@@ -34,6 +34,9 @@ class _Exponential(Formulas):
     def quantile(self, level: Level) -> Array:
         return -level.log_above
 
+    def mode(self) -> Numbers:
+        return 0.0
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return 1.0, 1.0
 

@@ -56,6 +56,9 @@ class _F(Formulas):
     def quantile(self, level: Level, dfn: Array, dfd: Array) -> Array:
         return odds_root(level, dfn / 2, dfd / 2).times(Wide.ratio(dfd, dfn)).value
 
+    def mode(self, dfn: Array, dfd: Array) -> Numbers:
+        return jnp.maximum(1 - 2 / dfn, 0) / (1 + 2 / dfd)
+
     def moments(self, dfn: Array, dfd: Array) -> tuple[Numbers, Numbers]:
         mean = dfd / (dfd - 2)
         variance = 2 * mean**2 * (dfn + dfd - 2) / dfn / (dfd - 4)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ... import random
@@ -48,6 +49,9 @@ class _Gamma(Formulas):
 
     def quantile(self, level: Level, a: Array) -> Array:
         return gamma_root(level, a).value
+
+    def mode(self, a: Array) -> Numbers:
+        return jnp.maximum(a - 1, 0)
 
     def moments(self, a: Array) -> tuple[Numbers, Numbers]:
         return a, a

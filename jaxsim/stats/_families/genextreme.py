@@ -61,6 +61,9 @@ class _GeneralizedExtreme(Formulas):
     def quantile(self, level: Level, c: Array) -> Array:
         return box_cox(-c, -jnp.log(-level.log_below))
 
+    def mode(self, c: Array) -> Numbers:
+        return jnp.where(c < 1, jnp.where(c == 0, c, -jnp.expm1(c * jnp.log1p(-c)) / c), 1 / c)
+
     def moments(self, c: Array) -> tuple[Numbers, Numbers]:
         once, twice = lax.lgamma(1 + c), lax.lgamma(1 + 2 * c)
         pairs = zip(log_gamma_series(c), (once / c, (twice - 2 * once) / (c * c)), strict=True)

@@ -63,6 +63,9 @@ class _GeneralizedNormal(Formulas):
         )
         return level.signed(jnp.where(within == 0, size - lax.stop_gradient(size), size))
 
+    def mode(self, beta: Array) -> Numbers:
+        return 0 * beta
+
     def moments(self, beta: Array) -> tuple[Numbers, Numbers]:
         return 0.0, jnp.exp(log_factorial(3 / beta) - log_factorial(1 / beta)) / 3
 

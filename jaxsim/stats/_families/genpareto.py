@@ -55,6 +55,9 @@ class _GeneralizedPareto(Formulas):
     def quantile(self, level: Level, c: Array) -> Array:
         return box_cox(c, -level.log_above)
 
+    def mode(self, c: Array) -> Numbers:
+        return jnp.where(c > -1, 0, jnp.where(c < -1, -1 / c, np.nan))
+
     def moments(self, c: Array) -> tuple[Numbers, Numbers]:
         variance = jnp.where(c < 0.5, 1 / ((1 - c) ** 2 * (1 - 2 * c)), np.nan)
         return jnp.where(c < 1, 1 / (1 - c), np.inf), variance

@@ -42,6 +42,9 @@ class _Geometric(Counts):
     def guess(self, level: Level, p: Chance) -> Array:
         return level.log_above / p.log_q + 0.5
 
+    def mode(self, p: Chance) -> Numbers:
+        return 1 + 0 * p.p
+
     def moments(self, p: Chance) -> tuple[Numbers, Numbers]:
         return 1 / p.p, p.q / p.p / p.p
 

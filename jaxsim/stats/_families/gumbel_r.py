@@ -32,6 +32,9 @@ class _Gumbel(Formulas):
     def quantile(self, level: Level) -> Array:
         return -jnp.log(-level.log_below)
 
+    def mode(self) -> Numbers:
+        return 0.0
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return np.euler_gamma, math.pi**2 / 6
 

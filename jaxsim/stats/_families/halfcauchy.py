@@ -38,6 +38,9 @@ class _HalfCauchy(Formulas):
         tangent = jnp.tan(level.mass * (math.pi / 2))
         return jnp.where(level.is_upper, 1 / tangent, tangent)
 
+    def mode(self) -> Numbers:
+        return 0.0
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return np.inf, np.inf
 

@@ -44,6 +44,9 @@ class _HalfNormal(Formulas):
             level.is_upper, -ndtri(level.mass / 2), math.sqrt(2) * lax.erf_inv(level.mass)
         )
 
+    def mode(self) -> Numbers:
+        return 0.0
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return math.sqrt(2 / math.pi), 1 - 2 / math.pi
 

@@ -52,6 +52,9 @@ class _InverseGamma(Formulas):
     def quantile(self, level: Level, a: Array) -> Array:
         return gamma_root(level.mirrored(np.True_), a).inverse().value
 
+    def mode(self, a: Array) -> Numbers:
+        return 1 / (a + 1)
+
     def moments(self, a: Array) -> tuple[Numbers, Numbers]:
         variance = jnp.where(a > 2, 1 / ((a - 1) ** 2 * (a - 2)), np.inf)
         return jnp.where(a > 1, 1 / (a - 1), np.inf), variance

@@ -85,6 +85,9 @@ class _InverseGaussian(Formulas):
     def quantile(self, level: Level, mu: Array) -> Array:
         return solve(_tail, _guess, level, mu).value
 
+    def mode(self, mu: Array) -> Numbers:
+        return mu / (jnp.hypot(1, 1.5 * mu) + 1.5 * mu)
+
     def moments(self, mu: Array) -> tuple[Numbers, Numbers]:
         return mu, mu**3
 

@@ -35,6 +35,9 @@ class _Laplace(Formulas):
     def quantile(self, level: Level) -> Array:
         return level.signed(-jnp.log(2 * level.mass))
 
+    def mode(self) -> Numbers:
+        return 0.0
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return 0.0, 2.0
 

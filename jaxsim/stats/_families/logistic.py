@@ -33,6 +33,9 @@ class _Logistic(Formulas):
     def quantile(self, level: Level) -> Array:
         return level.signed(jnp.log1p((1 - 2 * level.mass) / level.mass))
 
+    def mode(self) -> Numbers:
+        return 0.0
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return 0.0, math.pi**2 / 3
 

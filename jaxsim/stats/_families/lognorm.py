@@ -50,6 +50,9 @@ class _LogNormal(Formulas):
     def quantile(self, level: Level, s: Array) -> Array:
         return jnp.exp(s * normal_quantile(level))
 
+    def mode(self, s: Array) -> Numbers:
+        return jnp.exp(-s * s)
+
     def moments(self, s: Array) -> tuple[Numbers, Numbers]:
         return jnp.exp(s * s / 2), jnp.exp(s * s) * jnp.expm1(s * s)
 

@@ -76,6 +76,9 @@ class _LogUniform(Formulas):
     def quantile(self, level: Level, a: Array, b: Array) -> Array:
         return _quantile(level, a, b)
 
+    def mode(self, a: Array, b: Array) -> Numbers:
+        return a
+
     def moments(self, a: Array, b: Array) -> tuple[Numbers, Numbers]:
         """The variance is a small difference on a narrow interval, where a series takes over."""
         half = _log_ratio(b, a) / 2

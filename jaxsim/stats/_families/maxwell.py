@@ -42,6 +42,9 @@ class _Maxwell(Formulas):
     def quantile(self, level: Level) -> Array:
         return math.sqrt(2) * gamma_root(level, jnp.full_like(level.mass, 1.5)).sqrt().value
 
+    def mode(self) -> Numbers:
+        return 2**0.5
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return math.sqrt(8 / math.pi), 3 - 8 / math.pi
 

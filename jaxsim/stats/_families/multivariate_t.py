@@ -17,31 +17,32 @@ from ..._arguments.failures import fail_unless
 from ..._arguments.shapes import as_shape
 from ..._backend.modes import standard_promotion
 from ..._bits.stream import threefry_key
+from ..._distribution import calls
 from ..._distribution.base import Distribution
-from ..._distribution.computed import Computed
 from ..._distribution.law import no_edges
 from ..._distribution.parts import registered
 from ..._engine.keys import split
 from ..._special import information
 from ..._types import Array, ArrayLike, Numbers, Shape, Sharding
 from .._core import vectors
+from .._core.elliptical import Elliptical
 from .t import DEGREES, MOST_DEGREES
 
 
 @registered
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MultivariateT(Computed):
+class MultivariateT(Elliptical):
     """The result of `stats.multivariate_t`."""
 
     _loc: Numbers
     #: The lower triangular factor of the shape matrix.
     _factor: Numbers
     _df: Numbers
+    _flaw: Numbers
     _name = "stats.multivariate_t"
 
-    @property
-    def is_discrete(self) -> bool:
-        return False
+    def mode(self) -> Array:
+        return calls.call(_mode, self)
 
     @property
     def _event_shape(self) -> Shape:  # type: ignore[override]
@@ -52,13 +53,17 @@ class MultivariateT(Computed):
         return self._loc.dtype
 
     def _own_axes(self) -> Sequence[int]:
-        return [1, 2, 0]
+        return [1, 2, 0, 0]
 
     def _named(self) -> dict[str, Any]:
         return {"loc": self._loc, "shape": vectors.outer_square(self._factor), "df": self._df}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(multivariate_t, df=self._df, scale_tril=self._factor), (self._loc,)
+        return (
+            functools.partial(multivariate_t, df=self._df, scale_tril=self._factor),
+            (self._loc,),
+            self._state(),
+        )
 
     def _degrees(self) -> Array:
         """Return df in the shape of the batch, and NaN wherever a traced parameter is bad."""
@@ -72,7 +77,7 @@ class MultivariateT(Computed):
         """Return the log density where log(1 + |z|^2 / df) has this value."""
         df, size = self._degrees(), self._loc.shape[-1]
         log_peak = information.student_peak(df, size) - vectors.log_determinant(self._factor)
-        return log_peak - (df + size) / 2 * log_share
+        return log_peak + self._flaw - (df + size) / 2 * log_share
 
     def _draw_and_log_density(
         self, key: Array, shape: Shape, sharding: Sharding = None
@@ -122,7 +127,11 @@ class MultivariateT(Computed):
 
     def _entropy(self) -> Array:
         standard = information.student_entropy(self._degrees(), self._loc.shape[-1])
-        return standard + vectors.log_determinant(self._factor)
+        return standard + vectors.log_determinant(self._factor) + self._flaw
+
+
+def _mode(law: MultivariateT) -> Array:
+    return law._loc + 0 * law._degrees()[..., None]
 
 
 def multivariate_t(
@@ -148,10 +157,10 @@ def multivariate_t(
     """
     names = "loc", "shape"
     with standard_promotion():
-        loc, factor = vectors.read_centre_and_factor(
+        loc, factor, flaw = vectors.read_centre_and_factor(
             "multivariate_t", names, loc, shape, scale_tril
         )
         centre = as_array("loc", loc)
         degrees = DEGREES.read("multivariate_t", "df", df, factor.dtype)
     as_shape(None, loc=centre.shape[:-1], matrix=factor.shape[:-2], df=degrees.shape)
-    return MultivariateT(centre, factor, degrees)
+    return MultivariateT(centre, factor, degrees, flaw)

@@ -51,6 +51,9 @@ class _NegativeBinomial(Counts):
         skewed = mean + scale * (jnp.exp(gamma_guess(level, shape)) - shape)
         return jnp.where(shape > 100, bell_guess(level, mean, variance, 2 * scale), skewed)
 
+    def mode(self, n: Array, p: Chance) -> Numbers:
+        return jnp.floor(jnp.maximum(n - 1, 0) * p.q / p.p)
+
     def moments(self, n: Array, p: Chance) -> tuple[Numbers, Numbers]:
         return n * p.q / p.p, n * p.q / p.p / p.p
 

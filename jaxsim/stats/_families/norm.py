@@ -32,6 +32,9 @@ class _Normal(Formulas):
     def quantile(self, level: Level) -> Array:
         return normal_quantile(level)
 
+    def mode(self) -> Numbers:
+        return 0.0
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return 0.0, 1.0
 

@@ -39,6 +39,9 @@ class _Pareto(Formulas):
     def quantile(self, level: Level, b: Array) -> Array:
         return jnp.exp(-level.log_above / b)
 
+    def mode(self, b: Array) -> Numbers:
+        return 1 + 0 * b
+
     def moments(self, b: Array) -> tuple[Numbers, Numbers]:
         variance = jnp.where(b > 2, b / ((b - 1) ** 2 * (b - 2)), np.inf)
         return jnp.where(b > 1, b / (b - 1), np.inf), variance

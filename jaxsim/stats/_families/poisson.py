@@ -43,6 +43,9 @@ class _Poisson(Counts):
     def guess(self, level: Level, mu: Array) -> Array:
         return bell_guess(level, mu, mu, 1)
 
+    def mode(self, mu: Array) -> Numbers:
+        return jnp.floor(mu)
+
     def moments(self, mu: Array) -> tuple[Numbers, Numbers]:
         return mu, mu
 

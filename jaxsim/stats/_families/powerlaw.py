@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from ... import random
 from ..._arguments.domains import POSITIVE
@@ -48,6 +49,9 @@ class _PowerLaw(Formulas):
 
     def quantile(self, level: Level, a: Array) -> Point:
         return Point(jnp.exp(level.log_below / a), -jnp.expm1(level.log_below / a))
+
+    def mode(self, a: Array) -> Numbers:
+        return jnp.where(a > 1, 1, jnp.where(a < 1, 0 * a, np.nan))
 
     def moments(self, a: Array) -> tuple[Numbers, Numbers]:
         return a / (a + 1), a / (a + 1) / (a + 1) / (a + 2)

@@ -38,6 +38,9 @@ class _Rayleigh(Formulas):
     def quantile(self, level: Level) -> Array:
         return jnp.sqrt(-2 * level.log_above)
 
+    def mode(self) -> Numbers:
+        return 1.0
+
     def moments(self) -> tuple[Numbers, Numbers]:
         return math.sqrt(math.pi / 2), 2 - math.pi / 2
 

@@ -83,6 +83,9 @@ class _Student(Formulas):
         size = jnp.where(within == 0, size - lax.stop_gradient(size), size)
         return level.signed(size)
 
+    def mode(self, df: Array) -> Numbers:
+        return jnp.zeros_like(df)
+
     def moments(self, df: Array) -> tuple[Numbers, Numbers]:
         variance = jnp.where(df > 2, 1 + 2 / (df - 2), jnp.where(df > 1, np.inf, np.nan))
         return jnp.where(df > 1, 0, np.inf), variance

@@ -54,6 +54,9 @@ class _Triangular(Formulas):
         rest = jnp.where(rising, above + below * (1 - c), below + above * c) / (1 + root)
         return Point(jnp.where(rising, root, rest), jnp.where(rising, rest, root))
 
+    def mode(self, c: Array) -> Numbers:
+        return c
+
     def moments(self, c: Array) -> tuple[Numbers, Numbers]:
         return (1 + c) / 3, (1 - c + c * c) / 18
 

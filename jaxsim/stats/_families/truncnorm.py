@@ -124,9 +124,12 @@ class _TruncatedNormal(Formulas):
             x = with_derivative_of(x - step, found)
         return x
 
-    def moments(self, a: Array, b: Array) -> tuple[Numbers, Numbers]:
+    def mode(self, a: Array, b: Array) -> Numbers:
+        return _peak(a, b)
+
+    def moments(self, a: Array, b: Array) -> tuple[Any, Numbers]:
         peak, _, first, second = _integrals(a, b)
-        return peak + first, second - first**2
+        return (peak, first), second - first**2
 
     def entropy(self, a: Array, b: Array) -> Numbers:
         peak, mass, first, second = _integrals(a, b)

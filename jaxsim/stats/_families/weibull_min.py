@@ -54,6 +54,9 @@ class _Weibull(Formulas):
     def quantile(self, level: Level, c: Array) -> Array:
         return (-level.log_above) ** (1 / c)
 
+    def mode(self, c: Array) -> Numbers:
+        return jnp.where(c > 1, jnp.exp(jnp.log1p(-1 / c) / c), 0)
+
     def moments(self, c: Array) -> tuple[Numbers, Numbers]:
         """At a large c the variance is a small difference, so it comes from a series."""
         h = 1 / c

@@ -10,9 +10,10 @@ from jax import lax
 from ...._arguments.arrays import on_host
 from ...._arguments.dtypes import as_dtype
 from ...._arguments.failures import fail_unless
-from ...._distribution import calls, quadrature
+from ...._distribution import calls, parts, quadrature
 from ...._distribution.computed import Derived
 from ...._distribution.law import Law, ScalarLaw
+from ...._engine.loops import any_in_batch
 from ...._engine.tracking import tracked
 from ...._types import Array, Numbers, Shape, Sharding
 
@@ -118,8 +119,51 @@ class Transformed(Derived, ScalarLaw):
 
     def _log_density(self, y: Numbers) -> Array:
         course = self._course()
-        reached = self._inverse(lax.stop_gradient(y), course)
-        is_inside = (y >= course.low) & (y <= course.high) & ~jnp.isinf(reached)
+        is_inside, is_end = self._is_inside(y, course)
+        log = self._log_density_inside(y, is_inside, course)
+        if self.is_discrete:
+            return log
+        return lax.cond(
+            any_in_batch(is_end),
+            lambda: self._with_rounded_ends(log, y, is_inside, is_end, course),
+            lambda: log,
+        )
+
+    def _is_inside(self, y: Numbers, course: Course) -> tuple[Array, Array]:
+        """Return where a finite x gives y, and where y is an end that only rounding reaches."""
+        is_in_range = (y >= course.low) & (y <= course.high)
+        is_finite = jnp.isfinite(self._inverse(lax.stop_gradient(y), course))
+        return is_in_range & is_finite, is_in_range & ~is_finite & jnp.isfinite(y)
+
+    def _with_rounded_ends(
+        self, log: Array, y: Array, is_inside: Array, is_end: Array, course: Course
+    ) -> Array:
+        """Give an end the mass beyond the last float before it, over the gap between the two.
+
+        A vector has no tails, and a user's law may have none, so they get the density at that
+        float.
+        """
+        low, high = lax.stop_gradient((course.low, course.high))
+        info, is_top = np.finfo(log.dtype), high - y < y - low
+        end, inward = jnp.where(is_top, high, low), jnp.where(is_top, -1, 1)
+        # An end near 0 is resolved finely only if no larger number has been added to it.
+        size = jnp.maximum(*(jnp.where(jnp.isinf(x), 0, abs(x)) for x in (low, high)))
+        fine, coarse = jnp.maximum(info.eps * abs(end), 2 * info.tiny), 2 * info.eps * size
+        gap = jnp.where(self._is_inside(end + inward * fine, course)[0], fine, coarse)
+        before = jnp.where(is_end, end + inward * gap, y)
+        is_usable = is_inside | (is_end & self._is_inside(before, course)[0])
+        if self._event_shape or parts.has_closures(self._law):
+            is_end = is_end.any(axis=tuple(range(-len(self._event_shape), 0)))
+            return jnp.where(is_end, self._log_density_inside(before, is_usable, course), log)
+        below, above = self._log_tails(before)
+        return jnp.where(is_end, jnp.where(is_top, above, below) - jnp.log(gap), log)
+
+    def _edges(self) -> tuple[Array, Array]:
+        """The density does not jump at an end that is reached only by rounding."""
+        ends, is_jump = super()._edges()
+        return ends, is_jump & ~self._is_inside(ends, self._course())[1]
+
+    def _log_density_inside(self, y: Numbers, is_inside: Array, course: Course) -> Array:
         x = self._source(y, is_inside, course)
         log_slope = 0.0 if self.is_discrete else self._forward(x)[1]
         log_slope = jnp.where(is_inside, log_slope, np.inf)

@@ -1,6 +1,8 @@
 """A transform by a chain of elementary steps, whose inverses are known."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...._arguments.arrays import is_traced
 from ...._arguments.domains import FINITE
+from ...._backend.modes import standard_promotion
 from ...._distribution import calls
 from ...._distribution.adapter import as_law
+from ...._distribution.base import no_mode
 from ...._distribution.law import Law
 from ...._distribution.parts import STATIC, registered
 from ...._types import Array, Numbers
@@ -19,6 +24,8 @@ from ..._core import vectors
 from ..independent import Independent, independent
 from .base import Course, Transformed
 from .steps import RULES
+
+_AFFINE = ("plus", "minus", "from", "neg", "times", "over")
 
 
 @registered
@@ -94,6 +101,15 @@ class ByChain(Transformed):
             return False
         return all(map(vectors.is_known_equal, self._constants, other._constants))
 
+    def mode(self) -> Array:
+        if self.is_discrete or all(name in _AFFINE for name, _ in self._steps):
+            with standard_promotion(), calls.host_arrays_allowed():
+                x = self._law._public.mode().astype(self._dtype)
+                return self._checked(self._forward(x)[0], self._is_valid())
+        raise no_mode(
+            "A transform that is not affine", "Its median is the function of its parent's"
+        )
+
 
 def _at_end(rule: Any, x: Array, c: Any, zero: float) -> Array:
     """A zero gets the sign of the side that it bounds. An infinite end has no derivative."""
@@ -107,6 +123,24 @@ def _as_constant(c: Any) -> Numbers | None:
     if c is None or type(c) is int:
         return None
     return c if isinstance(c, jax.Array) or np.ndim(c) else float(c)
+
+
+def are_like_chains(p: Law, q: Law) -> bool:
+    """Whether only their traced constants can tell if two laws are transforms by one function."""
+    if not (isinstance(p, ByChain) and isinstance(q, ByChain) and p._steps == q._steps):
+        return False
+    return any(map(is_traced, jax.tree.leaves((p._constants, q._constants))))
+
+
+def have_equal_constants(p: ByChain, q: ByChain) -> Array:
+    """Return where in their batch two like chains are one function."""
+    pairs = zip(*(jax.tree.leaves(x._constants) for x in (p, q)), strict=True)
+    is_equal, rank = (
+        functools.reduce(operator.and_, (jnp.equal(*x) for x in pairs)),
+        len(p._event_shape),
+    )
+    is_equal = lax.broadcast_to_rank(is_equal, max(is_equal.ndim, rank))
+    return is_equal.all(axis=tuple(range(-rank, 0)))
 
 
 def shared_chain(law: Law) -> tuple[Law, list[tuple[str, Any]]] | None:
