@@ -122,7 +122,33 @@ def vectors(name, parameters, width, label):
     return Job(f"{name}, {label}", contenders, {"SciPy": 3}, 20)
 
 
+def boxes(dimensions):
+    """SciPy is asked for the absolute error that jaxsim makes, whose median it measures first."""
+
+    def inputs(size):
+        rng = np.random.default_rng(0)
+        loads = rng.normal(size=(dimensions, 2 * dimensions))
+        return rng.normal(1, 0.5, (size, dimensions)), np.corrcoef(loads)
+
+    def cdf(x, cov):
+        return stats.multivariate_normal(jnp.zeros(dimensions), cov).cdf(x)
+
+    def ours(size, dtype):
+        return Program(cdf, *(x.astype(dtype) for x in inputs(size)))
+
+    def scipy(size, _):
+        x, cov = inputs(size)
+        right = scipy_stats.multivariate_normal.cdf(x[:9], cov=cov, abseps=1e-6, maxpts=10**6)
+        error = np.median(abs(cdf(x[:9], cov) - right))
+        # Its `abseps` is three standard errors, and a median error is two thirds of one.
+        return lambda: scipy_stats.multivariate_normal.cdf(x, cov=cov, abseps=4.5 * error)
+
+    name = f"normal CDF, {dimensions} dimensions"
+    return Job(name, {"jaxsim": ours, "SciPy": scipy}, {"SciPy": 10}, 7)
+
+
 JOBS = [
+    *map(boxes, (2, 5, 20)),
     quantile("gamma", 1),
     quantile("beta", 2),
     density("norm", "logpdf", 0),

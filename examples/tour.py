@@ -1,4 +1,4 @@
-"""A named distribution, your own density, a chain and a whole program, beside jax.random."""
+"""A named distribution, a density, a chain and a program beside jax.random, and estimates."""
 
 import timeit
 
@@ -9,7 +9,7 @@ import numpy as np
 from common import options, save, timed
 from scipy import stats
 
-from jaxsim import markov, methods, plot, random
+from jaxsim import markov, methods, montecarlo, plot, random
 
 args = options(__doc__)
 n = 1 << (12 if args.quick else 20)
@@ -123,4 +123,20 @@ print(f"\nA whole program: {len(ends):,} Metropolis chains of 256 steps in 10 di
 print(f"  variance  {ends.var():8.4f}   theory {1:8.4f}")
 print(f"  jaxsim     {ours * 1e3:7.1f} ms")
 print(f"  jax.random {theirs * 1e3:7.1f} ms: jaxsim is {theirs / ours:.1f} times as fast\n")
+
+
+# 5. An estimate: a call option's price by two methods, and a gradient through a count.
+def call(key):
+    return jnp.maximum(100 * jnp.exp(0.05 * random.normal(key, 16).sum() - 0.02) - 100, 0)
+
+
+plain, even = (montecarlo.mean(program_key, call, n // 4, method=x) for x in ("plain", "sobol"))
+print(f"A call option from {n // 4:,} runs   theory {100 * (2 * stats.norm.cdf(0.1) - 1):.4f}")
+print(f"  plain runs   {plain.value:8.4f} +- {plain.stderr:.4f}")
+print(f"  Sobol points {even.value:8.4f} +- {even.stderr:.4f}", end="")
+print(f": {(plain.stderr / even.stderr) ** 2:,.0f} times less variance")
+slope = montecarlo.gradient(program_key, lambda key, rate: random.poisson(key, rate) ** 2, 3.0, n)
+print(
+    f"\nThe slope of E Poisson(rate)^2 at 3: {slope.value:.3f} +- {slope.stderr:.3f}   theory 7\n"
+)
 save(figure, args.out, "tour.png")

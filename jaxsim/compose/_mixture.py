@@ -63,7 +63,8 @@ def mixture(
     """Pick samplers[i] with probability in proportion to weights[i], and draw from it.
 
     Every component is drawn for every element, so the cost is the sum of theirs. Gradients reach
-    the components' parameters; asking for one in the weights raises.
+    the components' parameters; one in the weights raises, except inside an estimate.
+    `stats.mixture` is a whole distribution, and has that gradient everywhere.
 
     Args:
         key: a PRNG key.
