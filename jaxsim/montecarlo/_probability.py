@@ -45,6 +45,8 @@ _LEAST_RUNS = 1 << 10
 _MOST_NORMALS, _MOST_HELD = 1 << 16, 1 << 23
 #: With a larger relative error, the populations are too skewed for Student's interval.
 _MOST_SCATTER = 0.25
+#: Their scatter is small when their mean is. So it is widened by this times the relative error.
+_WIDENING = 1.5
 
 
 class _Problem(NamedTuple):
@@ -102,10 +104,11 @@ def _populations(key: Array, simulate: Any, ladder: Ladder, numbers: Array, *, n
 def _estimate(key: Array, ladder: Ladder, is_spoilt: Array, each: Array, *, n: int) -> Estimate:
     moments = of_terms(each, None, jnp.ones(_POPULATIONS, bool))
     value, stderr = fail_unless(~ladder.has_failed & ~is_spoilt, moments.value), moments.stderr
+    is_unsound = (value == 0) | (stderr > _MOST_SCATTER * value)
+    stderr *= 1 + _WIDENING * jnp.where(stderr > 0, stderr / moments.value, 0)
     # So many plain runs would have given this error.
     ess = jnp.where(stderr > 0, value / stderr * (1 - value) / stderr, float(n))
     found = Estimate(value, stderr, ess, n, _POPULATIONS - 1, jnp.int8(0), jnp.zeros((), bool))
-    is_unsound = (value == 0) | (stderr > _MOST_SCATTER * value)
     found = with_doubt(found, is_unsound, jnp.where(ladder.is_stuck, Doubt.STUCK, Doubt.SCATTERED))
     return with_origin(with_doubt(found, is_spoilt, Doubt.SHARED_NORMAL), Kind.MEAN, Runs(key))
 

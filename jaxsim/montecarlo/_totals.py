@@ -16,9 +16,9 @@ from ._moments import Moments, pooled
 
 #: A relative error bar below this shows only that no two runs differed.
 _ROUNDING = 1e-6
-#: Scrambles may all agree by chance, if the result is a step function of one draw. The error is
-#: then about this share of the step, over the points in a scramble.
-_SHARE_OF_STEP = 0.15
+#: A step of the result adds about this share of its size to the standard deviation of the sum over
+#: a scramble, since the point beside it falls on either side.
+_SHARE_OF_STEP = 6**-0.5
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +36,8 @@ class Totals:
     is_gradient: bool = dataclasses.field(default=False, metadata={"static": True})
     #: For Sobol points, how many scrambles the moments have along a first axis.
     scrambles: int = dataclasses.field(default=0, metadata={"static": True})
+    #: For Sobol points, the largest gap between the sorted values of some terms.
+    gaps: Peaks | None = None
 
     @property
     def of_terms(self) -> Moments:
@@ -45,7 +47,8 @@ class Totals:
     def plus(self, other: "Totals") -> "Totals":
         """Pool these with the totals of other runs."""
         moments, peaks = plus([self.moments, self.peaks], [other.moments, other.peaks])
-        return dataclasses.replace(self, moments=moments, peaks=peaks)
+        gaps = self.gaps and plus([self.gaps], [other.gaps])[0]
+        return dataclasses.replace(self, moments=moments, peaks=peaks, gaps=gaps)
 
     def estimate(self, n: int) -> Estimate:
         """Return the estimate from n runs, less any that do not fill a group."""
@@ -66,11 +69,18 @@ class Totals:
         return self.counted(found, n)
 
     def _error_of_scrambles(self) -> Array:
-        means = pooled(self.moments.as_one_term())
-        rounding = lax.stop_gradient(jnp.finfo(means.mean.dtype).eps * abs(means.value))
-        step = lax.stop_gradient(jnp.exp(self.peaks.logs.max(axis=0)) / self.moments.size[0])
-        least = jnp.maximum(rounding, jnp.where(means.stderr == 0, _SHARE_OF_STEP * step, 0))
-        return jnp.maximum(means.stderr, least)
+        """A few scrambles may agree by chance, if one step or one far point makes their error.
+
+        So it is at least what the largest gap between the terms would give. If they agree exactly,
+        that step may be too rare to be among those terms, and the largest peak stands in for it.
+        """
+        assert self.gaps
+        means, points = pooled(self.moments.as_one_term()), self.moments.size[0]
+        peak = jnp.where(means.stderr == 0, self.peaks.logs.max(axis=0), -np.inf)
+        step = jnp.exp(jnp.maximum(self.gaps.logs[0], peak))
+        least = _SHARE_OF_STEP * step / points / self.scrambles**0.5
+        least = jnp.maximum(least, jnp.finfo(least.dtype).eps * abs(means.value))
+        return jnp.maximum(means.stderr, lax.stop_gradient(least))
 
     def counted(self, estimate: Estimate, n: int) -> Estimate:
         """Return the estimate with the counts of n runs."""

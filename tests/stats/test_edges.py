@@ -96,6 +96,11 @@ def test_a_large_count_from_a_combinator_has_all_its_digits():
     assert_law(x * 1e-8, reference.expon())
 
 
+def test_a_heavy_tail_has_a_density_up_to_the_largest_float():
+    x = np.array([1e30, 3e38])
+    assert_allclose(stats.f(57.5, 0.4).logpdf(x), reference.f(57.5, 0.4).logpdf(x), 1e-5)
+
+
 def test_a_tiny_weight_is_kept():
     weights = np.array([1, 1e-50])
     law = stats.mixture(weights, [stats.norm(), stats.norm(20.0)])

@@ -70,6 +70,10 @@ OTHERS = {
         ),
         normal,
     ),
+    "normal copula": (
+        lambda x, s: stats.copula(matrix(x), [stats.norm(0, s), stats.norm(), stats.norm()]),
+        normal,
+    ),
     "weights": (stats.categorical, lambda rng: [spread(rng, 1e-6, 1, 4)]),
     "logits": (lambda x: stats.bernoulli(logits=x), lambda rng: [5 * normal(rng)[0]]),
     "sigmoid": (lambda m, s: stats.transform(stats.norm(m, 4 * s), jax.nn.sigmoid), normal),
@@ -96,7 +100,7 @@ OTHERS = {
     "multinomial": (lambda p: stats.multinomial(20, p), lambda rng: [spread(rng, 1e-3, 1, 3)]),
 }
 LAWS = OTHERS | LAWS
-WITHOUT_DIVERGENCE = ("copula", "t vector")
+WITHOUT_DIVERGENCE = ("copula", "normal copula", "t vector")
 
 
 def case(name, seed=0):
@@ -111,7 +115,7 @@ def each_law(*first, among=LAWS):
     )
 
 
-@each_law("squashed", "logarithm")
+@each_law("squashed")
 def test_its_own_draws_have_a_finite_log_probability(name, precision):
     """A draw on a pole has an infinite density, which only `sample_and_log_prob` sees through."""
     make, parameters = case(name)
@@ -125,7 +129,7 @@ def test_its_own_draws_have_a_finite_log_probability(name, precision):
     assert np.isfinite(with_draw).all() and (afterwards > -np.inf).all()
 
 
-@each_law("copula", "categorical")
+@each_law("normal copula", "categorical")
 def test_a_gradient_agrees_with_differences_at_0_and_at_a_median(name, x64):
     make, parameters = case(name)
     law = make(*parameters)
@@ -151,7 +155,7 @@ def test_a_gradient_agrees_with_differences_at_0_and_at_a_median(name, x64):
     assert_allclose(jax.grad(lambda x: log(x).sum())(0.0), slope.sum(), rtol=1e-6, atol=1e-6)
 
 
-@each_law("squashed", "beta", among=[x for x in LAWS if x not in WITHOUT_DIVERGENCE])
+@each_law("squashed", among=[x for x in LAWS if x not in WITHOUT_DIVERGENCE])
 def test_a_divergence_is_not_negative_and_is_the_same_across_jit(name):
     make, own = case(name)
     other = [x if x.dtype.kind == "i" else x * 0.9 for x in own]
@@ -208,11 +212,13 @@ def test_a_combinator_that_changes_nothing_loses_no_digits(name):
     x = np.asarray(law.ppf(np.array([[1e-10], [0.3], [0.999]])))
     x = x + np.array([[0], [0], [1]]) * (name in ("geom", "nbinom"))
     own = np.stack([law.log_prob(x), law.logcdf(x)])
+    # Only the host can tell a point from an end that it is within rounding of.
+    is_sound = np.isfinite(own)
+    if not law.is_discrete:
+        is_far = np.all([abs(x - np.asarray(end)) > 1e-2 * abs(x) for end in law.support()], axis=0)
+        is_sound &= is_far & (np.arange(3)[:, None] > 0)
     for wrapped in (wrap(law) for wrap in WRAPPERS):
         found = np.stack([wrapped.log_prob(x), wrapped.logcdf(x)])
-        is_sound = np.isfinite(own) & (
-            name in ("bernoulli", "binom", "geom", "nbinom") or np.arange(3)[:, None] > 0
-        )
         assert_allclose(found[is_sound], own[is_sound], 2e-4, 2e-4, err_msg=repr(wrapped)[:30])
 
 

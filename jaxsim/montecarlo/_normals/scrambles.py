@@ -45,6 +45,8 @@ _MOST_RESULTS = 1 << 21
 _LEAST_PILOT, _MOST_PILOT = 32, 256
 #: The rotation is tried against none in so many scrambles, of at most so many points.
 _TRIALS, _LONGEST_TRIAL = 8, 128
+#: So many terms show the largest step of a result.
+_TERMS_FOR_GAP = 256
 _STATIC = {"static": True}
 
 
@@ -52,6 +54,16 @@ def normals_of(u: Array) -> Array:
     """Return the normal quantiles of points that were rounded down, and so start their cells."""
     half_cell = float(np.finfo(u.dtype).epsneg) / 2
     return normal_quantile(u >= 0.5, jnp.where(u >= 0.5, 1 - u - half_cell, u))
+
+
+def _largest_gap(terms: Array, is_wanted: Array) -> Peaks:
+    """Return the largest step between the sorted values of the first terms, as one lane."""
+    terms = lax.stop_gradient(terms[:_TERMS_FOR_GAP])
+
+    def largest() -> Array:
+        return jnp.diff(jnp.sort(terms, axis=0), axis=0).max(axis=0, initial=0)
+
+    return Peaks(jnp.log(lax.cond(is_wanted, largest, lambda: jnp.zeros_like(terms[0])))[None])
 
 
 def _power_of_two(x: int) -> int:
@@ -163,11 +175,12 @@ class Scrambles:
             x = self.runs.each(lambda x: terms(self.points(x)), chunks, self.together)
             used = jnp.broadcast_to(number < n // stride, len(like))
             each = jax.vmap(lambda x, chunk: with_peaks(x, None, used, chunk))(x, chunks)
-            return [each[0], Peaks.pooled(each[1])]
+            return [each[0], Peaks.pooled(each[1]), _largest_gap(x[0], number == 0)]
 
         doubt = jnp.where(self.is_spoilt, Doubt.SHARED_NORMAL, 0).astype(np.int8)
-        moments, peaks = map(pooled, in_slots(block, n // stride, mesh))
-        return Totals(moments, peaks, doubt, group=self.length // len(like), scrambles=self.count)
+        moments, peaks, gaps = map(pooled, in_slots(block, n // stride, mesh))
+        sizes = {"group": self.length // len(like), "scrambles": self.count}
+        return Totals(moments, peaks, doubt, gaps=gaps, **sizes)  # type: ignore[arg-type]
 
     def means(
         self, run: Callable[[Point], Array], first: Numbers, n: Numbers, mesh: Mesh | None

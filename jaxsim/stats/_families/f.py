@@ -48,7 +48,10 @@ class _F(Formulas):
     def density(self, point: Point, dfn: Array, dfd: Array) -> Density:
         ratio = dfd / dfn
         x, y = point.x / (point.x + ratio), ratio / (point.x + ratio)
-        return beta_density(x, y, dfn / 2, dfd / 2).times(jnp.log(y) - jnp.log(point.x + ratio))
+        log_sum = jnp.log(point.x + ratio)
+        log_y = jnp.where(x > y, jnp.log(ratio) - log_sum, jnp.log(y))  # y itself may underflow.
+        density = beta_density(x, y, dfn / 2, dfd / 2)
+        return density.with_log_base(jnp.where(x > y, log_y, jnp.log(x))).times(log_y - log_sum)
 
     def tails(self, point: Point, dfn: Array, dfd: Array) -> Tails:
         return odds_tail(Wide.ratio(dfn, dfd).times(Wide.of(point.x)), dfn / 2, dfd / 2).tails()
