@@ -317,6 +317,11 @@ class Frame(NamedTuple):
         return self.is_in(jax)
 
 
+def name_of(equation: JaxprEqn) -> str:
+    """Return the name of an equation's primitive. A caller must be safe with a name it lacks."""
+    return equation.primitive.name
+
+
 def source_of(closed: Any) -> Frame:
     """Return the function that a jaxpr was traced from. If JAX cannot tell us, it has no name."""
     about = getattr(getattr(closed, "jaxpr", closed), "debug_info", None)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .internals import source_of
+from .internals import name_of, source_of
 
 
 class Form(enum.Enum):
@@ -103,11 +103,6 @@ _SLOPED = ("rem", "atan2", "atan2pi")
 #: The primitives with a float result whose derivative is 0.
 _STEPS = ("floor", "ceil", "round", "sign")
 _IS_LESS = {"lt": True, "le": True, "gt": False, "ge": False}
-
-
-def name_of(equation: JaxprEqn) -> str:
-    """Return the name of an equation's primitive. A caller must be safe with a name it lacks."""
-    return equation.primitive.name
 
 
 def form_of(equation: JaxprEqn) -> Form:

@@ -118,7 +118,7 @@ class _Reader:
         ]
         for step in steps(closed):
             equation = step.equation
-            is_power = primitives.name_of(equation) == "pow"
+            is_power = internals.name_of(equation) == "pow"
             operands = tuple(use(x, is_power and i == 1) for i, x in enumerate(equation.invars))
             about = equation.primitive, internals.settings_of(equation), self._parameters(step)
             parts.append((about, operands, define(equation.outvars)))

@@ -24,7 +24,8 @@ LAYERS = [
     ["random"],
     ["stats"],
     ["compose"],
-    ["markov", "walks", "montecarlo"],
+    ["markov", "walks"],
+    ["montecarlo"],
     ["plot", "numpyro", "diagnostics", "_patch"],
     ["__init__", "__main__"],
 ]

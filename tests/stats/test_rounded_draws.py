@@ -33,7 +33,8 @@ PARENTS = {
 def assert_right_at_the_ends(law, key, right):
     x, log_prob = law.sample_and_log_prob(key, 2000)
     assert_allclose(x, law.sample(key, 2000), 1e-5)
-    is_end = ~np.isfinite(law.log_prob(x)) | (abs(x) < 1e-37).reshape(2000, -1).any(axis=1)
+    is_rounded = ((abs(x) < 1e-37) | (x == -1)).reshape(2000, -1).any(axis=1)
+    is_end = ~np.isfinite(law.log_prob(x)) | is_rounded
     assert is_end.sum() > 20
     assert_allclose(log_prob[is_end], right[is_end], 1e-4, 1e-3)
     assert np.isfinite(log_prob).all()

@@ -125,7 +125,7 @@ def _label(step: Step) -> Hashable:
 
 
 def _elementwise_name(step: Step) -> str | None:
-    equation, name = step.equation, primitives.name_of(step.equation)
+    equation, name = step.equation, internals.name_of(step.equation)
     if name == "broadcast_in_dim":
         given, result = equation.invars[0].aval, equation.outvars[0].aval
         return "same" if given.size == 1 or given.shape == result.shape else None
@@ -244,4 +244,4 @@ def _is_entered(step: Step) -> bool:
 
 def _may_switch(step: Step) -> bool:
     equation = step.equation
-    return primitives.is_less(equation) is not None or primitives.name_of(equation) == "sign"
+    return primitives.is_less(equation) is not None or internals.name_of(equation) == "sign"

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._backend import primitives
+from ..._backend import internals, primitives
 from ..._backend.modes import standard_promotion
 from ..._engine import marks
 from ..._engine.interpret import Place, Step
@@ -46,7 +46,7 @@ class _Rewriter(Follower):
         x, parameters = wide(arrays[side]), step.equation.params
         other = jnp.broadcast_to(wide(arrays[1 - side]), x.shape) if len(arrays) > 1 else None
         axes = tuple(parameters.get("axes", [parameters.get("axis", 0)]))
-        name, reverse = primitives.name_of(step.equation), parameters.get("reverse", False)
+        name, reverse = internals.name_of(step.equation), parameters.get("reverse", False)
         return load._replace(links=(*load.links, Link(x, other, name, side, axes, reverse)))
 
     def act(self, step: Step, operands: list[Carried], results: list[Carried]) -> list[Carried]:

@@ -18,7 +18,7 @@ from jax import lax
 
 from ..._arguments.checks import check_p
 from ..._arguments.failures import flag_p
-from ..._backend import primitives
+from ..._backend import internals, primitives
 from ..._backend.modes import size_bound
 from ..._backend.primitives import Form
 from ..._engine.interpret import Interpreter, Place, Step, encloses
@@ -71,7 +71,7 @@ class Trail(NamedTuple):
 def is_passing(step: Step) -> bool:
     """Whether an equation returns the numbers of its first operand, where they were."""
     equation = step.equation
-    is_cast = primitives.name_of(equation) in ("convert_element_type", "copy")
+    is_cast = internals.name_of(equation) in ("convert_element_type", "copy")
     is_same = is_cast or primitives.only_places(equation) or equation.primitive in (flag_p, check_p)
     return is_same and len(equation.outvars) == 1 and primitives.is_float(equation.outvars[0])
 
@@ -79,13 +79,13 @@ def is_passing(step: Step) -> bool:
 def is_moving(step: Step) -> bool:
     """Whether an equation rearranges or cuts its first operand, and returns no more numbers."""
     given, results = step.equation.invars[0].aval, [x.aval for x in step.equation.outvars]
-    is_move = step.form is Form.MOVE or primitives.name_of(step.equation) == "gather"
+    is_move = step.form is Form.MOVE or internals.name_of(step.equation) == "gather"
     return is_move and all(size_bound(x.size) <= size_bound(given.size) for x in results)
 
 
 def is_link(step: Step) -> bool:
     """Whether an equation is of a kind that can be inverted in one operand."""
-    name = primitives.name_of(step.equation)
+    name = internals.name_of(step.equation)
     return (name in INVERSES or name in POOLING) and primitives.is_float(step.equation.outvars[0])
 
 
@@ -113,7 +113,7 @@ def continued(step: Step, operands: Sequence[Facts], label: Hashable) -> list[tu
 
 def _linked(step: Step, operands: Sequence[Facts], side: int) -> Iterator[Trail]:
     """Yield the trails of one operand for which this equation is a link."""
-    equation, name = step.equation, primitives.name_of(step.equation)
+    equation, name = step.equation, internals.name_of(step.equation)
     if not is_link(step):
         return
     result = equation.outvars[0].aval

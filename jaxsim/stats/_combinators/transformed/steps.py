@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy import special
 
 from ...._arguments.dtypes import is_kind
-from ...._backend import internals, primitives
+from ...._backend import internals
 from ...._backend.primitives import Form
 from ...._engine.interpret import Step, walk
 from ...._math.special import log1p_square
@@ -167,7 +167,7 @@ def _follow(step: Step, operands: list[Any]) -> Sequence[Any]:
     if not chains:
         return step.apply(operands)
     chain = chains[0]
-    name = primitives.name_of(step.equation)
+    name = internals.name_of(step.equation)
     parameters = step.equation.params
     if step.form in (Form.JIT, Form.WRAPPED):
         source = internals.source_of(step.bodies[0])
