@@ -83,7 +83,7 @@ def test_a_vector_is_scipy_s(name, key):
     assert_mean(draws[:, 2], float(ours.mean()[2]))
     if hasattr(random, name):
         assert_allclose(draws[:5], getattr(random, name)(key, *parameters, shape=(5,)), 2e-5, 1e-6)
-    with pytest.raises(TypeError, match="vectors has no ppf"):
+    with pytest.raises(TypeError, match="vectors has no quantiles"):
         ours.ppf(0.5)
     if name != "multivariate_normal":
         with pytest.raises(TypeError, match="vectors has no cdf"):
