@@ -8,7 +8,7 @@ the steps, so that the product is unbiased.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -82,14 +82,11 @@ class Climber:
         is_first = jnp.isnan(floor)
         is_leap = (number % _LEAP_EVERY == _LEAP_AT) & ~is_first
         steps = functools.partial(_stepped, jnp.where(is_first, np.inf, step))
-        points = (
-            lax.cond(is_leap, _leapt, steps, key, old.points)
-            if self.size
-            else steps(key, old.points)
-        )
+        start = unconsumed((key, old.points))
+        points = _leapt_or(steps, is_leap, *start) if self.size else steps(*start)
         results = self._results(unconsumed(points))
         is_kept = ~(results <= floor)
-        new = select(is_kept, _Chains(points, results), old)
+        new = select(is_kept, *unconsumed((_Chains(points, results), old)))
         return new, jnp.where(is_leap, _ACCEPTED, is_kept.mean()), jnp.isnan(results).any()
 
     def _results(self, points: Point) -> Array:
@@ -108,7 +105,7 @@ class Climber:
         places = (jnp.arange(self.count) + random.uniform(key)) / self.count * ends[-1]
         places = jnp.minimum(places.astype(ends.dtype), ends[-1] - 1)
         index = jnp.searchsorted(ends, places, "right")
-        return jax.tree.map(lambda x: x[index], chains)
+        return jax.tree.map(lambda x: x[index], unconsumed(chains))
 
     def ladder(self, key: Array, level: Array) -> Ladder:
         """Run the pilot. It stops at the level, or where all its results tie."""
@@ -165,18 +162,32 @@ class Climber:
                 is_kept = passes & (random.uniform(keeping, self.count) * hits < 1)
                 return (
                     chains,
-                    select(is_kept, chains, now[1]),
+                    select(is_kept, *unconsumed((chains, now[1]))),
                     hits,
                     jnp.where(is_nan, np.nan, now[3]),
                 )
 
             none = varying_like(jnp.zeros(self.count, np.int32), now)
-            _, kept, hits, product = lax.fori_loop(0, moves, move, (now[0], now[0], none, now[1]))
+            start = now[0], now[0], none, now[1]
+            _, kept, hits, product = lax.fori_loop(0, moves, move, start)
             share = (hits.sum() / moves / self.count).astype(product.dtype)
             return self._copied(fold_in(own, 0), kept, hits), product * share
 
         first = self._start(key), varying_like(jnp.ones(()), key, self.arrays)
         return lax.fori_loop(0, ladder.stages, stage, first)[1]
+
+
+def _leapt_or(steps: Callable, is_leap: Array, key: Array, old: Point) -> Point:
+    """Keys cross the branch as data, since `debug_key_reuse` refuses a mapped `cond` of keys."""
+    wrap = functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
+    own, keys = map(jax.random.key_data, (key, old.key))
+
+    def proposed(propose: Callable) -> tuple[Array, Array]:
+        new = propose(wrap(own), Point(old.normals, wrap(keys)))
+        return new.normals, jax.random.key_data(new.key)
+
+    normals, new_keys = lax.cond(is_leap, lambda: proposed(_leapt), lambda: proposed(steps))
+    return Point(normals, wrap(new_keys))
 
 
 def _stepped(step: Array, key: Array, old: Point) -> Point:
