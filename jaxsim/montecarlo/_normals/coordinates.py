@@ -22,7 +22,7 @@ from ..._backend import primitives
 from ..._backend.modes import is_symbolic, standard_promotion
 from ..._backend.primitives import Form
 from ..._engine import marks
-from ..._engine.devices import as_type
+from ..._engine.devices import as_type, replicated
 from ..._engine.interpret import Interpreter, Place, Plain, Step, encloses, holds_any
 from ..._types import Array, Numbers, PyTree, Shape
 from .._gradient.families import draw_of_jax
@@ -141,7 +141,7 @@ class _Chooser(Interpreter):
             return super()._apply(step, operands)
         arrays, like = [x.value for x in operands], step.equation.outvars[0].aval
         with standard_promotion():
-            x, smooth = self.draws[step.place].inverse(self.inputs[step.place], arrays)
+            x, smooth = self.draws[step.place].inverse(self.inputs[step.place], replicated(arrays))
             x = as_type(jnp.broadcast_to(x, like.shape).astype(like.dtype), like)
             if self._has_normals is not True:
                 x = jnp.where(self._has_normals, x, step.apply(arrays)[0])
