@@ -11,8 +11,8 @@ forward these to its parents, or it loses digits that they have:
 
 - `_prepared`, for what the host knows of their parameters;
 - `_origins` and `_shifted`, for a location far from 0;
-- `_has_pole`, `_draw_and_log_density` and `_log_density_at_level`, for a draw that rounds to an
-end; - `_landmarks`, for quadrature.
+- `_has_pole`, `_draw_and_log_density` and `_log_density_at_level`, for rounded draws;
+- `_landmarks`, for quadrature.
 """
 
 from collections.abc import Callable, Hashable, Sequence

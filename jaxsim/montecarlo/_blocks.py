@@ -31,6 +31,11 @@ _MOST_KEPT, _LEAST_SLOTS = 1 << 22, 8
 Block: TypeAlias = Callable[[Array], list[Any]]
 
 
+def power_of_two(x: int) -> int:
+    """Return the largest one up to x, or 1."""
+    return 1 << max(x, 1).bit_length() - 1
+
+
 def known_size(length: Any) -> int:
     """A symbolic length counts as 1, so that an exported estimate has blocks of a fixed length."""
     return 1 if is_symbolic(length) else length
@@ -55,7 +60,7 @@ def most_slots(block: Block) -> int:
     """Return how many partial results of these blocks may be held. It is a power of two."""
     like = jax.eval_shape(jax.checkpoint(block), np.uint32(0))
     numbers = sum(math.prod(map(known_size, x.shape)) for x in jax.tree.leaves(like))
-    return 1 << min(max(_MOST_KEPT // max(numbers, 1), _LEAST_SLOTS), SLOTS).bit_length() - 1
+    return power_of_two(min(max(_MOST_KEPT // max(numbers, 1), _LEAST_SLOTS), SLOTS))
 
 
 def in_slots(block: Block, count: Any, mesh: Mesh | None, slots: int | None = None) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from .. import qmc, random
 from .._engine.keys import fold_in
 from .._types import Array
-from ._blocks import Block, in_slots, most_slots
+from ._blocks import Block, in_slots, most_slots, power_of_two
 from ._diagnosis import Peaks
 from ._estimate import Estimate
 from ._moments import Moments, pooled
@@ -25,7 +25,7 @@ def whole_nets(n: int, has_tolerance: bool = False) -> tuple[int, int]:
 
     An error bar that decides when to stop needs twice as many, or its luck would stop it too soon.
     """
-    points = 1 << max(n // (LEAST_DESIGNS["sobol"] << has_tolerance), 1).bit_length() - 1
+    points = power_of_two(n // (LEAST_DESIGNS["sobol"] << has_tolerance))
     count = min(n // points, 16)
     return count * points, count
 

@@ -50,6 +50,10 @@ class Runs(NamedTuple):
     def key_of(self, i: Array) -> Array:
         return fold_in(self.key, self.start + i)
 
+    def first_keys(self, count: int) -> Array:
+        """Return the keys of the first so many runs."""
+        return jax.vmap(self.key_of)(lax.iota(np.uint32, count))
+
     def after(self, count: Numbers) -> "Runs":
         return Runs(self.key, self.start + count)
 

@@ -133,7 +133,7 @@ class Source:
                 return scalar_law(part, "quantiles")._draws_at(u, 1 - u)
             closed = _marked_draw(part, key)
             run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
-            keys = jax.vmap(Runs(fold_in(key, i)).key_of)(lax.iota(np.uint32, len(u)))
+            keys = Runs(fold_in(key, i)).first_keys(len(u))
             return at_each(lambda point: run_at(point, run)[0], Point(normals_of(u), keys))
 
         columns = jnp.split(u, np.cumsum(self.sizes(key))[:-1], axis=1)

@@ -18,6 +18,7 @@ import numpy as np
 from .._arguments.arrays import as_array, on_host
 from .._backend.modes import standard_promotion
 from .._types import Array, ArrayLike, PyTree
+from ._blocks import power_of_two
 from ._diagnosis import ENOUGH_TERMS, Doubt
 from ._estimate import Estimate
 from ._runs import Options
@@ -141,7 +142,7 @@ def _next_power(done: int, verdict: _Verdict) -> int:
 def _stride(options: Options, progress: bool) -> int:
     """Return the most runs in one call. They fill a group, and a chunk of each scramble."""
     count = options.scrambles or 1
-    share = 1 << max(options.n // count // UPDATES, 1).bit_length() - 1
+    share = power_of_two(options.n // count // UPDATES)
     longest = _LONGEST_CALL >> (count - 1).bit_length()
     return count * (min(max(share, _SHORTEST_CALL), longest) if progress else longest)
 

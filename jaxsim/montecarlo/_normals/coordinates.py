@@ -80,7 +80,7 @@ class Coordinates(Flow):
                 self.draws[place], self.size = draw, self.size + size
 
     def apply(self, context: Context, step: Step, operands: list[Facts]) -> Sequence[Facts]:
-        if not (step.form is Form.JIT and (family := draw_of_jax((*context.steps, step)))):
+        if not (family := draw_of_jax((*context.steps, step))):
             return super().apply(context, step, operands)
         self._use(context, step, operands[0])
         shape = step.equation.outvars[0].aval.shape

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ... import random
 from ..._backend import primitives
@@ -83,7 +82,7 @@ def _gradients(
         closed = jax.make_jaxpr(relaxed)(*point)
         return _Softener({}).run(closed, [*map(Relaxed, point)])[0].value
 
-    keys = jax.vmap(Runs(key).key_of)(lax.iota(np.uint32, len(normals)))
+    keys = Runs(key).first_keys(len(normals))
     f, back = jax.vjp(lambda z: at_each(run, Point(z, keys)), varying_like(normals, arrays, key))
     spread = jnp.where(jnp.isfinite(f), f, 0).std(axis=0)
     signs = random.rademacher(fold_in(key, np.uint32(len(normals))), f.shape, f.dtype)

@@ -24,7 +24,7 @@ from ..._bits.transforms import normal_quantile
 from ..._engine.interpret import nests
 from ..._engine.keys import fold_in
 from ..._types import Array, Numbers
-from .._blocks import in_slots
+from .._blocks import in_slots, power_of_two
 from .._diagnosis import Doubt, Peaks
 from .._gradient.simulation import NUMBERS_KEPT, Simulation
 from .._mesh import share_out
@@ -66,10 +66,6 @@ def _largest_gap(terms: Array, is_wanted: Array) -> Peaks:
     return Peaks(jnp.log(lax.cond(is_wanted, largest, lambda: jnp.zeros_like(terms[0])))[None])
 
 
-def _power_of_two(x: int) -> int:
-    return 1 << max(x, 1).bit_length() - 1
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scrambles:
@@ -109,7 +105,7 @@ class Scrambles:
             size = 0  # That program tests its loops in another place, which may hide a shared key.
         longest = min(longest or simulation.block_length(), _NORMALS_IN_CHUNK // max(size, 1))
         room = _MOST_RESULTS // count // max(size_bound(simulation.like.size), 1)
-        length = _power_of_two(min(max(longest, _LEAST_CHUNK), room, options.in_call // count))
+        length = power_of_two(min(max(longest, _LEAST_CHUNK), room, options.in_call // count))
         key = fold_in(fold_in(runs.key, np.uint32(MOST_RUNS)), 3)
         is_spoilt = shares_keys(simulation, coordinates, arrays, fold_in(key, 0))
         found = Scrambles(runs, None, is_spoilt, size, count, length, max(longest // length, 1))
@@ -120,7 +116,7 @@ class Scrambles:
         rotation = rotation_for(simulation, arrays, fold_in(key, 2), normals)
         trial = min(options.n // (32 * _TRIALS), _LONGEST_TRIAL, max(longest, _LEAST_CHUNK))
         if is_for_mean and trial >= _LEAST_CHUNK:
-            sizes = size, _TRIALS, _power_of_two(trial), 1
+            sizes = size, _TRIALS, power_of_two(trial), 1
             trials = Scrambles(Runs(fold_in(key, 3)), rotation, is_spoilt, *sizes)
             helps = trials._helps(functools.partial(simulation.run, arrays))
             rotation = rotation._replace(left=helps * rotation.left)

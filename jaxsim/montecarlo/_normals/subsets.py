@@ -195,7 +195,7 @@ def _stepped(step: Array, key: Array, old: Point) -> Point:
     keys, count = random.split(key, 4), len(old.normals)
     s = jnp.minimum(step * jnp.exp(_JITTER * random.normal(keys[0], count)), 1)
     noise = random.normal(keys[1], old.normals.shape)
-    fresh = jax.vmap(Runs(keys[2]).key_of)(lax.iota(np.uint32, count))
+    fresh = Runs(keys[2]).first_keys(count)
     z = jnp.sqrt(1 - s * s)[:, None] * old.normals + s[:, None] * noise
     return Point(z, select(random.bernoulli(keys[3], s * s), fresh, old.key))
 

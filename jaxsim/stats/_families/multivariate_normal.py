@@ -174,6 +174,7 @@ def _log_box(law: MultivariateNormal, high: Array, low: Array | None) -> Array:
         return jnp.where(is_far, jnp.sign(jnp.where(jnp.isfinite(x), z, x)) * normal_box.HUGE, z)
 
     top, bottom = standard(high), standard(jnp.full_like(high, -np.inf) if low is None else low)
+    is_valid = ~jnp.isnan(law._flaw + (top + bottom).sum(-1))
     is_empty = (bottom >= top).any(axis=-1, keepdims=True)
     top, bottom = jnp.where(is_empty, 0, top), jnp.where(is_empty, -normal_box.HUGE, bottom)
     shape, factor = top.shape[:-1], law._factor / scales[..., None]
@@ -198,9 +199,6 @@ def _log_box(law: MultivariateNormal, high: Array, low: Array | None) -> Array:
     logs = in_pieces(mapped, one, count, numbers, least=together) if count else jnp.zeros(0, dtype)
     logs = logs.reshape(shape)
     logs -= lax.stop_gradient(jnp.maximum(logs, 0))
-    is_valid = ~jnp.isnan(
-        law._flaw + (standard(high) + (0 if low is None else standard(low))).sum(-1)
-    )
     return fail_unless(
         jnp.broadcast_to(is_valid, shape), jnp.where(is_empty[..., 0], -np.inf, logs)
     )
