@@ -48,6 +48,12 @@ GAINS = {
         0.365,
         100,
     ),
+    "a jump beside a slope": (
+        lambda key: (lambda z: 0.1 * z[:20].sum() + (z[20:].sum() > 0))(random.normal(key, 40)),
+        0.5,
+        0.67,
+        100,
+    ),
     "a sum, which a rotation would spoil": (
         lambda key: jnp.cos(2 * random.normal(key, 30)).sum(),
         30 * np.exp(-2),
@@ -68,9 +74,22 @@ def test_it_gains(name):
 
 def test_a_rotation_is_orthogonal_and_puts_its_directions_first():
     directions = np.linalg.qr(np.random.default_rng(0).normal(size=(9, 3)))[0]
-    matrix = np.asarray(Rotation.onto(jnp.asarray(directions)).of(jnp.eye(9)))
+    matrix = np.asarray(Rotation.onto(jnp.asarray(directions.T), jnp.ones(3, bool)).of(jnp.eye(9)))
     assert_allclose(matrix @ matrix.T, np.eye(9), atol=1e-5)
     assert_allclose(abs(matrix[:3] @ directions), np.eye(3), atol=1e-5)
+
+
+def test_rounding_does_not_decide_the_points():
+    """Two directions decide this result, and the first draws are in neither. So all the other
+    singular vectors, and the first entries of those two, are rounding errors."""
+
+    def simulate(key, scale):
+        z = random.normal(key, 20)[2:]
+        return (scale * jnp.sin(0.3 * z[:9].sum()) * jnp.exp(0.1 * z.sum())) / scale
+
+    estimate = jax.jit(lambda scale: mean(KEY, lambda key: simulate(key, scale), 1024))
+    first, *others = map(estimate, (1.0, 1.1, -0.7, 3.3))
+    assert all(abs(x.value - first.value) < 1e-3 * first.stderr for x in others)
 
 
 def test_it_is_unbiased_and_its_intervals_hold():

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ... import random
 from ..._backend import primitives
@@ -27,8 +28,11 @@ from .runs import at_each
 
 #: So many directions are put first. They are picked from the second number of candidates.
 _DIRECTIONS, _CANDIDATES = 8, 12
-#: A comparison gets this share of the slope of its gap, which counts only if nothing else has any.
-_FAINT = 1e-7
+#: Rounding would decide a direction whose singular value is under this share of the largest.
+_WEAKEST = 1e-3
+#: A comparison gets this share of the slope of its gap, so that it ranks behind a true slope.
+#: Operands that are larger than the second number count as that size, whatever their unit.
+_FAINT, _LARGEST_OPERANDS = 1e-2, 100
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -42,15 +46,28 @@ class Rotation(NamedTuple):
     right: Array
 
     @staticmethod
-    def onto(directions: Array) -> "Rotation":
-        """Return the one that takes the first axes to these orthonormal columns, up to sign."""
-        packed, sizes = jnp.linalg.qr(directions, mode="raw")
-        count = len(sizes)
-        vectors = jnp.tril(packed.T, -1) + jnp.eye(len(directions), count, dtype=sizes.dtype)
-        inner = sizes[:, None] * jnp.triu(_product(vectors.T, vectors), 1)
+    def onto(directions: Array, is_wanted: Array) -> "Rotation":
+        """Return the one that takes the first axes to the wanted rows, up to sign.
+
+        The rows are orthonormal, and the wanted ones come first. A QR factorisation would choose
+        each reflection by the sign of one entry. That entry is often 0 up to rounding, so the
+        choice is made here by a fixed vector that leans a little off the axis.
+        """
+        count, dim = directions.shape
+        noise = np.random.default_rng(1).normal(size=dim)
+        lean = jnp.asarray(0.1 * noise / np.linalg.norm(noise), directions.dtype)
+
+        def reflect(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+            axis = jax.nn.one_hot(j, dim, dtype=rest.dtype)
+            vector = axis + jnp.where(_product(rest[j], axis + lean) < 0, -rest[j], rest[j])
+            size = jnp.where(is_wanted[j], 2 / _product(vector, vector), 0)
+            return rest - size * jnp.outer(_product(rest, vector), vector), (vector, size)
+
+        vectors, sizes = lax.scan(reflect, directions, jnp.arange(count))[1]
+        inner = sizes[:, None] * jnp.triu(_product(vectors, vectors.T), 1)
         inner += jnp.eye(count, dtype=sizes.dtype)
-        rows = jax.scipy.linalg.solve_triangular(inner, sizes[:, None] * vectors.T)
-        return Rotation(rows.T, vectors.T)
+        rows = jax.scipy.linalg.solve_triangular(inner, sizes[:, None] * vectors)
+        return Rotation(rows.T, vectors)
 
     def of(self, rows: Array) -> Array:
         return rows - _product(_product(rows, self.left), self.right)
@@ -65,6 +82,7 @@ class _Softener(Relaxer):
             return super().equation(step, operands)
         first, second = (x.value for x in operands)
         (x,), gap = step.apply([first, second]), second - first if is_less else first - second
+        gap /= lax.stop_gradient(jnp.maximum((abs(first) + abs(second)) / _LARGEST_OPERANDS, 1))
         plain = Relaxed(x).smooth
         slope = _FAINT * change_of(jnp.where(jnp.isfinite(gap), gap, 0).astype(plain.dtype))
         return [Relaxed(x, plain + slope)]
@@ -100,6 +118,6 @@ def rotation_for(
     start = np.random.default_rng(0).normal(size=(len(rows), min(_CANDIDATES, *rows.shape)))
     basis = jnp.linalg.qr(_product(rows.T, jnp.asarray(start, rows.dtype)))[0]
     basis = jnp.linalg.qr(_product(rows.T, _product(rows, basis)))[0]
-    within = _product(rows, basis)
-    vectors = jnp.linalg.eigh(_product(within.T, within))[1]
-    return Rotation.onto(_product(basis, vectors[:, ::-1][:, :_DIRECTIONS]))
+    _, values, vectors = jnp.linalg.svd(_product(rows, basis), full_matrices=False)
+    is_clear = values[:_DIRECTIONS] > _WEAKEST * values[0]
+    return Rotation.onto(_product(vectors[:_DIRECTIONS], basis.T), is_clear)
