@@ -24,6 +24,28 @@ STORED = Path(__file__).with_name("golden.json")
 #: Enough elements that some of them are retried. The last ones are stored, and a sum of all.
 COUNT, KEPT = 48, 6
 
+
+def _path(key, drift=0.1):
+    return jnp.exp(0.2 * (drift + random.normal(key, 6)).cumsum()).mean()
+
+
+def _continuous(key):
+    a, b, c = random.split(key, 3)
+    return jnp.stack([random.uniform(a), random.exponential(b), random.gamma(c, 2.5)])
+
+
+def _counts(key):
+    a, b, c, d, e = random.split(key, 5)
+    counts = random.poisson(a, jnp.array([3.0, 900.0])), random.binomial(b, 40, 0.3, 1, int)
+    choices = random.categorical(c, jnp.arange(4.0), shape=1), random.randint(d, 1, 0, 10)
+    return jnp.concatenate([*counts, *choices, random.geometric(e, 0.2, 1)])
+
+
+def _normal_cdf(dim):
+    law = stats.multivariate_normal(np.zeros(dim), 0.5 + np.diag(np.arange(1.0, dim + 1)))
+    return law.cdf(np.linspace(0.3, 1.5, dim), lower_limit=np.full(dim, -2.0))
+
+
 #: Code paths that no entry of the catalogue takes.
 OTHERS = {
     "bits, two streams": lambda key: jnp.stack(random.bits(key, 3, num_streams=2)),
@@ -78,6 +100,27 @@ OTHERS = {
     "quantile": lambda key: montecarlo.quantile(key, stats.expon(), [0.1, 0.7], 500).value,
     "shortfall": lambda key: montecarlo.shortfall(key, stats.expon(), 0.7, 500).value,
     "replicate": lambda key: montecarlo.replicate(key, random.uniform, KEPT, start=5),
+    "mean to a tolerance": lambda key: (
+        montecarlo.mean(key, _path, 10**6, rtol=3e-3, start=50).value
+    ),
+    "gradient across a jump": lambda key: (
+        montecarlo.gradient(key, lambda key, t: t + random.normal(key) > 1, 0.5, 300).value
+    ),
+    "quantile of runs": lambda key: montecarlo.quantile(key, _path, 0.7, 500).value,
+    **{
+        f"sobol: {name}": lambda key, simulate=simulate: (
+            montecarlo.mean(key, simulate, 512, method="sobol").value
+        )
+        for name, simulate in {"path": _path, "continuous": _continuous, "counts": _counts}.items()
+    },
+    "sobol: gradient": lambda key: montecarlo.gradient(key, _path, 0.1, 256, method="sobol").value,
+    "sobol: quantile": lambda key: montecarlo.quantile(key, _path, 0.7, 512, method="sobol").value,
+    "sobol: expectation of a vector": lambda key: (
+        montecarlo.expectation(key, jnp.exp, HEADS["normal vector"](), 256, method="sobol").value
+    ),
+    "probability": lambda key: montecarlo.probability(key, _path, 4.0, 1 << 17).value,
+    "normal CDF in two dimensions": lambda _: _normal_cdf(2),
+    "normal CDF by Genz's method": lambda _: _normal_cdf(5),
 }
 
 

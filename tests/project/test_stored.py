@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from jax import random
 
-from jaxsim import stats
+import jaxsim
+from jaxsim import montecarlo, stats
 from tests.project.stored.objects import answers
 from tests.stats.catalogue import FAMILIES
 from tests.stats.laws import COMBINED, HEADS
@@ -76,6 +77,15 @@ def test_a_released_table_is_a_distribution(release):
     weights, normal = (pickle.loads(RELEASED[name, release][0]) for name in ("alias", "density"))
     assert weights.cdf(2) == pytest.approx(5 / 6.5)
     assert normal.cdf(1.0) == pytest.approx(0.841345, abs=1e-5)
+
+
+def test_a_released_estimate_still_knows_its_runs():
+    part = pickle.loads(RELEASED["part of a mean", "format5"][0])
+    with pytest.raises(ValueError, match="runs"):
+        montecarlo.pool([part, montecarlo.mean(random.key(7), jaxsim.random.normal, 501)])
+    whole = montecarlo.pool([part, montecarlo.mean(random.key(7), jaxsim.random.normal, 500)])
+    right = montecarlo.mean(random.key(7), jaxsim.random.normal, 1500)
+    assert np.allclose([whole.value, whole.stderr], [right.value, right.stderr], atol=1e-6)
 
 
 def test_a_released_frozen_family_can_draw():

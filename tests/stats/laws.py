@@ -59,6 +59,7 @@ HEADS = {
     "multinomial": lambda: stats.multinomial(30, [0.5, 0.1, 0.4]),
     "independent": lambda: stats.independent(stats.norm([0.0, 1.0, 5.0], 2.0)),
     "transformed": lambda: stats.transform(stats.norm([0.0, 1.0]), _squashed),
+    "logarithm of a pole": lambda: stats.transform(stats.gamma([0.01, 2.0]), jnp.log),
     "mixture of a batch": lambda: stats.mixture([5, 1, 3], stats.norm([-2.0, 1.0, 4.0], 0.5)),
     "mixture of vectors": lambda: stats.mixture(
         [3, 1], stats.multivariate_normal([[0.0, 0.0], [4.0, 5.0]], _COVARIANCE)

@@ -1,6 +1,6 @@
 """One of each kind of object that users pickle, and what each is asked once it is loaded.
 
-`format1.pickle` to `format4.pickle` hold these objects and their answers as releases 0.1.0 to 0.4.0
+`format1.pickle` to `format5.pickle` hold these objects and their answers as releases 0.1.0 to 0.5.0
 wrote them, each with the kinds of object that it had. None is ever written again. A later format
 gets a file of its own, from `python -m tests.project.stored.objects`.
 """
@@ -51,6 +51,13 @@ def build(key):
         **{f"law {name}": make() for name, make in COMBINED.items()},
         **{f"head {name}": make() for name, make in HEADS.items()},
         "proportion": montecarlo.expectation(key, lambda x: x > 2, random.normal, 1000),
+        "part of a mean": montecarlo.mean(key, random.normal, 1000, start=500),
+        "pooled": montecarlo.pool(
+            [montecarlo.mean(key, random.normal, 9, start=i) for i in (0, 9)]
+        ),
+        "by Sobol points": montecarlo.mean(key, random.exponential, 256, method="sobol"),
+        "rare event": montecarlo.probability(key, random.normal, 3.5, 1 << 14),
+        "gradient": montecarlo.gradient(key, random.poisson, jnp.array([1.0, 3.0]), 100)[1, 1],
     }
 
 
