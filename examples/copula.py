@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from common import options, save
 
-from jaxsim import compose, montecarlo, qmc, random, stats
+from jaxsim import montecarlo, qmc, random, stats
 
 args = options(__doc__)
 ASSETS, DF, VOLATILITY, STRIKE = 4, 5.0, 0.3, 1.0
@@ -46,7 +46,7 @@ left.legend()
 
 # A stress test: the one day in a million on which the shared chi-square is smallest.
 first, second, third = random.split(key, 3)
-chi2 = compose.truncated(first, stats.chi2(DF), high=stats.chi2.ppf(1e-6, DF), shape=512)
+chi2 = stats.truncate(stats.chi2(DF), high=stats.chi2.ppf(1e-6, DF)).sample(first, 512)
 stressed = jax.jit(prices)(stats.norm.ppf(qmc.sobol(second, 512, ASSETS)), chi2)
 ordinary = jax.jit(from_cube)(qmc.sobol(third, 512, ASSETS + 1))
 print(f"Under stress it pays {put(stressed).mean():.3f}")

@@ -1,5 +1,8 @@
 """Exact, fast, reproducible random variates for JAX.
 
+Most programs need three namespaces: `random` for draws, `stats` for distributions and `montecarlo`
+for estimates. `patch()` serves code that calls `jax.random` itself.
+
 `jaxsim.plot` and `jaxsim.numpyro` need an extra, and load only when imported by name.
 """
 

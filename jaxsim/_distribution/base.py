@@ -109,7 +109,8 @@ class Distribution:
             out_sharding: where the draws live.
 
         Returns:
-            Floats, which are differentiable in the parameters; or, if it is discrete, its values.
+            Floats that are differentiable in the parameters, or the values of a discrete
+            distribution.
         """
         return calls.draw(_by_inversion, as_law(self), key, shape, out_sharding)
 
@@ -119,9 +120,13 @@ class Distribution:
     ) -> tuple[Array, Array]:
         """Return the draws of `sample` and their `log_prob`.
 
-        The second is right even for a draw that has rounded onto an end of the support, where
-        `log_prob` is infinite. It stays infinite for a subclass, at a pole inside a mixture's
-        support, and for a mixture of vectors with poles or of different transforms.
+        A density may be infinite at an end of its support, as that of `stats.gamma(0.01)` is at 0,
+        and a draw may round to that end. `log_prob` of such a draw is infinite. This method gives
+        the log density of the draw before it was rounded, which is finite.
+
+        Your own subclass gets plain `log_prob` here. So do the mixtures that cannot tell where the
+        draw lay: those of vectors, those of different transforms, and those in which a component's
+        density is infinite inside the mixture's support.
         """
         options = {} if out_sharding is None else {"out_sharding": out_sharding}
         x = self.sample(key, shape, **options)
@@ -213,8 +218,8 @@ class Distribution:
     def mode(self) -> Array:
         """Return the most likely value, in the type of the draws.
 
-        It is NaN, or -1 in an integer, where a density is flat or has two poles. A distribution
-        with no formula for it raises `NotImplementedError`.
+        It is NaN, or -1 in an integer, where a density is flat or is infinite at both its ends. A
+        distribution with no formula for it raises `NotImplementedError`.
         """
         raise no_mode(type(self).__name__)
 

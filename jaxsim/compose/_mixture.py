@@ -62,9 +62,12 @@ def mixture(
 ) -> Array:
     """Pick samplers[i] with probability in proportion to weights[i], and draw from it.
 
-    Every component is drawn for every element, so the cost is the sum of theirs. Gradients reach
-    the components' parameters; one in the weights raises, except inside an estimate.
-    `stats.mixture` is a whole distribution, and has that gradient everywhere.
+    For distributions, use `stats.mixture`. This function also mixes plain samplers, and discrete
+    components with continuous ones.
+
+    Every component is drawn for every element, so the cost is the sum of theirs. The draws are
+    differentiable in the components' parameters. A gradient in the weights works inside an estimate
+    of `montecarlo`, and raises elsewhere.
 
     Args:
         key: a PRNG key.

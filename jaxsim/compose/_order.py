@@ -124,6 +124,8 @@ def order_statistic(
 ) -> Array:
     """Draw the k-th smallest of n independent draws: quantile(B) for B ~ Beta(k, n + 1 - k).
 
+    For a distribution, use `stats.order_statistic(law, k, n)`, which also has its CDF.
+
     Args:
         key: a PRNG key.
         quantile: a distribution such as `stats.gamma(2.0)`, or an elementwise quantile function.
@@ -154,6 +156,8 @@ def minimum(
 ) -> Array:
     """Draw the smallest of n independent draws, from one uniform.
 
+    For a distribution, use `stats.order_statistic(law, 1, n)`, which also has its CDF.
+
     Args:
         key: a PRNG key.
         quantile: a distribution such as `stats.gamma(2.0)`, or an elementwise quantile function.
@@ -181,6 +185,8 @@ def maximum(
     out_sharding: Sharding = None,
 ) -> Array:
     """Draw the largest of n independent draws, from one uniform.
+
+    For a distribution, use `stats.order_statistic(law, n, n)`, which also has its CDF.
 
     Args:
         key: a PRNG key.

@@ -227,10 +227,12 @@ def truncated(
 ) -> Array:
     """Draw from a continuous or discrete distribution given low < x <= high, by inversion.
 
-    A `Distribution` is drawn from in any tail and at any width. With plain functions, the
-    interval's mass is a difference of two values of `cdf` or of `sf`, whichever are smaller. It
-    must then be at least 1,024 units in the last place of those, and 1,024 times the smallest
-    float.
+    For a distribution, use `stats.truncate`. This function also takes a plain CDF and its inverse.
+
+    With a distribution, the interval may be as narrow and as far out as the float type can express.
+    With plain functions, its mass is a difference of two values of `cdf` or of `sf`, whichever are
+    smaller. That difference must be at least 1,024 units in the last place of those values, and
+    1,024 times the smallest float. Otherwise the call is refused.
 
     Args:
         key: a PRNG key.

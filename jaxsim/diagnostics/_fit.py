@@ -18,7 +18,7 @@ _LEAST_EXPECTED = 20
 
 
 class GoodnessOfFit(NamedTuple):
-    """The result of a test of fit. A small `pvalue` is evidence against the law.
+    """The result of a test of fit. A small `pvalue` is evidence against the distribution.
 
     >>> diagnostics.goodness_of_fit([0, 1] * 50, [0.5, 0.5])
     GoodnessOfFit(statistic=0.0, pvalue=1.0, test='chi-square')

@@ -50,9 +50,11 @@ def read_states(name: str, states: Numbers, size: int) -> Numbers:
 class Chain(Stored):
     """A Markov chain on the states 0, 1, ..., n_states - 1. Build one with `chain`.
 
-    Numbers in arguments are always indices of states, and strings are `labels`; `values` only
-    changes what `simulate` returns, and the matrix is a constant to their gradient. A concrete
-    chain is analysed on the host in float64, inside jit too. `log_prob`, `n_step`,
+    In an argument, a number is the index of a state and a string is one of the `labels`. `values`
+    only changes what `simulate` returns. A path is differentiable in the matrix only inside an
+    estimate of `montecarlo`.
+
+    A concrete chain is analysed on the host in float64, inside `jit` too. `log_prob`, `n_step`,
     `distribution` and `stationary` also take a traced matrix, and are differentiable in it.
 
     >>> weather = markov.chain([[0.9, 0.1], [0.5, 0.5]])

@@ -109,7 +109,7 @@ def chain(
         normalize: divide each row by its sum, for counts or percentages.
 
     Returns:
-        A `Chain`, which is a pytree. Its paths treat the matrix as a constant to a gradient.
+        A `Chain`, which is a pytree. Outside an estimate, its paths have no gradient in the matrix.
 
     Raises:
         ValueError: if a concrete matrix is not square, or a row is not a distribution.

@@ -100,7 +100,7 @@ def fit(
     """Fit a chain by maximum likelihood: matrix[i, j] is the share of steps from i to j.
 
     **Time comes first**, as `Chain.simulate` returns it: `paths[t]` holds the states at time t. For
-    a list of sequences, pass `time_axis=1`. Only sequences of unequal length need not say so.
+    a list of sequences, pass `time_axis=1`. Sequences of unequal length are recognised without it.
 
     Args:
         paths: indices of states; or labels such as strings, which become the chain's `labels` in

@@ -1,4 +1,4 @@
-"""Universal methods: a sampler from any quantile function, CDF, density or weights."""
+"""Draws from your own quantile function, CDF, density or weights."""
 
 from .._stored import publish as _publish
 from ._alias import AliasTable, alias_table

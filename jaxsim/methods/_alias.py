@@ -26,7 +26,7 @@ from ._finite import FiniteTable, draws_at, read_table_weights
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class AliasTable(FiniteTable):
-    """A finite law that is sampled in constant time. Build one with `alias_table`.
+    """A finite distribution that draws in constant time. Build one with `alias_table`.
 
     >>> methods.alias_table([1, 0, 3]).probabilities.tolist()
     [0.25, 0.0, 0.75]

@@ -36,7 +36,7 @@ from ._finite import FiniteTable, draws_at, read_table_weights
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class InversionTable(FiniteTable):
-    """A finite law that is sampled by inversion. Build one with `guide_table` or `search_table`.
+    """A finite distribution that draws by inversion, from `guide_table` or `search_table`.
 
     >>> methods.guide_table([1, 0, 3]).quantile([0.1, 0.25, 0.3]).tolist()
     [0, 0, 2]
@@ -128,8 +128,9 @@ def _table(weights: Numbers, values: Numbers, search: str) -> InversionTable:
 def guide_table(weights: ArrayLike, values: ArrayLike | None = None) -> InversionTable:
     """Tabulate P(i) = weights[i] / sum(weights) for inversion in constant expected time.
 
-    Unlike an alias table, the draw is non-decreasing in the uniform behind it, so one key couples
-    two distributions (Chen and Asau, 1974). Arguments and resolution are those of `alias_table`.
+    Use `alias_table` unless the draw must be non-decreasing in the uniform behind it, as it is here
+    (Chen and Asau, 1974). One key then gives coupled draws from two distributions. The limits and
+    the accuracy are those of `alias_table`.
 
     Args:
         weights: non-negative numbers, not all zero.
@@ -154,7 +155,8 @@ def search_table(
 ) -> InversionTable:
     """Tabulate P(i) = weights[i] / sum(weights) for inversion by searching the cumulative sum.
 
-    The other arguments and the resolution are those of `alias_table`.
+    `alias_table` draws faster, and this table takes less memory. The limits and the accuracy of
+    the two are the same.
 
     Args:
         weights: non-negative numbers, not all zero.

@@ -191,10 +191,13 @@ def expectation(
 ) -> Any:
     """Estimate E f(X) from n draws of X, in memory that does not grow with n.
 
-    The estimate is differentiable in whatever `f`, `sampler` and `log_weight` close over, as that
-    of `mean` is: under a discrete distribution, and across a jump of f under any distribution. One
-    NaN from `f`, or one failed draw, makes it NaN. If its error bar cannot be trusted, it warns
-    with an `ErrorBarWarning`. `mean` says when a new function is compiled again.
+    For a simulation, use `mean`. This function is for importance sampling, and for a draw that you
+    have as a distribution.
+
+    The estimate is differentiable in whatever `f`, `sampler` and `log_weight` close over, with the
+    estimator and the warnings of `mean`. One NaN from `f`, or one failed draw, makes it NaN. If its
+    error bar cannot be trusted, it warns with an `ErrorBarWarning`. `mean` says when a new function
+    is compiled again.
 
     Args:
         key: a PRNG key.

@@ -192,13 +192,13 @@ def mean(
 ) -> PyTree:
     """Estimate E simulate(key) from n runs, in memory that does not grow with n.
 
-    The estimate is differentiable, forward, in reverse and again, in whatever `simulate` closes
-    over. Its derivatives are unbiased through discrete draws too. What cannot be followed raises,
-    gives NaN, or warns with a `GradientWarning`.
+    The estimate is differentiable in whatever `simulate` closes over, in forward and in reverse
+    mode and to higher orders. Its derivatives are unbiased through discrete draws too. Where jaxsim
+    cannot make one unbiased, it raises, gives NaN, or warns with a `GradientWarning`.
 
     Each call sees what `simulate` closes over at that time. A new function that differs from an
     earlier one only in its floats and arrays is not compiled again. A new Python integer, shape or
-    callback is: close over `jnp.asarray(k)` in place of k, or put the whole step under `jax.jit`.
+    callback does compile again. To avoid that for an integer k, close over `jnp.asarray(k)`.
 
     Args:
         key: a PRNG key. Run i gets `random.fold_in(key, i)`, as in `replicate`.
@@ -272,9 +272,9 @@ def gradient(
 ) -> PyTree:
     """Estimate the derivative of E simulate(key, params) in the parameters, with its error bar.
 
-    This is the estimator of `mean`, which says what it follows, and when it is compiled again. With
-    more than 16 derivatives the error bar comes from at least 64 groups of runs, and n is rounded
-    down to whole groups.
+    The estimator is the one that `jax.grad` of `mean` uses, and `mean` says when a new function is
+    compiled again. With more than 16 derivatives the error bar comes from at least 64 groups of
+    runs, and n is rounded down to whole groups.
 
     Args:
         key: a PRNG key. Run i gets `random.fold_in(key, i)`, as in `replicate`.

@@ -159,15 +159,16 @@ def pool(estimates: Iterable[PyTree]) -> PyTree:
     far more than their error bars, it warns and is not reliable.
 
     Args:
-        estimates: results of `mean`, `gradient`, `expectation` or `integrate`, which may have been
-            pickled or pooled before. Each needs its own key, or its own range of runs by `start`.
+        estimates: results of `mean`, `gradient`, `expectation`, `integrate` or `probability`, which
+            may have been pickled or pooled before. Each needs its own key, or its own range of runs
+            by `start`.
 
     Returns:
         An `Estimate`, or a tree of them like each of the parts.
 
     Raises:
         ValueError: if two parts share runs, if they differ in tree, shape or kind, or if they are
-            quantiles or shortfalls. Under `jit`, what only their values show gives NaN.
+            quantiles or shortfalls. Under `jit`, parts that share runs give NaN instead.
 
     >>> first = montecarlo.mean(key, random.exponential, 3000)
     >>> second = montecarlo.mean(key, random.exponential, 7000, start=first.n)

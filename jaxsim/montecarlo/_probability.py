@@ -152,7 +152,7 @@ def probability(
         key: a PRNG key.
         simulate: takes a key, and returns one number.
         level: one number. Use `jax.vmap` for several.
-        n: the most runs to make, from 1,024 to 2^31. A million give 1e-9 to within a tenth.
+        n: the most runs to make, from 1,024 to 2^31. A million typically give 1e-9 to a tenth.
         progress: show a bar, which needs tqdm and cannot be used inside `jit` or `vmap`.
 
     Returns:

@@ -40,7 +40,8 @@ def replicate(
 ) -> PyTree:
     """Stack experiment(random.fold_in(key, i)) for i from `start` to start + n - 1.
 
-    So a replicate can be rerun alone, and a run resumed, however the work was cut.
+    A replicate can therefore be rerun alone, and an experiment resumed, however the work was cut.
+    If you need only the mean of the results, use `mean`, which does not hold them all.
 
     Args:
         key: a PRNG key.

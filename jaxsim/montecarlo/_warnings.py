@@ -2,7 +2,7 @@
 
 
 class GradientWarning(UserWarning):
-    """The gradient of an estimate leaves out a jump, at the line that the warning names.
+    """The gradient of an estimate may be wrong, or is NaN. The message says why, and what to do.
 
     >>> issubclass(montecarlo.GradientWarning, UserWarning)
     True

@@ -1,6 +1,9 @@
 """All of `numpyro.distributions`, sampling through jaxsim. Needs the `numpyro` extra.
 
-A distribution whose distribution jaxsim has is a subclass of NumPyro's, with the same arguments and
+To speed up a NumPyro model, call `jaxsim.patch()`, which needs no change to the model. Import this
+module if you also want jaxsim's truncated samplers, CDFs and quantiles.
+
+Each distribution that jaxsim can draw is a subclass of NumPyro's, with the same arguments and
 `log_prob`. Every other name is NumPyro's own.
 
 >>> import jaxsim.numpyro as dist

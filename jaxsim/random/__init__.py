@@ -4,7 +4,8 @@ Every sampler takes the key first. `shape` defaults to that of the parameters, w
 against it; `dtype` is the type of the draws; `out_sharding` says where they live. A bad
 concrete parameter raises, and a bad traced one gives NaN, or -1, in its own element.
 
-The distributions are those of `jax.random`, but the values for a given key are not, `bits` apart.
+The distributions are those of `jax.random`. The values for a given key are not, except those of
+`bits`, `split` and `fold_in`.
 """
 
 import jax.random as _jax_random

@@ -1,6 +1,7 @@
 """Distributions as objects: densities, tails, quantiles, moments and draws, with SciPy's names.
 
-All work under `jit`, `vmap` and `grad`, and keep their digits in float32.
+They pass through `jit`, `vmap` and `grad`, and keep their digits in float32. Where a function takes
+a `law`, give it a `Distribution`, such as `stats.gamma(2.0)` or the result of `stats.truncate`.
 """
 
 from .._distribution.base import Distribution

@@ -162,7 +162,8 @@ def truncated_normal(
 ) -> Array:
     """Draw from the standard normal distribution, truncated to lower < x < upper.
 
-    The interval may be of any width, and any distance into a tail.
+    The interval may be of any width, and any distance into a tail. For a density, or for another
+    distribution than the standard normal, use `stats.truncate`.
 
     Args:
         key: a PRNG key.

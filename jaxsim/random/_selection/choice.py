@@ -79,6 +79,8 @@ def choice(
 ) -> Array:
     """Draw items of `a` along an axis, or of arange(a) for an integer.
 
+    To draw again and again by the same weights, build a `methods.alias_table` once.
+
     Args:
         key: a PRNG key.
         a: an array of items, or their number.
@@ -86,7 +88,7 @@ def choice(
         replace: if false, the draws are distinct, and there must be enough items of positive
             weight.
         p: weights, non-negative and not all zero; equal by default. A zero weight is never drawn.
-            They are constants to a gradient, as in `jax.random`.
+            Outside an estimate they are constants to a gradient, as in `jax.random`.
         axis: the axis along which the items lie.
         mode: accepted for `jax.random`'s sake; every mode is exact.
         method: "sparse" draws distinct items of equal weight in time that follows the number drawn,

@@ -183,7 +183,7 @@ def order_statistic(law: Distribution, k: ArrayLike, n: ArrayLike) -> Distributi
     A draw costs one quantile of the parent, whatever n is.
 
     Args:
-        law: any distribution, continuous or discrete.
+        law: a distribution of single numbers, continuous or discrete.
         k, n: whole numbers with 1 <= k <= n, which broadcast with its parameters. `k=1` gives the
             minimum, and `k=n` the maximum.
 

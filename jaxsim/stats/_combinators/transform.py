@@ -39,7 +39,8 @@ def transform(
     right even where f rounds to an end of its range.
 
     Args:
-        law: any distribution but a Dirichlet, whose density is not one of volume.
+        law: a distribution of numbers or of vectors. A Dirichlet is refused, since its draws lie on
+            a surface, and an elementwise change of variables does not give their density.
         f: it may rise or fall, and may close over traced values.
         inverse: needed for any other f. The two are then checked at 129 quantiles of the law.
 

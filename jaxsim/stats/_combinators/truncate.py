@@ -396,11 +396,11 @@ def _read_bound(name: str, bound: ArrayLike, labels: Any) -> Numbers:
 def truncate(law: Distribution, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> Distribution:
     """Restrict a distribution to low < x <= high.
 
-    The interval may be as far out in a tail, and as narrow, as the float type can say. Each element
-    may have its own bounds, and a continuous result is differentiable in them.
+    The interval may be as far out in a tail, and as narrow, as the float type can express. Each
+    element may have its own bounds, and a continuous result is differentiable in them.
 
     Args:
-        law: any distribution, continuous or discrete.
+        law: a distribution of single numbers, continuous or discrete.
         low, high: with low < high; either may be infinite. They broadcast with its parameters. The
             lower bound itself is left out, so `low=0` takes the zeros from a count.
 

@@ -199,6 +199,9 @@ def _divergence(p: Categorical, q: Categorical) -> Array:
 def categorical(p: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> Distribution:
     """The categorical distribution: the index i with probability p[i], or softmax(logits)[i].
 
+    Name the argument, as `p=` or `logits=`. The first one here is p, but that of
+    `random.categorical` is logits.
+
     Args:
         p: non-negative and not all zero, along the last axis. It is divided by its sum.
         logits: in place of p. One of -inf masks its category, and leaves every gradient finite.

@@ -84,6 +84,9 @@ def _integrals(a: Array, b: Array) -> tuple[Array, ...]:
 class _TruncatedNormal(Formulas):
     """The standard normal distribution given a < Z < b. `loc` and `scale` apply afterwards.
 
+    This is SciPy's form. `stats.truncate(stats.norm(loc, scale), low, high)` takes its bounds in
+    the units of the data.
+
     >>> print(f"{stats.truncnorm(30, jnp.inf).mean():.4f}")
     30.0333
     """
