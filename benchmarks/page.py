@@ -96,16 +96,17 @@ def program(row):
 
 def conclusion(rows):
     def mean(name, rows):
-        return figure(statistics.geometric_mean(over_jax(row, name) for row in rows))
+        ratios = [over_jax(row, name) for row in rows]
+        return f"{times(statistics.geometric_mean(ratios))} (at worst {times(min(ratios))})"
 
     own, libraries = ([row for row in rows if is_library(row) == kind] for kind in (False, True))
     worst = min(rows, key=lambda row: over_jax(row, "jaxsim"))
     return (
-        f"In the geometric mean, {len(own)} whole programs run {mean('jaxsim', own)} times as fast "
-        f"with the import as with `jax.random`, and {len(libraries)} programs inside other "
-        f"libraries run {mean('jaxsim', libraries)} times as fast with `jaxsim.patch()`. With "
-        f"JAX's values kept, all {len(rows)} run {mean('jaxsim, same values', rows)} times as fast."
-        f' The worst case is {times(over_jax(worst, "jaxsim"))}, for "{worst["job"]}".'
+        f"In the geometric mean, {len(own)} whole programs have {mean('jaxsim', own)} the speed of "
+        f"`jax.random` with the import, and {len(libraries)} programs inside other libraries have "
+        f"{mean('jaxsim', libraries)} with `jaxsim.patch()`. With JAX's values kept, all "
+        f"{len(rows)} have {mean('jaxsim, same values', rows)}. "
+        f'The slowest program is "{worst["job"]}".'
     )
 
 
