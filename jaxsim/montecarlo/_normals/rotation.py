@@ -74,7 +74,15 @@ class Rotation(NamedTuple):
 
 
 class _Softener(Relaxer):
-    """A result that only jumps, such as an indicator, still shows its directions to this."""
+    """A result that only jumps, such as an indicator, still shows its directions to this.
+
+    The faint slopes are negated in half of the runs. Otherwise their direction and that of a true
+    slope would add up to one direction, which is neither.
+    """
+
+    def __init__(self, is_negated: Array) -> None:
+        super().__init__({})
+        self.is_negated = is_negated
 
     def equation(self, step: Step, operands: list[Relaxed]) -> Sequence[Relaxed]:
         is_less = primitives.is_less(step.equation)
@@ -83,7 +91,7 @@ class _Softener(Relaxer):
         first, second = (x.value for x in operands)
         (x,), gap = step.apply([first, second]), second - first if is_less else first - second
         gap /= lax.stop_gradient(jnp.maximum((abs(first) + abs(second)) / _LARGEST_OPERANDS, 1))
-        plain = Relaxed(x).smooth
+        gap, plain = jnp.where(self.is_negated, -gap, gap), Relaxed(x).smooth
         slope = _FAINT * change_of(jnp.where(jnp.isfinite(gap), gap, 0).astype(plain.dtype))
         return [Relaxed(x, plain + slope)]
 
@@ -98,7 +106,7 @@ def _gradients(
             return run_at(Point(*point), lambda key: simulation.unchecked(arrays, key), True)
 
         closed = jax.make_jaxpr(relaxed)(*point)
-        return _Softener({}).run(closed, [*map(Relaxed, point)])[0].value
+        return _Softener(point.normals[0] < 0).run(closed, [*map(Relaxed, point)])[0].value
 
     keys = Runs(key).first_keys(len(normals))
     f, back = jax.vjp(lambda z: at_each(run, Point(z, keys)), varying_like(normals, arrays, key))
