@@ -117,8 +117,8 @@ def _with_other_signs(eigh, svd):
         values, vectors = eigh(a)
         return values, vectors * signs(vectors)
 
-    def other_svd(a):
-        left, values, right = svd(a)
+    def other_svd(a, **options):
+        left, values, right = svd(a, **options)
         return left * signs(left), values, right * signs(left)[:, None]
 
     return mock.patch.multiple(jnp.linalg, eigh=other_eigh, svd=other_svd)
