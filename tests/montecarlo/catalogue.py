@@ -44,7 +44,7 @@ def _expectation(key, t, draw, **keywords):
 
 def _probability(key, t, draw, mesh=None):
     """It takes no mesh. The level is one that no result ties with."""
-    return montecarlo.probability(key, lambda key: draw(key, t), 1.1 * t.sum(), 8 * N)
+    return montecarlo.probability(key, lambda key: draw(key, t), 1.1 * jnp.sum(t), 8 * N)
 
 
 def _integrate(key, t, draw, **keywords):

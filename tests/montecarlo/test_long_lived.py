@@ -54,7 +54,10 @@ def test_a_new_closure_is_seen_and_neither_compiled_nor_kept(key, name):
     with no_compiling():
         found, data = call(2.0, 0.5)
         call(3.0, 0.7)
-    assert_same(found, 8 * unit)
+    if name == "probability":  # The result is 3 times an exponential, and then 24 times.
+        assert np.allclose([unit, found], np.exp([-1.1 / 3, -1.1 / 24]), atol=0.02)
+    else:
+        assert_same(found, 8 * unit)
     gc.collect()
     assert data() is None
 
