@@ -33,7 +33,7 @@ WITH_BITS = {
     *("methods.rejection", "methods.rejection_box", "compose.truncated tail"),
     *("compose.order_statistic", "compose.minimum", "compose.maximum"),
     *("t vector", "dirichlet", "multinomial", "order statistic", "order statistic of a count"),
-    "t copula",
+    *("t copula", "logarithm of a pole"),
 }
 
 
