@@ -20,19 +20,20 @@ def standard_promotion() -> Iterator[None]:
         yield
 
 
+def varying_axes(x: Array) -> frozenset[str]:
+    """The shard_map axes that an array is typed as varying over."""
+    return internals.varying_axes(jax.typeof(x))
+
+
 def varying_like(tree: PyTree, *others: PyTree) -> PyTree:
     """Type every leaf as varying over each shard_map axis that any leaf given varies over.
 
     A loop's carry, and the branches of a conditional, must agree in this.
     """
-
-    def axes(x: Array) -> frozenset[str]:
-        return internals.varying_axes(jax.typeof(x))
-
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    union = frozenset().union(*map(axes, jax.tree.leaves((tree, others))))
-    return jax.tree.map(lambda x: lax.pcast(x, tuple(union - axes(x)), to="varying"), tree)
+    union = frozenset().union(*map(varying_axes, jax.tree.leaves((tree, others))))
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(union - varying_axes(x)), to="varying"), tree)
 
 
 def namespace(*arrays: Numbers) -> Any:

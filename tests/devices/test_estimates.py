@@ -84,6 +84,18 @@ def test_under_shard_map_each_device_has_its_own_estimate(key, name, varying):
     assert_close(jax.jit(mapped)(numbers), jax.lax.map(one, numbers))
 
 
+def test_sobol_points_under_shard_map_serve_a_comparison_that_all_devices_share(key):
+    def one(i, level):
+        def simulate(key):
+            return (random.normal(key, 2).sum() > 0) + jnp.where(level > 0, level, 0) ** 2
+
+        return montecarlo.mean(random.fold_in(key, i[0]), simulate, 512, method="sobol").value[None]
+
+    specs = {"in_specs": (P("x"), P()), "out_specs": P("x")}
+    found = jax.jit(jax.shard_map(one, mesh=mesh_of("Auto"), **specs))(jnp.arange(4), 2.0)
+    assert (abs(found - 4.5) < 0.02).all()
+
+
 @sweep(quick=[])
 def test_every_sampler_serves_a_mean_on_a_mesh(entry, key):
     def simulate(key):
