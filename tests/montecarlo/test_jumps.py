@@ -58,6 +58,7 @@ JUMPS = {
     "eigenvectors": lambda x: jnp.linalg.eigh(matrix(x))[1],
     "sign of a determinant": lambda x: jnp.linalg.slogdet(jnp.diag(x))[0],
     "hinge with a gap": lambda x: jnp.where(x > 0, x + 1e-3, 0),
+    "floor with a gap": lambda x: jnp.where(x > 1, x + 1e-3, 1),
     "hinge of another value": lambda x: jnp.where(x > 0, x[::-1], 0),
     "branch": lambda x: lax.cond(x[0] > 1, jnp.square, jnp.negative, x),
     "first passage": lambda x: lax.while_loop(lambda y: y < 9, lambda y: y + x[0] ** 2, 0.0),

@@ -115,7 +115,7 @@ def throws(key, sides):
     def throw(state):
         return state[0] + 1, random.randint(random.fold_in(key, state[0]), (), 0, sides)
 
-    return lax.while_loop(lambda state: state[1] != 0, throw, (0, 1))[0]
+    return lax.while_loop(lambda state: (state[1] != 0) & (state[0] < 999), throw, (0, 1))[0]
 
 
 def heads_until_a_tail(key):

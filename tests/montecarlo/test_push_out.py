@@ -54,6 +54,12 @@ def heads(key, p):
 
 MODELS = {
     "digital": (lambda key, t: t * jnp.exp(0.2 * random.normal(key) - 0.02) > 100, 100.0, 0.019848),
+    # The Jacobian of a shift or a scale is the same in all runs, so the baseline hides it.
+    "power": (
+        lambda key, t: jnp.floor(random.exponential(key) ** t / 2) > 0,
+        1.0,
+        np.log(4) * np.exp(-2),
+    ),
     "Gillespie": (events, 2.0, 3),
     "slices": (correlated, 0.1, 2 * norm.pdf(0.3)),
     "running sum": (

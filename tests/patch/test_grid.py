@@ -91,7 +91,7 @@ def kind_of(x):
     return "nan" if np.isnan(x).all() else str(np.unique(x)) if is_extreme else None
 
 
-WITH_ARRAYS = sorted((x for x in NAMES if ARRAY_PARAMETERS[x]), key=lambda x: x != "rayleigh")
+WITH_ARRAYS = sorted((x for x in NAMES if ARRAY_PARAMETERS[x]), key=lambda x: x != "chisquare")
 
 
 @pytest.mark.parametrize("name", slow_after(4, WITH_ARRAYS))
