@@ -34,6 +34,9 @@ RUNS = {
     "estimates": ["--suite", "estimates"],
     "errors": ["--suite", "errors"],
 }
+#: The README quotes these, so each is measured in three processes. A process may get one core, or
+#: fresh pages for each output, for the whole of a job.
+REPEATED = ("programs", "large")
 #: The jobs of the README, each under the name of its function.
 HEADLINES = {
     "normal": "`random.normal`",
@@ -97,16 +100,15 @@ def program(row):
 def conclusion(rows):
     def mean(name, rows):
         ratios = [over_jax(row, name) for row in rows]
-        return f"{times(statistics.geometric_mean(ratios))} (at worst {times(min(ratios))})"
+        return f"{times(statistics.geometric_mean(ratios))}, and at worst {times(min(ratios))}"
 
     own, libraries = ([row for row in rows if is_library(row) == kind] for kind in (False, True))
-    worst = min(rows, key=lambda row: over_jax(row, "jaxsim"))
+    worst = min(own, key=lambda row: over_jax(row, "jaxsim"))
     return (
-        f"In the geometric mean, {len(own)} whole programs have {mean('jaxsim', own)} the speed of "
-        f"`jax.random` with the import, and {len(libraries)} programs inside other libraries have "
-        f"{mean('jaxsim', libraries)} with `jaxsim.patch()`. With JAX's values kept, all "
-        f"{len(rows)} have {mean('jaxsim, same values', rows)}. "
-        f'The slowest program is "{worst["job"]}".'
+        f"Over {len(own)} whole programs, the geometric mean of the speed over `jax.random` is "
+        f"""{mean("jaxsim", own)}, for "{worst["job"]}". For {len(libraries)} programs inside """
+        f"other libraries, with `jaxsim.patch()`, it is {mean('jaxsim', libraries)}. For all "
+        f"{len(rows)} with JAX's values kept, it is {mean('jaxsim, same values', rows)}."
     )
 
 
@@ -220,17 +222,32 @@ def sections(records, gpu):
     }
 
 
+def measured(folder, arguments, reuse):
+    if not (reuse and any(folder.glob("*.json"))):
+        command = [sys.executable, "-m", "benchmarks", "--budget", "0.5", "--out", folder]
+        subprocess.run([*command, *arguments], check=True)
+    return json.loads(next(folder.glob("*.json")).read_text())
+
+
+def median_record(records):
+    """Keep for each contender in each job the measurement with the median time."""
+    for rows in zip(*(record["rows"] for record in records), strict=True):
+        for name in rows[0]["results"]:
+            results = [row["results"][name] for row in rows]
+            results.sort(key=lambda result: result.get("ns_per_draw", 0))
+            rows[0]["results"][name] = results[len(results) // 2]
+    return records[0]
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.page", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out"), help="holds gpu.md, and the runs")
     parser.add_argument("--reuse", action="store_true", help="keep the runs that are there")
     options, records = parser.parse_args(), {}
     for name, arguments in RUNS.items():
-        folder = options.out / name
-        if not (options.reuse and any(folder.glob("*.json"))):
-            command = [sys.executable, "-m", "benchmarks", "--budget", "0.5", "--out", folder]
-            subprocess.run([*command, *arguments], check=True)
-        records[name] = json.loads(next(folder.glob("*.json")).read_text())
+        folders = [name, f"{name}-2", f"{name}-3"] if name in REPEATED else [name]
+        each = [measured(options.out / folder, arguments, options.reuse) for folder in folders]
+        records[name] = median_record(each)
     records["loops"]["rows"] += records.pop("tails")["rows"]
     chart(records["programs"]["rows"], ROOT / "docs/figures/programs.png")
     sweep_chart(records["loops"]["rows"], ROOT / "docs/figures/loops.png")
