@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable, Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 
 from ..._backend import internals, primitives
@@ -136,7 +137,7 @@ def _elementwise_name(step: Step) -> str | None:
         return name if len(equation.invars) == 3 else None
     if step.form is not Form.ELEMENTWISE or len(equation.outvars) != 1:
         return None
-    is_whole = equation.outvars[0].aval.dtype.kind in "iu"
+    is_whole = jax.dtypes.issubdtype(equation.outvars[0].aval.dtype, np.integer)
     return f"whole {name}" if is_whole and name in ("div", "not", "and", "or") else name
 
 
