@@ -77,6 +77,22 @@ def replicated(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: with_whole_rows(x, jnp.ndim(x)), tree)
 
 
+def in_present_mesh(tree: PyTree) -> PyTree:
+    """Carry replicated arrays into or out of a region whose axes are automatic.
+
+    JAX 0.10 refuses an operand whose type has the mesh of the other side.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def carried(x: Array) -> Array:
+        own = jax.typeof(x).sharding.mesh
+        if mesh.empty or own.empty or own == mesh or mesh.manual_axes or own.manual_axes:
+            return x
+        return jax.sharding.reshard(x, NamedSharding(mesh, P()))
+
+    return jax.tree.map(carried, tree)
+
+
 def sharded_like(x: Array, like: Any) -> Array:
     """Give x the explicit sharding of an abstract value."""
     own, spec = jax.typeof(x).sharding, spec_of(like.sharding, like.ndim)
