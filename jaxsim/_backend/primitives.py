@@ -6,12 +6,13 @@ lacks: the results may depend on all operands, and may jump.
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax import lax
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from .internals import name_of, source_of
 
@@ -186,6 +187,40 @@ def is_arithmetic(equation: JaxprEqn) -> bool:
 def moves_data(equation: JaxprEqn) -> int:
     """Return how many of its first operands an indexing primitive takes its elements from."""
     return {"dynamic_update_slice": 2}.get(name_of(equation), 0)
+
+
+_SCATTERS = {
+    "scatter": lax.scatter,
+    "scatter-add": lax.scatter_add,
+    "scatter-sub": lax.scatter_sub,
+    "scatter-mul": lax.scatter_mul,
+    "scatter-min": lax.scatter_min,
+    "scatter-max": lax.scatter_max,
+}
+
+
+def on_floats(equation: JaxprEqn, floats: Sequence[Any], integers: Sequence[Any]) -> Any:
+    """Do to floats what an equation does to its integers, which still serve as the indices.
+
+    Return None if it rounds, holds a function of integers, or is not known to be continuous.
+    """
+    name, parameters = name_of(equation), dict(equation.params)
+    is_continuous = name in _CONTINUITY or name in _SORTED_RESULT
+    is_combining = name in _SCATTERS and name != "scatter"
+    has_function = not is_combining and any(True for _ in jaxprs_in_params(parameters))
+    if not is_continuous or has_function or name in ("div", "convert_element_type"):
+        return None
+    if name == "gather" or name in _SCATTERS:
+        floats = [floats[0], integers[1], *floats[2:]]
+    if name in _SCATTERS:  # Its parameters hold a program for integers.
+        options = {x: parameters[x] for x in ("indices_are_sorted", "unique_indices", "mode")}
+        operand, indices, updates = floats
+        return _SCATTERS[name](
+            operand, indices, updates, parameters["dimension_numbers"], **options
+        )
+    if "preferred_element_type" in parameters:
+        parameters["preferred_element_type"] = None
+    return equation.primitive.bind(*floats, **parameters)
 
 
 def is_checkpoint(equation: JaxprEqn) -> bool:

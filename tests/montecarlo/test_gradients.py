@@ -279,6 +279,34 @@ def test_the_other_estimators_run_what_they_name():
     assert by_ratio.stderr > 1e-3
 
 
+ENDS = np.array([0, 2])
+#: Functions of three counts, and the slope of their sum if the mean of each count has a slope of 1.
+OF_COUNTS = {
+    "gather": (lambda x: x[ENDS], 2),
+    "set": (lambda x: x.at[ENDS].set(0), 1),
+    "add": (lambda x: jax.ops.segment_sum(x, np.array([0, 0, 1]), 2), 3),
+    "dot": (lambda x: x @ np.array([1, 2, 3]), 6),
+    "tile": (lambda x: jnp.tile(x, 2), 6),
+    "sort": (jnp.sort, 3),
+    "argsort": (jnp.argsort, 0),
+    "top_k": (lambda x: lax.top_k(x, 2)[0], 2),
+    "cummax": (lax.cummax, 3),
+    "relu": (lambda x: jax.nn.relu(x + 1), 3),
+    "device_put": (lambda x: jax.device_put(x, jax.devices()[0]), 3),
+}
+
+
+@pytest.mark.parametrize("name", OF_COUNTS)
+def test_straight_through_follows_counts_as_it_would_floats(key, name):
+    function, slope = OF_COUNTS[name]
+
+    def simulate(key, t):
+        return 1.0 * function(random.binomial(key, 1, t, (3,), int)).sum()
+
+    found = montecarlo.gradient(key, simulate, 0.4, 64, estimator="straight_through")
+    np.testing.assert_allclose(found.value, slope, rtol=1e-5)
+
+
 def test_unchanged_code_has_a_gradient_under_the_patch():
     with jaxsim.patch():
         assert_slope(lambda key, t: jax.random.binomial(key, 10, t) ** 2, 0.3, 64)

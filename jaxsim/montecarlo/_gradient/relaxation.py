@@ -180,16 +180,31 @@ class Relaxer(Interpreter):
             return [_with_twin(results[0], change if _is_float(results[0]) else twin + change)]
         if rule:
             return [_with_twin(results[0], rule(*twins))]
-        if not all(map(_can_have_twin, results)):
-            return [*map(Relaxed, results)]
-        if step.form is Form.MOVE or primitives.moves_data(step.equation):
-            count = primitives.moves_data(step.equation) or 1
-            found = step.bind(*twins[:count], *(x.value for x in operands[count:]))
-        elif step.form is Form.JOIN or primitives.is_arithmetic(step.equation):
-            found = step.bind(*twins)
-        else:
-            return [*map(Relaxed, results)]
-        return [*map(_with_twin, results, found)]
+        found = self._twins_of(step, operands, twins, results) or results
+        return [
+            _with_twin(x, twin) if _can_have_twin(x) and _is_float(twin) else Relaxed(x)
+            for x, twin in zip(results, found, strict=True)
+        ]
+
+    def _twins_of(
+        self, step: Step, operands: list[Relaxed], twins: list[Array], results: list[Array]
+    ) -> list[Array]:
+        """Return the results of an equation of integers as floats, or none if it has no rule."""
+        equation, arrays = step.equation, [x.value for x in operands]
+        if all(map(_can_have_twin, results)):
+            if step.form is Form.MOVE or primitives.moves_data(equation):
+                count = primitives.moves_data(equation) or 1
+                return step.bind(*twins[:count], *arrays[count:])
+            if step.form is Form.JOIN or primitives.is_arithmetic(equation):
+                return step.bind(*twins)
+        # The linear term is unbiased with any coefficients. More rules for it would change the
+        # estimate that a key gives, so it takes only those without which a mesh would.
+        is_wanted = not self.is_reverse or primitives.only_places(equation)
+        if not is_wanted or not any(map(_can_have_twin, results)):
+            return []
+        if step.form is Form.WRAPPED and all(map(_can_have_twin, arrays)):
+            return [x.smooth for x in self.run(step.bodies[0], operands, (*step.place, 0))]
+        return jax.tree.leaves(primitives.on_floats(equation, twins, arrays))
 
 
 def _without_derivative(step: Step) -> list[int]:
@@ -256,6 +271,7 @@ def nudges_for(program: Any) -> tuple[dict[Place, Array], dict[Place, int]]:
             shape, is_index = whole.copy(), marks.kind_of(step.equation) is Kind.INDEX
             for axis in reversed(range(1, len(whole) - is_index) if lengths else ()):
                 shape[axis] = 1 if size_bound(math.prod(shape)) > _MOST_NUDGES else shape[axis]
-            nudges[step.place] = jnp.zeros(shape, as_dtype(None))
+            # A scalar zero would have no mesh in its type, and its gradient that of its draw.
+            nudges[step.place] = jnp.zeros(math.prod(shape), as_dtype(None)).reshape(shape)
             shares[step.place] = math.prod(x for x, y in zip(whole, shape, strict=True) if x != y)
     return nudges, shares
