@@ -77,20 +77,22 @@ def replicated(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: with_whole_rows(x, jnp.ndim(x)), tree)
 
 
-def in_present_mesh(tree: PyTree) -> PyTree:
-    """Carry replicated arrays into or out of a region whose axes are automatic.
+def in_present_mesh(tree: PyTree, like: Any = None) -> PyTree:
+    """Carry arrays into or out of a region such as `auto_axes`, whose mesh has other kinds of axes.
 
-    JAX 0.10 refuses an operand whose type has the mesh of the other side.
+    JAX refuses an operand whose type has the mesh of the other side. An array that crosses is
+    sharded as the abstract value `like` if it has that shape, and is otherwise replicated.
     """
     mesh = jax.sharding.get_abstract_mesh()
 
     def carried(x: Array) -> Array:
         own = jax.typeof(x).sharding.mesh
-        if mesh.empty or own.empty or own == mesh or mesh.manual_axes or own.manual_axes:
+        if own.empty or own == mesh or mesh.manual_axes or own.manual_axes:
             return x
-        return jax.sharding.reshard(x, NamedSharding(mesh, P()))
+        is_like = like is not None and like.shape == x.shape
+        return jax.sharding.reshard(x, NamedSharding(mesh, like.sharding.spec if is_like else P()))
 
-    return jax.tree.map(carried, tree)
+    return tree if mesh.empty else jax.tree.map(carried, tree)
 
 
 def sharded_like(x: Array, like: Any) -> Array:

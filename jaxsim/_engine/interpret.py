@@ -17,6 +17,7 @@ from .._backend import internals, primitives
 from .._backend.modes import varying_like
 from .._backend.primitives import Form
 from .._types import Array, Numbers, PyTree
+from .devices import in_present_mesh
 from .loops import select
 
 #: Where an equation stands: its number, after those of the equations and bodies around it.
@@ -180,7 +181,27 @@ class Interpreter:
         return results
 
     def run(self, closed: Any, arguments: Sequence[Any], place: Place = ()) -> list[Any]:
-        return walk(closed, arguments, self.constant, self._apply, place)
+        results = walk(closed, arguments, self.constant, self._apply_on_its_mesh, place)
+        self.state = in_present_mesh(self.state)
+        return results
+
+    def _apply_on_its_mesh(self, step: Step, operands: list[Any]) -> Sequence[Any]:
+        """Bring all that an equation may read into its region of the mesh, and apply it."""
+        if jax.sharding.get_abstract_mesh().empty:
+            return self._apply(step, operands)
+        if primitives.only_places(step.equation):
+            operands = in_present_mesh(operands, step.equation.outvars[0].aval)
+        outer = self.inputs, self.running
+        self.state, self.inputs, self.running = in_present_mesh(
+            (self.state, self._inputs_within(step), self.running)
+        )
+        results = self._apply(step, operands)
+        self.inputs, self.running = outer
+        return results
+
+    def _inputs_within(self, step: Step) -> dict[Place, Array]:
+        depth = len(step.place)
+        return {place: x for place, x in self.inputs.items() if place[:depth] == step.place}
 
     def _apply(self, step: Step, operands: list[Any]) -> Sequence[Any]:
         if not self.is_involved(step, operands):
@@ -243,12 +264,11 @@ class Interpreter:
 
     def scan(self, step: Step, operands: list[Any]) -> list[Any]:
         constants, start, rows = loop_parts(step, operands)
-        inputs, depth = self.inputs, len(step.place)
+        inputs = self.inputs
         options = {name: step.equation.params[name] for name in ("length", "reverse", "unroll")}
         own = {
             place: jnp.broadcast_to(x, (options["length"], *x.shape[1:]))
-            for place, x in inputs.items()
-            if place[:depth] == step.place
+            for place, x in self._inputs_within(step).items()
         }
 
         def turn(both: tuple[PyTree, list[Any]], now: tuple[Any, list[Any]]) -> tuple[Any, Any]:

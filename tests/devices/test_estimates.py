@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxsim import montecarlo, random
+from jaxsim import compose, montecarlo, random
 from tests.catalogue import sweep
 from tests.montecarlo.catalogue import ESTIMATES, SIMULATIONS, plain
 
@@ -66,6 +67,47 @@ def test_a_mesh_changes_nothing(key, name, simulation, place):
         assert_close(estimate(key, t, SIMULATIONS[simulation]), expected)
 
 
+def with_regions(key, t, axes=None):
+    """Draws, loops and comparisons on both sides of the border of a region with automatic axes."""
+    keys, is_on_mesh = random.split(key, 5), not jax.sharding.get_abstract_mesh().empty
+
+    def inside(keys, t, u, z, heads):
+        def turn(now):
+            return now[0] + 1, now[1] + random.normal(random.fold_in(keys[3], now[0]))
+
+        walk = lax.while_loop(lambda now: now[0] < 3, turn, (0, t.mean()))[1]
+        jumps = 1.0 * (u < t.mean() / 2) + (z > 1)
+        return walk + jumps + heads, random.poisson(keys[4], t)
+
+    if is_on_mesh:
+        inside = jax.sharding.auto_axes(inside, axes=axes, out_sharding=(P(), P("x")))
+    u, z = random.uniform(keys[0]), random.normal(keys[1]) + t.mean()
+    heads = 1.0 * (u < t.mean() / 4)
+    total, counts = inside(keys, t, u, z, heads)
+    sharding = P("x") if is_on_mesh else None
+    sums = compose.convolution(keys[2], random.exponential, 2, (8,), out_sharding=sharding)
+    return total + (counts + sums).sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "axes", "is_passed"),
+    [
+        pytest.param(*x, marks=() if x == ("gradient by Sobol", None, False) else pytest.mark.slow)
+        for x in itertools.product(
+            ["mean", "gradient", "probability", "gradient by Sobol"], [None, "y"], [False, True]
+        )
+    ],
+)
+def test_a_simulation_may_make_axes_automatic(key, name, axes, is_passed):
+    expected, mesh = ESTIMATES[name](key, jnp.asarray(T), with_regions), mesh_of("Explicit")
+    t, simulate = (
+        jax.device_put(T, NamedSharding(mesh, P("x"))),
+        functools.partial(with_regions, axes=axes),
+    )
+    with jax.set_mesh(mesh):
+        assert_close(ESTIMATES[name](key, t, simulate, mesh=mesh if is_passed else None), expected)
+
+
 @pytest.mark.parametrize(
     ("name", "varying"),
     [
@@ -75,13 +117,13 @@ def test_a_mesh_changes_nothing(key, name, simulation, place):
 )
 def test_under_shard_map_each_device_has_its_own_estimate(key, name, varying):
     def one(i):
-        own = jax.lax.pcast(T[:2], tuple(jax.typeof(i).manual_axis_type.varying), to="varying")
+        own = lax.pcast(T[:2], tuple(jax.typeof(i).manual_axis_type.varying), to="varying")
         t = (own if name.startswith("slope") else T[:2]) if varying == "key" else T[:2] + i
         return ESTIMATES[name](random.fold_in(key, i) if varying == "key" else key, t, plain)
 
     numbers, specs = jnp.arange(4), {"in_specs": P("x"), "out_specs": P("x")}
     mapped = jax.shard_map(lambda i: one(i[0])[None], mesh=mesh_of("Auto"), **specs)
-    assert_close(jax.jit(mapped)(numbers), jax.lax.map(one, numbers))
+    assert_close(jax.jit(mapped)(numbers), lax.map(one, numbers))
 
 
 def test_sobol_points_under_shard_map_serve_a_comparison_that_all_devices_share(key):

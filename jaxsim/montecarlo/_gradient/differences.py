@@ -24,6 +24,7 @@ from ..._arguments.failures import fail_unless
 from ..._backend import primitives
 from ..._backend.modes import size_bound, varying_like
 from ..._backend.primitives import Form
+from ..._engine.devices import in_present_mesh
 from ..._engine.interpret import Interpreter, Plain, Step, holds_any, steps
 from ..._engine.loops import select
 from ..._engine.tracking import tracked
@@ -68,7 +69,7 @@ class _Bounded(Interpreter):
         return self.run(step.bodies[0], operands, step.place) if step.bodies else operands[:1]
 
     def may_go_on(self, state: Array) -> Numbers:
-        return state < self.most_turns
+        return state < in_present_mesh(self.most_turns)
 
     def _body(self, step: Step, number: int, state: PyTree, operands: list[Any]) -> tuple[Any, Any]:
         return super()._body(step, number, state + (step.form is Form.WHILE and number), operands)

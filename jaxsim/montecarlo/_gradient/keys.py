@@ -16,7 +16,6 @@ from jax import lax
 
 from ..._backend.modes import is_symbolic, size_bound
 from ..._backend.primitives import Form
-from ..._engine.devices import in_present_mesh
 from ..._engine.interpret import Place, Step
 from ..._types import Array
 from .._diagnosis import Doubt
@@ -86,15 +85,6 @@ class _Recorder(Follower):
         self.tags, self.pieces = tags, pieces
         zero = jnp.zeros((), np.uint32)
         self.state = _Ledger(jnp.zeros((room, 3), np.uint32), zero, zero)
-
-    def run(self, *arguments: Any, **options: Any) -> Any:
-        results = super().run(*arguments, **options)
-        self.state = in_present_mesh(self.state)
-        return results
-
-    def _apply(self, step: Step, operands: list[Carried]) -> Sequence[Carried]:
-        self.state = in_present_mesh(self.state)
-        return super()._apply(step, operands)
 
     def first_load(self, trail: Trail, step: Step, arrays: list[Array], x: Array) -> Array:
         return self.state.numbered + lax.iota(np.uint32, x.size).reshape(x.shape)

@@ -9,6 +9,7 @@ from jax import lax
 from ..._backend import internals, primitives
 from ..._backend.modes import standard_promotion
 from ..._engine import marks
+from ..._engine.devices import in_present_mesh
 from ..._engine.interpret import Place, Step
 from ..._engine.marks import Kind, Score
 from ..._types import Array, Numbers
@@ -85,7 +86,7 @@ class _Rewriter(Follower):
         step, first = site.steps[-1], site.group[0]
         y, bounds = jnp.asarray(operands[site.side].value), operands[1 - site.side].value
         chain = operands[site.side].loads[self.trail_numbers[step.place]]
-        before = Interval() if step.place == first else self.intervals[first]
+        before = Interval() if step.place == first else in_present_mesh(self.intervals[first])
         is_less = primitives.is_less(step.equation) == (site.side == 0)
         if is_search(step):
             shape, is_under = (*y.shape, 1), y[..., None] < bounds

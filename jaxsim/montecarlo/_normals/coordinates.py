@@ -22,7 +22,7 @@ from ..._backend import primitives
 from ..._backend.modes import is_symbolic, standard_promotion
 from ..._backend.primitives import Form
 from ..._engine import marks
-from ..._engine.devices import as_type, replicated
+from ..._engine.devices import as_type, in_present_mesh, replicated
 from ..._engine.interpret import Interpreter, Place, Plain, Step, encloses, holds_any
 from ..._types import Array, Numbers, PyTree, Shape
 from .._gradient.families import draw_of_jax
@@ -144,7 +144,7 @@ class _Chooser(Interpreter):
             x, smooth = self.draws[step.place].inverse(self.inputs[step.place], replicated(arrays))
             x = as_type(jnp.broadcast_to(x, like.shape).astype(like.dtype), like)
             if self._has_normals is not True:
-                x = jnp.where(self._has_normals, x, step.apply(arrays)[0])
+                x = jnp.where(in_present_mesh(self._has_normals), x, step.apply(arrays)[0])
             if self.is_relaxed and smooth is not None:
                 x = marks.marked(x, marks.Score(deviation=-smooth), site=0)
         return [Plain(x)]
@@ -159,8 +159,8 @@ class _Chooser(Interpreter):
         if step.form is not Form.WHILE:
             return super()._body(step, number, state, operands)
         inputs, has_normals, row = self.inputs, self._has_normals, jnp.minimum(state, _TURNS - 1)
-        self.inputs = {x: z[row] for x, z in inputs.items() if x[: len(step.place)] == step.place}
-        self._has_normals = has_normals & (state < _TURNS)
+        self.inputs = {place: z[row] for place, z in self._inputs_within(step).items()}
+        self._has_normals = in_present_mesh(has_normals) & (state < _TURNS)
         state, results = super()._body(step, number, state, operands)
         self.inputs, self._has_normals = inputs, has_normals
         return jnp.minimum(state + number, _TURNS), results

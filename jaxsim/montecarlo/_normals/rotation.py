@@ -16,6 +16,7 @@ from jax import lax
 from ... import random
 from ..._backend import primitives
 from ..._backend.modes import varying_axes, varying_like
+from ..._engine.devices import in_present_mesh
 from ..._engine.interpret import Step
 from ..._engine.keys import fold_in
 from ..._types import Array
@@ -93,7 +94,7 @@ class _Softener(Relaxer):
         if varying_axes(gap) != varying_axes(self.is_negated):
             return [Relaxed(x)]  # Under shard_map its type shows that no normal moves this gap.
         gap /= lax.stop_gradient(jnp.maximum((abs(first) + abs(second)) / _LARGEST_OPERANDS, 1))
-        gap, plain = jnp.where(self.is_negated, -gap, gap), Relaxed(x).smooth
+        gap, plain = jnp.where(in_present_mesh(self.is_negated), -gap, gap), Relaxed(x).smooth
         slope = _FAINT * change_of(jnp.where(jnp.isfinite(gap), gap, 0).astype(plain.dtype))
         return [Relaxed(x, plain + slope)]
 
