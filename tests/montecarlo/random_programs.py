@@ -304,10 +304,22 @@ class Program:
             return np.asarray(jax.jit(lambda points: lax.map(at, points))(np.asarray(points)))
 
     def exact_slope(self):
-        """Return the derivative of the mean and a bound on its error, from two differences."""
+        """Return the derivative of the mean and a bound on its error, from two differences.
+
+        They are central, unless they disagree. Then the mean itself jumps or bends within a step,
+        and they are taken on the side where they agree best.
+        """
         steps = np.array([0.01, 0.02]) if self.law else np.array([1e-6, 2e-6])
-        means = self.enumerated(self.at + np.append(steps, -steps)).prod(axis=0).sum(axis=1)
-        near, far = (means[:2] - means[2:]) / (2 * steps)
+
+        def means(changes):
+            return self.enumerated(self.at + changes).prod(axis=0).sum(axis=1)
+
+        above, below = means(np.append(steps, -steps)).reshape(2, 2)
+        near, far = (above - below) / (2 * steps)
+        if abs(near - far) > 0.1:
+            (middle,) = means(np.zeros(1))
+            sides = (above - middle) / steps, (middle - below) / steps
+            near, far = min(sides, key=np.ptp)
         return near, 2 * abs(near - far) + (0.02 if self.law else 1e-4) + 2e-3 * abs(near)
 
 
