@@ -306,21 +306,19 @@ class Program:
     def exact_slope(self):
         """Return the derivative of the mean and a bound on its error, from two differences.
 
-        They are central, unless they disagree. Then the mean itself jumps or bends within a step,
-        and they are taken on the side where they agree best.
+        They are central, unless they disagree. Then the mean itself jumps within a step, and they
+        are taken on the side where they agree best. Central differences agree at a kink, but give
+        the average of its two slopes. It shows as a gap between the sides that does not shrink with
+        the step.
         """
         steps = np.array([0.01, 0.02]) if self.law else np.array([1e-6, 2e-6])
-
-        def means(changes):
-            return self.enumerated(self.at + changes).prod(axis=0).sum(axis=1)
-
-        above, below = means(np.append(steps, -steps)).reshape(2, 2)
-        near, far = (above - below) / (2 * steps)
+        means = self.enumerated(self.at + np.r_[0, steps, -steps]).prod(axis=0).sum(axis=1)
+        right, left = (means[1:3] - means[0]) / steps, (means[0] - means[3:]) / steps
+        (near, far), kink = (right + left) / 2, abs((right - left) @ [2, -1])
         if abs(near - far) > 0.1:
-            (middle,) = means(np.zeros(1))
-            sides = (above - middle) / steps, (middle - below) / steps
-            near, far = min(sides, key=np.ptp)
-        return near, 2 * abs(near - far) + (0.02 if self.law else 1e-4) + 2e-3 * abs(near)
+            (near, far), kink = min(right, left, key=np.ptp), 0
+        slack = (0.02 if self.law else 1e-4) + 2e-3 * abs(near)
+        return near, 2 * abs(near - far) + kink / 2 + slack
 
 
 def verdict(seed):
