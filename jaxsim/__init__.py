@@ -12,7 +12,7 @@ from ._patch.switch import patch, unpatch
 from ._stored import keep_old_paths as _keep_old_paths
 from ._stored import publish as _publish
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "compose",
     "diagnostics",
