@@ -44,8 +44,8 @@ def assert_close(actual, expected):
 
 
 @functools.cache
-def on_one_device(name, simulation):
-    return np.asarray(ESTIMATES[name](jax.random.key(0), jnp.asarray(T), SIMULATIONS[simulation]))
+def on_one_device(name, simulate):
+    return np.asarray(ESTIMATES[name](jax.random.key(0), jnp.asarray(T), simulate))
 
 
 def cases():
@@ -59,7 +59,7 @@ def cases():
 @pytest.mark.parametrize(("name", "simulation", "place"), [*cases()])
 def test_a_mesh_changes_nothing(key, name, simulation, place):
     kind, is_set, spec, is_passed = PLACES[place]
-    expected, mesh = on_one_device(name, simulation), mesh_of(kind)
+    expected, mesh = on_one_device(name, SIMULATIONS[simulation]), mesh_of(kind)
     t = jax.device_put(T, jax.devices()[3] if spec is None else NamedSharding(mesh, spec))
     with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
         estimate = functools.partial(ESTIMATES[name], mesh=mesh if is_passed else None)
@@ -99,11 +99,9 @@ def with_regions(key, t, axes=None):
     ],
 )
 def test_a_simulation_may_make_axes_automatic(key, name, axes, is_passed):
-    expected, mesh = ESTIMATES[name](key, jnp.asarray(T), with_regions), mesh_of("Explicit")
-    t, simulate = (
-        jax.device_put(T, NamedSharding(mesh, P("x"))),
-        functools.partial(with_regions, axes=axes),
-    )
+    expected, mesh = on_one_device(name, with_regions), mesh_of("Explicit")
+    t = jax.device_put(T, NamedSharding(mesh, P("x")))
+    simulate = functools.partial(with_regions, axes=axes)
     with jax.set_mesh(mesh):
         assert_close(ESTIMATES[name](key, t, simulate, mesh=mesh if is_passed else None), expected)
 

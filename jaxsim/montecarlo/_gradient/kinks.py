@@ -13,9 +13,9 @@ from collections.abc import Callable, Hashable, Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple, cast
 
-import jax
 import numpy as np
 
+from ..._arguments.dtypes import is_kind
 from ..._backend import internals, primitives
 from ..._backend.primitives import Form
 from ..._engine.interpret import Place, Step, nests, walk
@@ -137,7 +137,7 @@ def _elementwise_name(step: Step) -> str | None:
         return name if len(equation.invars) == 3 else None
     if step.form is not Form.ELEMENTWISE or len(equation.outvars) != 1:
         return None
-    is_whole = jax.dtypes.issubdtype(equation.outvars[0].aval.dtype, np.integer)
+    is_whole = is_kind(equation.outvars[0].aval.dtype, "integer")
     return f"whole {name}" if is_whole and name in ("div", "not", "and", "or") else name
 
 
